@@ -1,0 +1,13 @@
+import os
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    """The folder of real data sets; a test that asks for it skips where there is none."""
+    folder = os.environ.get("SPCORE_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("set SPCORE_DATA to the folder of real data sets to run this test")
+    return Path(folder)

@@ -1,0 +1,1 @@
+"""Plain dense transcriptions of the papers. Nothing here imports spcore."""
