@@ -1,0 +1,45 @@
+"""Tables in, clean arrays out: formulas, alignment by id, and validation."""
+
+from spcore._data.alignment import (
+    align,
+    check_diagonal,
+    row_labels,
+    weights_list,
+    weights_matrix,
+)
+from spcore._data.checks import check_count, check_option, float_array, parameter_vector
+from spcore._data.design import Design, DurbinColumn, add_durbin, array_design, build_design
+from spcore._data.formula import FormulaSpec, capture_context
+from spcore._data.grid import PanelGrid, panel_grid
+from spcore._data.rank import check_gram_rank, check_rank, column_scales
+from spcore.weights._ids import counted, describe_labels, match_ids
+from spcore.weights._tables import as_frame, column
+
+__all__ = [
+    "Design",
+    "DurbinColumn",
+    "FormulaSpec",
+    "PanelGrid",
+    "add_durbin",
+    "align",
+    "array_design",
+    "as_frame",
+    "build_design",
+    "capture_context",
+    "check_count",
+    "check_diagonal",
+    "check_gram_rank",
+    "check_option",
+    "check_rank",
+    "column",
+    "column_scales",
+    "counted",
+    "describe_labels",
+    "float_array",
+    "match_ids",
+    "panel_grid",
+    "parameter_vector",
+    "row_labels",
+    "weights_list",
+    "weights_matrix",
+]

@@ -1,0 +1,195 @@
+"""Matrices, labelled tables, libpysal objects and edge lists, as a CSR matrix and its ids."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from spcore._typing import FloatArray, IntArray
+from spcore.exceptions import InputError
+from spcore.weights._ids import (
+    counted,
+    describe_labels,
+    factorize_labels,
+    find_ids,
+    is_row_numbers,
+    match_ids,
+    sort_order,
+    unique_ids,
+)
+
+
+def to_csr(source: Any) -> tuple[sparse.csr_array, pd.Index | None]:
+    """A private canonical copy of the matrix in `source`, and the ids it carries, if any."""
+    if sparse.issparse(source):
+        return _from_sparse(source), None
+    if isinstance(source, pd.DataFrame):
+        return _from_table(source)
+    if any(base.__module__.startswith("libpysal.") for base in type(source).__mro__):
+        return _from_libpysal(source)
+    if isinstance(source, list | tuple) or hasattr(source, "__array__"):
+        return _from_dense(source), None
+    hint = " To load a file, use Weights.read(path)." if _is_path(source) else ""
+    raise TypeError(
+        "Weights can be a SciPy sparse matrix, an array, a labelled square DataFrame, or a "
+        f"libpysal Graph or W, but not {type(source).__name__}.{hint}"
+    )
+
+
+def _is_path(source: Any) -> bool:
+    return isinstance(source, str) or hasattr(source, "__fspath__")
+
+
+def _check_square(shape: tuple[int, ...]) -> None:
+    if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
+        hint = ""
+        if len(shape) == 2 and shape[1] in (2, 3) and shape[0] > 3:
+            hint = " For an edge list use Weights.from_edges, and for coordinates Weights.knn."
+        raise InputError(f"Weights must be a non-empty square matrix, not of shape {shape}.{hint}")
+
+
+def _from_sparse(source: Any) -> sparse.csr_array:
+    _check_square(source.shape)
+    if source.dtype.kind not in "biuf":
+        raise TypeError(f"Weights must be real numbers, not {source.dtype}.")
+    if source.format not in ("csr", "csc"):
+        # Duplicates are summed on conversion, which could overflow a narrow type.
+        return canonical(sparse.csr_array(source.astype(np.float64).tocsr()))
+    layout = sparse.csr_array if source.format == "csr" else sparse.csc_array
+    parts = (source.data.astype(np.float64), source.indices.copy(), source.indptr.copy())
+    try:
+        matrix = layout(parts, shape=source.shape)
+        matrix.check_format(full_check=True)
+    except ValueError as error:
+        raise InputError(f"The sparse weights matrix is malformed: {error}.") from None
+    return canonical(matrix.tocsr())
+
+
+def _from_dense(source: Any) -> sparse.csr_array:
+    values = real_array(source, "Weights")
+    _check_square(values.shape)
+    linked = values != 0
+    indptr = np.concatenate([[0], np.cumsum(linked.sum(axis=1))])
+    columns = np.broadcast_to(np.arange(len(values), dtype=np.int32), values.shape)[linked]
+    return canonical(sparse.csr_array((values[linked], columns, indptr), shape=values.shape))
+
+
+def real_array(source: Any, what: str) -> FloatArray:
+    """`source` as float64, with NaN for whatever is marked missing. It may share memory."""
+    try:
+        if isinstance(source, pd.Series | pd.DataFrame):
+            dtypes = [source.dtype] if isinstance(source, pd.Series) else source.dtypes
+            if all(dtype.kind not in "cmM" for dtype in dtypes):
+                return source.to_numpy(dtype=np.float64, na_value=np.nan)
+        values = np.asarray(source)
+        if values.dtype.kind in "biufO":
+            values = values.astype(np.float64, copy=False)
+            return np.where(source.mask, np.nan, values) if np.ma.is_masked(source) else values
+        found = "text" if values.dtype.kind in "SUT" else values.dtype
+        raise TypeError(f"found {found}")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must hold real numbers ({error}).") from None
+
+
+def _from_table(table: pd.DataFrame) -> tuple[sparse.csr_array, pd.Index | None]:
+    if table.shape[1] == len(table) + 1:
+        raise InputError(
+            f"The weights table has {counted(len(table), 'row')} and one more column. If column "
+            f"{table.columns[0]!r} holds the ids, make it the index with set_index."
+        )
+    matrix = _from_dense(table)
+    rows = unique_ids(table.index, "row labels of the weights")
+    columns = unique_ids(table.columns, "column labels of the weights")
+    # pandas numbers an axis that nobody labelled, so such an axis names no units.
+    if is_row_numbers(rows) and is_row_numbers(columns) and rows.name is None:
+        return matrix, None
+    if (find_ids(rows, columns) < 0).any():
+        if is_row_numbers(rows) and rows.name is None:
+            return matrix, columns
+        if is_row_numbers(columns):
+            return matrix, rows
+    order = match_ids(rows, columns, what="the weights' row labels", where="the column labels")
+    return canonical(matrix[:, order]), rows
+
+
+def _from_libpysal(source: Any) -> tuple[sparse.csr_array, pd.Index | None]:
+    if hasattr(source, "adjacency"):
+        # A Graph marks an island by a self-loop of weight zero, which `canonical` removes.
+        links = source.adjacency
+        ends = (links.index.get_level_values(level) for level in (0, 1))
+        return from_links(*ends, real_array(links, "Weights"), unique_ids(source.unique_ids))
+    if not hasattr(source, "sparse"):
+        raise TypeError(f"A libpysal {type(source).__name__} is not a weights object.")
+    # `sparse` follows `id_order`, whereas `to_sparse()` sorts by label.
+    ids = source.id_order
+    return _from_sparse(source.sparse), None if ids is None else unique_ids(ids)
+
+
+def canonical(matrix: sparse.csr_array) -> sparse.csr_array:
+    """Sort, merge duplicates, drop zeros and narrow the indices of a matrix we own, in place."""
+    matrix.sum_duplicates()
+    if not matrix.data.all():
+        matrix.eliminate_zeros()
+    if max(matrix.nnz, matrix.shape[0]) < 2**31:
+        matrix.indices = matrix.indices.astype(np.int32, copy=False)
+        matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    return matrix
+
+
+def from_links(
+    sources: Any, targets: Any, weights: FloatArray, ids: pd.Index | None
+) -> tuple[sparse.csr_array, pd.Index]:
+    """The matrix with the given links, over `ids` or else over the sorted ids that occur."""
+    if ids is None:
+        ids = _ids_in_links(sources, targets)
+    if len(ids) == 0:
+        raise InputError("The edge list is empty.")
+    rows = match_ids(sources, ids, what="the links' sources", where="ids")
+    columns = match_ids(targets, ids, what="the links' targets", where="ids")
+    return from_positions(rows, columns, weights, ids), ids
+
+
+def _ids_in_links(sources: Any, targets: Any) -> pd.Index:
+    first = factorize_labels(sources, "The source of a link")[1]
+    second = factorize_labels(targets, "The target of a link")[1]
+    extra = second[find_ids(second, first) < 0]
+    ids = first.append(extra) if len(extra) else first
+    return ids[sort_order(ids)].rename(None)
+
+
+def from_positions(
+    rows: IntArray, columns: IntArray, weights: FloatArray, ids: pd.Index
+) -> sparse.csr_array:
+    """The matrix with the given entries, none of which may be listed twice."""
+    n = len(ids)
+    matrix = sparse.coo_array((weights, (rows, columns)), shape=(n, n)).tocsr()
+    if matrix.nnz < len(rows):
+        cells = pd.Index(rows * n + columns)
+        repeated = cells[cells.duplicated()].unique().to_numpy()
+        raise InputError(
+            f"The edge list repeats {counted(len(repeated), 'link')}: "
+            f"{describe_links(repeated // n, repeated % n, ids)}. Drop the repeats or add them up."
+        )
+    return canonical(matrix)
+
+
+def describe_links(rows: IntArray, columns: IntArray, ids: pd.Index) -> str:
+    """The first few links as (source, target) pairs of ids."""
+    return describe_labels(pd.MultiIndex.from_arrays([ids[rows], ids[columns]]))
+
+
+def check_values(matrix: sparse.csr_array, ids: pd.Index, allow_negative: bool) -> None:
+    """Refuse weights that are missing or infinite and, unless allowed, negative ones."""
+    bad = ~np.isfinite(matrix.data)
+    fault, remedy = "NaN or infinite", "Use zero where there is no link."
+    if not bad.any() and not allow_negative:
+        bad = matrix.data < 0
+        fault, remedy = "negative", "If that is meant, use Weights(..., allow_negative=True)."
+    if bad.any():
+        entries = np.flatnonzero(bad)
+        rows = np.searchsorted(matrix.indptr, entries, side="right") - 1
+        raise InputError(
+            f"The weights are {fault} on {counted(len(entries), 'link')}: "
+            f"{describe_links(rows, matrix.indices[entries], ids)}. {remedy}"
+        )

@@ -1,0 +1,327 @@
+"""The `Weights` class."""
+
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse as sps
+
+from spcore._typing import FloatArray
+from spcore.exceptions import InputError
+from spcore.weights import _builders
+from spcore.weights._convert import canonical, check_values, from_links, real_array, to_csr
+from spcore.weights._ids import counted, describe_labels, is_row_numbers, match_ids, unique_ids
+from spcore.weights._points import EARTH_RADIUS_KM, Points, as_points
+from spcore.weights._spectrum import spectral_radius
+from spcore.weights._tables import as_frame, column
+
+# Loose enough for rows that were standardised in single precision or printed to six decimals.
+_ROW_SUM_TOLERANCE = 1e-5
+
+
+class Weights:
+    """An immutable spatial weights matrix with the ids of its units.
+
+    Row i lists the neighbours of unit i. The values are used as given: nothing is standardised
+    unless you call `standardize`.
+
+    Parameters
+    ----------
+    matrix
+        A SciPy sparse matrix, a square array, a square DataFrame labelled on both axes, a
+        libpysal ``Graph`` or ``W``, or other `Weights`. It is copied.
+    ids
+        One distinct id for each row, in the matrix's order. They replace any that `matrix`
+        carries. Without ids, a cross-section meets the weights by position.
+    allow_negative
+        Accept negative weights, which are otherwise taken for a mistake.
+
+    Examples
+    --------
+    >>> w = Weights([[0, 1, 1], [1, 0, 0], [1, 0, 0]], ids=["a", "b", "c"])
+    >>> w.standardize("row")
+    <Weights: 3 units, 4 links, row-standardised>
+    """
+
+    _matrix: sps.csr_array
+    _ids: pd.Index | None
+    # The row numbers of the table that unlabelled weights were built from, to notice reordering.
+    _source_rows: pd.Index | None = None
+    _scaling: str | None = None
+
+    def __init__(self, matrix: Any, ids: Any = None, *, allow_negative: bool = False) -> None:
+        if isinstance(matrix, Weights):
+            self._matrix, self._ids = matrix._matrix, matrix._ids
+            self._source_rows, self._scaling = matrix._source_rows, matrix._scaling
+            allow_negative = True
+        else:
+            self._matrix, self._ids = to_csr(matrix)
+        if ids is not None:
+            self._ids = self._relabel(unique_ids(ids))
+        check_values(self._matrix, self.ids, allow_negative)
+
+    def _relabel(self, ids: pd.Index) -> pd.Index:
+        if len(ids) != self.n:
+            raise InputError(f"The weights have {counted(self.n, 'row')} but {len(ids):,} ids.")
+        own = self._ids
+        if own is None or is_row_numbers(own) or own.equals(ids) or not ids.isin(own).all():
+            return ids
+        raise InputError(
+            "The matrix already has these ids in another order, and ids= would rename its "
+            "units. To reorder them, use Weights(matrix).subset(ids)."
+        )
+
+    @classmethod
+    def _adopt(
+        cls, matrix: sps.csr_array, ids: pd.Index | None, source_rows: pd.Index | None = None
+    ) -> Self:
+        """Wrap a canonical matrix that nobody else holds, without copying it."""
+        weights = cls.__new__(cls)
+        weights._matrix, weights._ids, weights._source_rows = matrix, ids, source_rows
+        return weights
+
+    @classmethod
+    def _on_points(cls, matrix: sps.csr_array, points: Points) -> Self:
+        weights = cls._adopt(matrix, points.ids, points.source_rows)
+        check_values(matrix, weights.ids, allow_negative=False)
+        return weights
+
+    @classmethod
+    def from_edges(
+        cls,
+        frame: Any,
+        source: str = "from",
+        target: str = "to",
+        weight: str | None = "weight",
+        ids: Any = None,
+        *,
+        allow_negative: bool = False,
+    ) -> Self:
+        """Weights from a table with one row for each link: W[source, target] = weight.
+
+        Links are directed, so list both directions of a mutual one. With ``weight=None``, or
+        a table of two columns, every link has weight one. Pass `ids` to fix the order of the
+        units and to include those without links; otherwise the ids that occur are sorted.
+        """
+        frame = as_frame(frame, "The edge list")
+        ends = column(frame, source, "source"), column(frame, target, "target")
+        if weight is None or (weight == "weight" and frame.shape[1] == 2 and weight not in frame):
+            values = np.ones(len(frame))
+        else:
+            values = real_array(column(frame, weight, "weight"), f"Column {weight!r}")
+        matrix, labels = from_links(*ends, values, None if ids is None else unique_ids(ids))
+        check_values(matrix, labels, allow_negative)
+        return cls._adopt(matrix, labels)
+
+    @classmethod
+    def knn(
+        cls,
+        coords: Any,
+        k: int,
+        skip: int = 0,
+        ids: Any = None,
+        metric: str = "euclidean",
+        *,
+        radius: float = EARTH_RADIUS_KM,
+    ) -> Self:
+        """Binary weights on each point's k nearest neighbours, less the nearest `skip`.
+
+        Parameters
+        ----------
+        coords
+            An array or table with a row for each point, or a GeoSeries or GeoDataFrame, whose
+            centroids are used.
+        k, skip
+            The ranks kept are skip + 1 to k, so ``skip=20, k=50`` gives 30 neighbours. Equal
+            distances go to the lower id, or to the earlier row where there are no ids. Points
+            at one location are neighbours at distance zero; none is its own neighbour.
+        ids
+            The points' ids. The default is the index of a pandas table, unless that merely
+            numbers the rows.
+        metric
+            "euclidean", "manhattan", or "great_circle" (also called "haversine") for longitude
+            and latitude in degrees.
+        radius
+            The sphere's radius, which sets the unit of great-circle distances: km by default.
+        """
+        points = as_points(coords, ids, metric, radius)
+        return cls._on_points(_builders.nearest_neighbours(points, k, skip), points)
+
+    @classmethod
+    def distance_band(
+        cls,
+        coords: Any,
+        threshold: float,
+        ids: Any = None,
+        metric: str = "euclidean",
+        *,
+        inner: float | None = None,
+        radius: float = EARTH_RADIUS_KM,
+    ) -> Self:
+        """Binary weights on points at most `threshold` apart and, if given, beyond `inner`.
+
+        The other arguments are those of `knn`.
+        """
+        points = as_points(coords, ids, metric, radius)
+        return cls._on_points(_builders.distance_band(points, threshold, inner), points)
+
+    @classmethod
+    def inverse_distance(
+        cls,
+        coords: Any,
+        threshold: float | None = None,
+        ids: Any = None,
+        metric: str = "euclidean",
+        *,
+        power: float = 1.0,
+        min_distance: float = 0.0,
+        radius: float = EARTH_RADIUS_KM,
+    ) -> Self:
+        """Weights 1 / distance^power on points at most `threshold` apart, or on all pairs.
+
+        Shorter distances count as `min_distance`, which repeated coordinates need. The other
+        arguments are those of `knn`.
+        """
+        points = as_points(coords, ids, metric, radius)
+        matrix = _builders.inverse_distance(points, threshold, power, min_distance)
+        return cls._on_points(matrix, points)
+
+    @classmethod
+    def lattice(
+        cls, rows: int, cols: int, kind: str = "rook", *, ids: Any = None, torus: bool = False
+    ) -> Self:
+        """Binary "rook", "queen" or "bishop" contiguity on a grid numbered row by row."""
+        weights = cls._adopt(_builders.lattice(rows, cols, kind, torus), None)
+        return weights if ids is None else cls(weights, ids)
+
+    @property
+    def n(self) -> int:
+        """The number of units."""
+        return self._matrix.shape[0]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The matrix's shape, (n, n)."""
+        return self._matrix.shape
+
+    @property
+    def sparse(self) -> sps.csr_array:
+        """A copy of the matrix, in the order of `ids`, with sorted indices and no stored zeros."""
+        return self._matrix.copy()
+
+    @property
+    def labelled(self) -> bool:
+        """Whether the units have ids of their own."""
+        return self._ids is not None
+
+    @property
+    def ids(self) -> pd.Index:
+        """The units' ids in the matrix's order: 0 to n − 1 for unlabelled weights."""
+        return pd.RangeIndex(self.n) if self._ids is None else self._ids.view()
+
+    @property
+    def islands(self) -> pd.Index:
+        """The ids of units without neighbours, whose rows are zero."""
+        return self.ids[np.diff(self._matrix.indptr) == 0]
+
+    @property
+    def cardinalities(self) -> pd.Series:
+        """Each unit's number of neighbours."""
+        return pd.Series(np.diff(self._matrix.indptr), index=self.ids, name="neighbours")
+
+    @cached_property
+    def normalization(self) -> str:
+        """How the values are scaled, in words: "row-standardised", "binary" and so on."""
+        if self._matrix.nnz == 0:
+            return "empty"
+        sums = self._row_sums()[np.diff(self._matrix.indptr) > 0]
+        if np.abs(sums - 1).max() <= _ROW_SUM_TOLERANCE:
+            return "row-standardised"
+        if self._scaling is not None:
+            return self._scaling
+        if (self._matrix.data == 1).all():
+            return "binary, not standardised"
+        low, high = f"{sums.min():.4g}", f"{sums.max():.4g}"
+        return f"not standardised (row sums {low if low == high else f'{low} to {high}'})"
+
+    def _row_sums(self) -> FloatArray:
+        return self._matrix @ np.ones(self.n)
+
+    def describe(self) -> str:
+        """One line on the size, the normalisation and any islands, as summaries show it."""
+        parts = [counted(self.n, "unit"), counted(self._matrix.nnz, "link"), self.normalization]
+        if islands := np.count_nonzero(np.diff(self._matrix.indptr) == 0):
+            parts.append(counted(int(islands), "island"))
+        return ", ".join(parts)
+
+    def __repr__(self) -> str:
+        return f"<Weights: {self.describe()}>"
+
+    def standardize(self, kind: str = "row") -> Self:
+        """Rescaled weights. Islands keep their rows of zeros.
+
+        "row" makes each row sum to one, and "binary" sets every link to one. "spectral" divides
+        by the spectral radius, and "minmax" by the smaller of the largest absolute row and column
+        sums; both keep symmetry and the links' relative sizes.
+        """
+        matrix = self._matrix.copy()
+        if kind == "row":
+            counts, sums = np.diff(matrix.indptr), self._row_sums()
+            if (bad := (counts > 0) & (sums <= 0)).any():
+                raise InputError(
+                    f"The rows of {describe_labels(self.ids[bad])} have no positive sum to divide "
+                    'by. Use standardize("spectral") for signed weights.'
+                )
+            matrix.data /= np.repeat(sums, counts)
+        elif kind == "binary":
+            matrix.data[:] = 1
+        elif kind == "spectral":
+            matrix.data /= spectral_radius(matrix)
+        elif kind == "minmax":
+            matrix.data /= min(abs(matrix).sum(axis=axis).max() for axis in (0, 1))
+        else:
+            raise InputError(f"kind must be 'row', 'binary', 'spectral' or 'minmax', not {kind!r}.")
+        weights = self._adopt(matrix, self._ids, self._source_rows)
+        weights._scaling = f"{kind}-normalised" if kind in ("spectral", "minmax") else None
+        return weights
+
+    def subset(self, ids: Any) -> Self:
+        """The weights among `ids`, in that order. Rows are not standardised again."""
+        wanted = unique_ids(ids)
+        if len(wanted) == 0 or wanted.dtype.kind == "b":
+            raise InputError("subset needs the ids to keep; for a mask, pass weights.ids[mask].")
+        order = match_ids(wanted, self.ids, what="the subset")
+        return self._adopt(take(self._matrix, order), self.ids[order])
+
+    def symmetrize(self) -> Self:
+        """Weights in which every link is mutual, with the larger of its two values."""
+        forward, back = self._matrix, self._matrix.T.tocsr()
+        if (forward.data < 0).any():
+            raise InputError("symmetrize is not defined for negative weights.")
+        return self._adopt(canonical(forward.maximum(back)), self._ids, self._source_rows)
+
+    def without_diagonal(self) -> Self:
+        """The weights with no unit its own neighbour. Rows are not standardised again."""
+        matrix = self._matrix - sps.diags_array(self._matrix.diagonal(), format="csr")
+        return self._adopt(canonical(matrix), self._ids, self._source_rows)
+
+    def to_edges(self) -> pd.DataFrame:
+        """The links as a table with the columns from, to and weight."""
+        links, ids = self._matrix.tocoo(), self.ids
+        return pd.DataFrame({"from": ids[links.row], "to": ids[links.col], "weight": links.data})
+
+
+def as_weights(source: Any, name: str = "lag") -> Weights:
+    """`source` as `Weights`, with errors that name the argument it came from."""
+    if isinstance(source, Weights):
+        return source
+    try:
+        return Weights(source)
+    except (InputError, TypeError) as error:
+        raise type(error)(f"{name}: {error}") from None
+
+
+def take(matrix: sps.csr_array, order: Any) -> sps.csr_array:
+    """The rows and columns at the positions `order`."""
+    return canonical(matrix[order][:, order])
