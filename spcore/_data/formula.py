@@ -134,7 +134,7 @@ def evaluate(terms: Any, table: pd.DataFrame, context: Mapping[str, Any], frame:
         with np.errstate(all="ignore"):
             matrix = terms.get_model_matrix(table, context=context, drop_rows=dropped)
     except (FormulaicError, ValueError, TypeError, IndexError) as error:
-        unknown = re.search(r"`(.*?)` is not present|name '(.*?)' is not defined", str(error))
+        unknown = re.search(r"`([^`]*)` is not present|name '(.*?)' is not defined", str(error))
         if unknown:
             name = unknown[1] or unknown[2]
             raise InputError(
