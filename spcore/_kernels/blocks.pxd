@@ -1,0 +1,39 @@
+# Dense blocks inside a front: views, products and copies.
+
+from libc.stdint cimport int64_t
+
+
+# Entry (i, j) is at[i * row + j * col]; one of the two strides is 1.
+cdef struct Block:
+    double* at
+    int64_t row
+    int64_t col
+
+
+cdef enum:
+    SET = 0  # C = alpha A B
+    ADD = 1  # C += alpha A B
+    LOWER = 2  # only the lower triangle of C is wanted; entries above it become undefined
+
+
+cdef inline Block block(const double* at, int64_t height) noexcept nogil:
+    cdef Block view
+    view.at, view.row, view.col = <double*>at, 1, height
+    return view
+
+
+cdef inline Block corner(Block view, int64_t i, int64_t j) noexcept nogil:
+    """The block whose first entry is (i, j)."""
+    view.at += i * view.row + j * view.col
+    return view
+
+
+cdef inline Block flipped(Block view) noexcept nogil:
+    view.row, view.col = view.col, view.row
+    return view
+
+
+cdef void product(
+    int64_t m, int64_t n, int64_t k, double alpha, Block a, Block b, Block c, int mode, int threads
+) noexcept nogil
+cdef void copy(int64_t m, int64_t n, Block source, Block target) noexcept nogil

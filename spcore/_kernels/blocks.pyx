@@ -1,0 +1,112 @@
+"""Products of dense blocks, sent to register tiles or to BLAS by size.
+
+BLAS must be held to one thread: large products are divided among our own.
+"""
+
+from cython.parallel cimport prange
+from libc.math cimport sqrt
+from libc.string cimport memcpy
+
+from spcore._kernels.blas cimport gemm
+
+cdef extern from "small_product.h" nogil:
+    bint small_product_available()
+    void small_product(
+        int64_t m, int64_t n, int64_t k, double alpha, const double* a, int64_t lda,
+        const double* b, int64_t b_row, int64_t b_col, int add, double* c, int64_t ldc, int lower,
+    )
+
+cdef enum:
+    CACHED_ENTRIES = 40000  # operands up to this size stay in cache without packing
+    THREADED_WORK = 150000  # multiply-adds that repay waking a thread
+    TRIANGLE = 96  # the widest triangle that is not split
+
+cdef bint have_tiles = small_product_available()
+
+
+cdef inline bint suits_tiles(int64_t m, int64_t n, int64_t k) noexcept nogil:
+    return have_tiles and ((m + n) * k <= CACHED_ENTRIES or m <= 12 or k <= 12)
+
+
+cdef void serial_product(
+    int64_t m, int64_t n, int64_t k, double alpha, Block a, Block b, Block c, int mode
+) noexcept nogil:
+    cdef int64_t half
+    if m <= 0 or n <= 0:
+        return
+    if suits_tiles(m, n, k):
+        small_product(
+            m, n, k, alpha, a.at, a.col, b.at, b.row, b.col, mode & ADD, c.at, c.col, mode & LOWER
+        )
+    elif mode & LOWER and (n > TRIANGLE or m > n):
+        half = n if m > n else n // 24 * 12
+        serial_product(half, half, k, alpha, a, b, c, mode)
+        serial_product(m - half, half, k, alpha, corner(a, half, 0), b, corner(c, half, 0), mode & ADD)
+        serial_product(
+            m - half, n - half, k, alpha,
+            corner(a, half, 0), corner(b, 0, half), corner(c, half, half), mode,
+        )
+    elif b.row == 1 and b.col >= k:
+        gemm(b"N", b"N", m, n, k, alpha, a.at, a.col, b.at, b.col, mode & ADD, c.at, c.col)
+    else:
+        gemm(b"N", b"T", m, n, k, alpha, a.at, a.col, b.at, b.row, mode & ADD, c.at, c.col)
+
+
+cdef inline int64_t cut(int64_t size, int part, int parts) noexcept nogil:
+    return size if part == parts else size * part // parts // 4 * 4
+
+
+cdef inline int64_t trapezoid_cut(int64_t m, int64_t n, int part, int parts) noexcept nogil:
+    """The column before which part / parts of an m × n lower trapezoid lies."""
+    cdef double area = n * (m - 0.5 * n) * part / parts
+    return n if part == parts else <int64_t>(m - sqrt(<double>m * m - 2 * area)) // 4 * 4
+
+
+cdef void product_part(
+    int64_t m, int64_t n, int64_t k, double alpha, Block a, Block b, Block c, int mode,
+    int part, int parts,
+) noexcept nogil:
+    cdef int64_t low, high
+    if mode & LOWER and m < 2 * parts * n:
+        low, high = trapezoid_cut(m, n, part, parts), trapezoid_cut(m, n, part + 1, parts)
+        serial_product(
+            m - low, high - low, k, alpha,
+            corner(a, low, 0), corner(b, 0, low), corner(c, low, low), mode,
+        )
+    elif m >= n:
+        low, high = cut(m, part, parts), cut(m, part + 1, parts)
+        serial_product(high - low, n, k, alpha, corner(a, low, 0), b, corner(c, low, 0), mode & ADD)
+    else:
+        low, high = cut(n, part, parts), cut(n, part + 1, parts)
+        serial_product(m, high - low, k, alpha, a, corner(b, 0, low), corner(c, 0, low), mode)
+
+
+cdef void threaded_product(
+    int64_t m, int64_t n, int64_t k, double alpha, Block a, Block b, Block c, int mode, int parts
+) noexcept nogil:
+    cdef int part
+    for part in prange(parts, num_threads=parts, schedule="static"):
+        product_part(m, n, k, alpha, a, b, c, mode, part, parts)
+
+
+cdef void product(
+    int64_t m, int64_t n, int64_t k, double alpha, Block a, Block b, Block c, int mode, int threads
+) noexcept nogil:
+    """C (m × n) from alpha A B as `mode` says. A and C are column-major; B may be flipped."""
+    if k == 0:
+        return
+    if threads > 1 and m * n * k >= 2 * THREADED_WORK:
+        threaded_product(m, n, k, alpha, a, b, c, mode, min(threads, m * n * k // THREADED_WORK))
+    else:
+        serial_product(m, n, k, alpha, a, b, c, mode)
+
+
+cdef void copy(int64_t m, int64_t n, Block source, Block target) noexcept nogil:
+    """Copy an m × n block into a column-major one."""
+    cdef int64_t i, j
+    for j in range(n):
+        if source.row == 1:
+            memcpy(target.at + j * target.col, source.at + j * source.col, m * sizeof(double))
+        else:
+            for i in range(m):
+                target.at[i + j * target.col] = source.at[i * source.row + j * source.col]

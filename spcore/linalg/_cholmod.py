@@ -1,0 +1,62 @@
+"""CHOLMOD, through scikit-sparse, as a second Cholesky back end."""
+
+import threading
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+from spcore._typing import FloatArray
+from spcore.exceptions import FactorizationError
+from spcore.linalg.factor import INDEFINITE, Factor
+from spcore.linalg.pattern import Pattern
+
+# Factors copied from one analysis share CHOLMOD's workspace.
+_LOCK = threading.Lock()
+
+
+def import_cholmod() -> Any:
+    try:
+        from sksparse import cholmod
+    except ImportError as error:
+        raise ImportError(
+            'backend="cholmod" needs scikit-sparse: install SuiteSparse and the "cholmod" extra.'
+        ) from error
+    return cholmod
+
+
+def analyze_pattern(pattern: Pattern, values: FloatArray) -> Any:
+    """CHOLMOD's symbolic factor. The supernodal form is LLᵀ, so it detects indefiniteness."""
+    return import_cholmod().analyze(pattern.matrix(values).T, mode="supernodal")
+
+
+class CholmodFactor(Factor):
+    """CHOLMOD's determinant and solves. It cannot invert selectively, so `own` factors for that."""
+
+    def __init__(
+        self, pattern: Pattern, symbolic: Any, values: FloatArray, own: Callable[[], Factor]
+    ) -> None:
+        super().__init__(pattern)
+        self._make_own = own
+        try:
+            with _LOCK:
+                self._factor = symbolic.cholesky(pattern.matrix(values).T)
+        except import_cholmod().CholmodNotPositiveDefiniteError:
+            raise FactorizationError(INDEFINITE) from None
+        self.sign, self.logdet = 1.0, float(self._factor.logdet())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._make_own, ()
+
+    @cached_property
+    def _own(self) -> Factor:
+        return self._make_own()
+
+    def _solve(self, b: FloatArray, transpose: bool) -> FloatArray:
+        with _LOCK:
+            return self._factor.solve_A(b.copy(order="F"))
+
+    def _invert(self) -> FloatArray:
+        return self._own.inverse().values
+
+    def _differentiate(self, direction: FloatArray) -> FloatArray:
+        return self._own.inverse_derivative(direction).values

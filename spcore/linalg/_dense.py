@@ -1,0 +1,63 @@
+"""LAPACK factors, for matrices that are small or fill in."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from spcore._memory import require_memory
+from spcore._typing import FloatArray
+from spcore.exceptions import FactorizationError
+from spcore.linalg.factor import INDEFINITE, SINGULAR, Factor, log_product
+from spcore.linalg.pattern import Pattern
+
+
+def to_dense(pattern: Pattern, values: FloatArray) -> FloatArray:
+    """The matrix with these values, in LAPACK's column-major order."""
+    matrix = np.zeros((pattern.n, pattern.n), order="F")
+    matrix[pattern.rows, pattern.indices] = values
+    return matrix
+
+
+class DenseFactor(Factor):
+    """Cholesky, or LU with partial pivoting."""
+
+    def __init__(self, pattern: Pattern, values: FloatArray, *, symmetric: bool) -> None:
+        super().__init__(pattern)
+        require_memory(32 * pattern.n**2, f"a dense factor with {pattern.n:,} rows")
+        matrix = to_dense(pattern, values)
+        if symmetric:
+            self._swaps = None
+            self._factor, failed = lapack.dpotrf(matrix, lower=True, overwrite_a=True)
+        else:
+            self._factor, self._swaps, failed = lapack.dgetrf(matrix, overwrite_a=True)
+        if failed:
+            raise FactorizationError(INDEFINITE if symmetric else SINGULAR)
+        self.sign, self.logdet = log_product(self._factor.diagonal())
+        if symmetric:
+            self.logdet *= 2
+        elif np.count_nonzero(self._swaps != np.arange(pattern.n)) % 2:
+            self.sign = -self.sign
+
+    @cached_property
+    def _full_inverse(self) -> FloatArray:
+        if self._swaps is not None:
+            return lapack.dgetri(self._factor, self._swaps.copy(), lwork=64 * self.pattern.n)[0]
+        lower = lapack.dpotri(self._factor, lower=True)[0]
+        full = lower + lower.T
+        np.fill_diagonal(full, lower.diagonal())
+        return np.asfortranarray(full)
+
+    def _solve(self, b: FloatArray, transpose: bool) -> FloatArray:
+        if self._swaps is None:
+            return lapack.dpotrs(self._factor, b, lower=True)[0]
+        # SciPy shifts the swaps in place during the call, so threads must not share them.
+        return lapack.dgetrs(self._factor, self._swaps.copy(), b, trans=int(transpose))[0]
+
+    def _invert(self) -> FloatArray:
+        return self._full_inverse[self.pattern.rows, self.pattern.indices]
+
+    def _differentiate(self, direction: FloatArray) -> FloatArray:
+        inverse = self._full_inverse
+        right = blas.dgemm(1.0, to_dense(self.pattern, direction), inverse)
+        return blas.dgemm(-1.0, inverse, right)[self.pattern.rows, self.pattern.indices]

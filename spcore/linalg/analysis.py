@@ -1,0 +1,153 @@
+"""Analyse a pattern once, then factorize any number of matrices that lie on it."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property, partial
+from typing import Any, Literal, TypeAlias, get_args
+
+import numpy as np
+
+from spcore._typing import FloatArray
+from spcore.exceptions import FactorizationError, InputError
+from spcore.linalg import _cholmod
+from spcore.linalg._dense import DenseFactor
+from spcore.linalg._ordering import fill_reducing_order
+from spcore.linalg._pivoted import PivotedFactor, is_accurate
+from spcore.linalg._supernodal import SupernodalFactor
+from spcore.linalg._tree import SupernodalTree, build_tree
+from spcore.linalg.factor import Factor
+from spcore.linalg.pattern import Matrix, Pattern
+
+Backend: TypeAlias = Literal["auto", "supernodal", "dense", "cholmod"]
+
+# LAPACK wins outright on matrices this small, or this full, so they are not even ordered.
+_DENSE_ORDER = 100
+_DENSE_SHARE = 0.4
+# Otherwise it wins once the sparse factor needs this share of the dense operation count.
+_DENSE_WORK = 0.6
+
+
+class Analysis(Pattern):
+    """A pattern with its order of elimination; see `analyze`.
+
+    Attributes
+    ----------
+    backend : "supernodal", "dense" or "cholmod".
+    """
+
+    def __init__(self, matrices: Matrix | Sequence[Matrix], backend: Backend = "auto") -> None:
+        if backend not in get_args(Backend):
+            raise InputError(f"backend must be one of {get_args(Backend)}, not {backend!r}.")
+        if backend == "cholmod":
+            _cholmod.import_cholmod()
+        super().__init__(matrices)
+        self._requested = backend
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_cholmod_symbolic"}
+
+    @cached_property
+    def backend(self) -> Backend:
+        if self._requested != "auto":
+            return self._requested
+        if self.n <= _DENSE_ORDER or self.nnz >= _DENSE_SHARE * self.n**2:
+            return "dense"
+        return "dense" if self._tree.flops >= _DENSE_WORK * self.n**3 / 3 else "supernodal"
+
+    @property
+    def flops(self) -> float:
+        """Floating-point operations in one Cholesky factorization; LU takes twice as many."""
+        return self.n**3 / 3 if self.backend == "dense" else self._tree.flops
+
+    @property
+    def factor_size(self) -> int:
+        """Numbers stored by one Cholesky factor; a sparse LU factor stores twice as many."""
+        return self.n**2 if self.backend == "dense" else int(self._tree.factor_start[-1])
+
+    @cached_property
+    def _tree(self) -> SupernodalTree:
+        return build_tree(self, fill_reducing_order(self))
+
+    @cached_property
+    def _cholmod_symbolic(self) -> Any:
+        return _cholmod.analyze_pattern(self, np.ones(self.nnz))
+
+    @cached_property
+    def _square(self) -> "Analysis":
+        ones = self.matrix(np.ones(self.nnz))
+        return Analysis(ones @ ones)
+
+    def _finite_values(self, matrix: Matrix) -> FloatArray:
+        values = self.values(matrix)
+        if not np.isfinite(values).all():
+            row = self.rows[np.argmin(np.isfinite(values))]
+            raise InputError(f"Row {row} of the matrix holds NaN or infinity.")
+        return values
+
+    def cholesky(self, matrix: Matrix) -> Factor:
+        """Factorize a symmetric positive definite matrix, or raise `FactorizationError`."""
+        values = self._finite_values(matrix)
+        if not self.is_symmetric(values, tolerance=1e-9):
+            raise InputError("The matrix is not symmetric: give both triangles, or use `lu`.")
+        if self.backend == "dense":
+            return DenseFactor(self, values, symmetric=True)
+        if self.backend == "cholmod":
+            own = partial(self._own_cholesky, values.copy())
+            return _cholmod.CholmodFactor(self, self._cholmod_symbolic, values, own)
+        return self._own_cholesky(values)
+
+    def _own_cholesky(self, values: FloatArray) -> Factor:
+        return SupernodalFactor(self, self._tree, values, symmetric=True)
+
+    def lu(self, matrix: Matrix) -> Factor:
+        """Factorize any non-singular matrix, or raise `FactorizationError`.
+
+        Sparse elimination first goes without pivoting, which suits spatial filters. If that proves
+        inaccurate a slower route with pivoting takes over.
+        """
+        values = self._finite_values(matrix)
+        if self.backend == "dense":
+            return DenseFactor(self, values, symmetric=False)
+        with suppress(FactorizationError):
+            factor = SupernodalFactor(self, self._tree, values, symmetric=False)
+            if is_accurate(factor, values):
+                return factor
+        return PivotedFactor(self, values, partial(getattr, self, "_square"))
+
+
+def analyze(pattern: Matrix | Sequence[Matrix], backend: Backend = "auto") -> Analysis:
+    """Prepare to factorize matrices whose non-zeros lie among those of `pattern`.
+
+    Parameters
+    ----------
+    pattern : a square matrix, or a list of them. Their stored entries are joined, mirrored and
+        given a diagonal. Include every entry of the inverse that you will want.
+    backend : "auto" takes "dense" (LAPACK) or "supernodal" (ours) by predicted work. "cholmod"
+        uses scikit-sparse for Cholesky determinants and solves.
+
+    Examples
+    --------
+    >>> from scipy import sparse
+    >>> a = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(3, 3))
+    >>> analyze(a).cholesky(a).inverse().diagonal().round(2).tolist()
+    [0.75, 1.0, 0.75]
+    """
+    return Analysis(pattern, backend)
+
+
+def factorize(matrix: Matrix, backend: Backend = "auto") -> Factor:
+    """Analyse and factorize one matrix: by Cholesky if it allows, and otherwise by LU."""
+    analysis = Analysis(matrix, backend)
+    values = analysis.values(matrix)
+    if analysis.is_symmetric(values):
+        with suppress(FactorizationError):
+            return analysis.cholesky(values)
+    return analysis.lu(values)
+
+
+def logdet(matrix: Matrix, backend: Backend = "auto") -> float:
+    """log |det A|, or −∞ for a singular matrix. `factorize` gives the sign as well."""
+    try:
+        return factorize(matrix, backend).logdet
+    except FactorizationError:
+        return -np.inf

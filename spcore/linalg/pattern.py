@@ -1,0 +1,144 @@
+"""A symmetric sparsity pattern, on which a matrix is just a vector of values."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from spcore._kernels import sparse_pattern
+from spcore._typing import FloatArray, IntArray
+from spcore.exceptions import InputError
+
+Matrix: TypeAlias = Any
+"""A SciPy sparse matrix or a two-dimensional array."""
+
+_MAX_ORDER = np.iinfo(np.int32).max
+
+
+def as_square_csr(matrix: Matrix) -> sparse.csr_array:
+    """The matrix in compressed rows, sharing the caller's arrays where it can."""
+    if not sparse.issparse(matrix):
+        matrix = np.asarray(matrix)
+    if matrix.dtype.kind not in "biuf":
+        raise TypeError(f"The matrix must hold real numbers, not {matrix.dtype}.")
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
+        raise InputError(f"The matrix must be square and not empty; its shape is {matrix.shape}.")
+    if matrix.shape[0] > _MAX_ORDER:
+        raise InputError(f"The matrix has more than {_MAX_ORDER:,} rows.")
+    if not isinstance(matrix, sparse.csr_array) or matrix.dtype != np.float64:
+        matrix = sparse.csr_array(matrix, dtype=np.float64)
+    return matrix
+
+
+def _coordinates(matrices: list[sparse.csr_array]) -> tuple[IntArray, IntArray]:
+    n = matrices[0].shape[0]
+    if any(matrix.shape[0] != n for matrix in matrices):
+        raise InputError(f"The matrices differ in size: {[m.shape[0] for m in matrices]}.")
+    rows = np.concatenate([np.repeat(np.arange(n), np.diff(m.indptr)) for m in matrices])
+    cols = np.concatenate([m.indices[: m.indptr[-1]] for m in matrices], dtype=np.int64)
+    if len(rows) != len(cols) or (len(cols) and not 0 <= cols.min() <= cols.max() < n):
+        raise InputError("The sparse matrix is corrupt: its indices do not fit its shape.")
+    return rows, cols
+
+
+def _frozen(array: IntArray) -> IntArray:
+    array.flags.writeable = False
+    return array
+
+
+class Pattern:
+    """The stored entries of some matrices, their mirror images, and the diagonal.
+
+    Attributes
+    ----------
+    n : the order of the matrices.
+    indptr, indices : the pattern in sorted compressed rows.
+    mirror : for the entry (i, j) at each position, the position of (j, i).
+    """
+
+    def __init__(self, matrices: Matrix | Sequence[Matrix]) -> None:
+        several = isinstance(matrices, list | tuple) and all(np.ndim(m) == 2 for m in matrices)
+        listed = [as_square_csr(matrix) for matrix in (matrices if several else [matrices])]
+        if not listed:
+            raise InputError("A pattern needs at least one matrix.")
+        self.n: int = listed[0].shape[0]
+        indptr, indices = sparse_pattern.symmetric_union(self.n, *_coordinates(listed))
+        self.indptr, self.indices = _frozen(indptr), _frozen(indices)
+        self.mirror = _frozen(sparse_pattern.mirror_positions(indptr, indices))
+
+    @property
+    def nnz(self) -> int:
+        """The number of entries, and so the length of a vector of values."""
+        return len(self.indices)
+
+    @cached_property
+    def rows(self) -> IntArray:
+        """The row of each entry."""
+        return _frozen(np.repeat(np.arange(self.n), np.diff(self.indptr)))
+
+    @cached_property
+    def diagonal(self) -> IntArray:
+        """The position of each diagonal entry."""
+        units = np.arange(self.n)
+        return _frozen(sparse_pattern.locate(self.indptr, self.indices, units, units))
+
+    def locate(self, rows: ArrayLike, cols: ArrayLike) -> IntArray:
+        """The positions of the given entries, all of which must be in the pattern."""
+        rows, cols = np.broadcast_arrays(rows, cols)
+        if rows.size and (rows.dtype.kind not in "iu" or cols.dtype.kind not in "iu"):
+            raise TypeError("Rows and columns must be integers.")
+        i, j = (np.array(index, dtype=np.int64).ravel() for index in (rows, cols))
+        found = sparse_pattern.locate(self.indptr, self.indices, i, j)
+        if len(missing := np.flatnonzero(found < 0)):
+            raise InputError(
+                f"Entry ({i[missing[0]]}, {j[missing[0]]}) is not in the pattern. "
+                "Include every entry you will need in the matrices that are analysed."
+            )
+        return found.reshape(rows.shape)
+
+    def values(self, matrix: Matrix) -> FloatArray:
+        """A matrix's entries in the order of the pattern; a vector of values passes through."""
+        if np.ndim(matrix) == 1:
+            if np.iscomplexobj(matrix):
+                raise TypeError("The values must be real numbers.")
+            if len(matrix) != self.nnz:
+                raise InputError(f"Got {len(matrix)} values for a pattern of {self.nnz} entries.")
+            return np.ascontiguousarray(matrix, dtype=np.float64)
+        csr = as_square_csr(matrix)
+        if csr.shape[0] != self.n or len(csr.indptr) != self.n + 1:
+            raise InputError(f"The matrix has {csr.shape[0]} rows and the pattern {self.n}.")
+        index = np.int32 if csr.indices.dtype == csr.indptr.dtype == np.int32 else np.int64
+        out = np.zeros(self.nnz)
+        stray = sparse_pattern.place(
+            self.indptr,
+            self.indices,
+            np.ascontiguousarray(csr.indptr, dtype=index),
+            np.ascontiguousarray(csr.indices, dtype=index),
+            np.ascontiguousarray(csr.data),
+            out,
+        )
+        if stray >= 0:
+            raise InputError(
+                f"Row {stray} of the matrix has a non-zero outside the pattern. "
+                "Include every entry you will need in the matrices that are analysed."
+            )
+        return out
+
+    def matrix(self, values: FloatArray) -> sparse.csr_array:
+        """The sparse matrix with these values, in arrays of its own."""
+        index = np.int32 if self.nnz <= _MAX_ORDER else np.int64
+        parts = (self.values(values).copy(), self.indices.astype(index), self.indptr.astype(index))
+        matrix = sparse.csr_array(parts, shape=(self.n, self.n))
+        matrix.has_canonical_format = True
+        return matrix
+
+    def row_sums(self, values: FloatArray) -> FloatArray:
+        """The sum of each row of the matrix with these values."""
+        return np.add.reduceat(values, self.indptr[:-1])
+
+    def is_symmetric(self, values: FloatArray, tolerance: float = 1e-14) -> bool:
+        """Whether the matrix with these values is symmetric, relative to its largest entry."""
+        return sparse_pattern.is_symmetric(self.values(values), self.mirror, tolerance)
