@@ -1,0 +1,62 @@
+"""Trouble in a fit, reported three ways: a warning, a flag and a line in the summary."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+from spcore.exceptions import SpcoreWarning
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+@dataclass(frozen=True)
+class Notice:
+    """One thing the reader of a result should know.
+
+    `flag` is a short key for programs, such as ``"not_converged"``, ``"boundary"``,
+    ``"weak_identification"`` or ``"approximation"``; `message` is a sentence for people.
+    With `category` None the notice is recorded on the result but raises no warning.
+    """
+
+    flag: str
+    message: str
+    category: type[Warning] | None = SpcoreWarning
+
+
+# The warnings module's filters are process-wide; a context variable is private to its thread.
+_collector: ContextVar[list[Notice] | None] = ContextVar("notices", default=None)
+
+
+def warn(notices: Iterable[Notice]) -> None:
+    """Issue each notice as a warning that points at the first line outside spcore."""
+    collected = _collector.get()
+    for notice in notices:
+        if collected is not None:
+            collected.append(notice)
+        elif notice.category is not None:
+            warnings.warn(notice.message, notice.category, stacklevel=_caller_level())
+
+
+@contextmanager
+def collect_notices() -> Iterator[list[Notice]]:
+    """Gather in a list, instead of issuing, whatever this thread passes to `warn`."""
+    collected: list[Notice] = []
+    token = _collector.set(collected)
+    try:
+        yield collected
+    finally:
+        _collector.reset(token)
+
+
+def _caller_level() -> int:
+    frame, level = sys._getframe(1), 1
+    while frame.f_back is not None and (
+        frame.f_code.co_filename.startswith(_PACKAGE)
+        or frame.f_globals.get("__name__") in ("contextlib", "functools")
+    ):
+        frame, level = frame.f_back, level + 1
+    return level

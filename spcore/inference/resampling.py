@@ -1,0 +1,186 @@
+"""The one runner for Monte Carlo studies and bootstraps."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from spcore._typing import FloatArray, IntArray, Seed
+from spcore.exceptions import (
+    ConvergenceError,
+    ConvergenceWarning,
+    FactorizationError,
+    InputError,
+    ParameterSpaceError,
+)
+from spcore.inference.notices import Notice, collect_notices
+from spcore.inference.progress import progress_bar
+
+Task = Callable[[np.random.Generator], Any]
+Failures = tuple[type[Exception], ...]
+
+_FAILURES = (ConvergenceError, FactorizationError, ParameterSpaceError, np.linalg.LinAlgError)
+# Enough batches to balance the workers and move the bar, few enough to send the task cheaply.
+_BATCHES_PER_WORKER = 16
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Draws:
+    """The outcome of `monte_carlo`.
+
+    `values` stacks what the successful draws returned, and `index` holds their numbers. `errors`
+    counts the reasons for which draws failed, and `flags` the draws that raised each notice.
+    `names` labels the columns if the task returned a Series or a mapping.
+    """
+
+    values: FloatArray
+    index: IntArray
+    names: pd.Index | None
+    errors: Mapping[str, int]
+    flags: Mapping[str, int]
+
+    @property
+    def failed(self) -> int:
+        """The number of draws that gave no value."""
+        return sum(self.errors.values())
+
+    @property
+    def notices(self) -> tuple[Notice, ...]:
+        """A ``"failed_draws"`` notice if any failed, which warns if over one in twenty did."""
+        if not self.failed:
+            return ()
+        total = self.failed + len(self)
+        message = f"{self.failed} of {total} draws failed and were left out."
+        category = ConvergenceWarning if self.failed > total / 20 else None
+        return (Notice("failed_draws", message, category),)
+
+    def cov(self) -> FloatArray:
+        """The sample covariance matrix of the values."""
+        if len(self) < 2:
+            raise ConvergenceError("A covariance needs at least two successful draws.")
+        return np.atleast_2d(np.cov(self.values.reshape(len(self), -1), rowvar=False))
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row a successful draw."""
+        rows = self.values.reshape(len(self), -1)
+        return pd.DataFrame(rows, index=pd.Index(self.index, name="draw"), columns=self.names)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __repr__(self) -> str:
+        return f"Draws({len(self)} of shape {self.values.shape[1:]}, {self.failed} failed)"
+
+
+class _Outcome(NamedTuple):
+    value: Any
+    error: str | None
+    flags: set[str]
+
+
+def fixed_seed(rng: Seed) -> Seed:
+    """`rng`, or a constant in place of None, so that a fit that simulates is reproducible."""
+    return 0 if rng is None else rng
+
+
+def monte_carlo(
+    task: Task,
+    draws: int,
+    *,
+    rng: Seed = None,
+    n_jobs: int | None = 1,
+    progress: bool | None = None,
+    failures: Failures = _FAILURES,
+    label: str = "Draws",
+) -> Draws:
+    """Call ``task(generator)`` `draws` times, each with a random stream of its own.
+
+    The task returns a number, an array, a Series or a mapping of numbers. A draw fails, and is
+    counted, if it returns None or raises one of `failures`; any other error ends the run. The
+    warnings of fits inside the task are counted in `Draws.flags` instead of being issued.
+
+    Draw i depends only on `rng` and i, so the numbers do not depend on `n_jobs` or on the joblib
+    back end, which ``joblib.parallel_config`` selects.
+    """
+    if not callable(task):
+        raise TypeError(f"task must be a function of a random generator, not {task!r}.")
+    if isinstance(draws, bool) or not isinstance(draws, int | np.integer) or draws < 1:
+        raise InputError(f"draws must be a positive integer, not {draws!r}.")
+    root = _root_sequence(rng)
+    if n_jobs == 1:
+        outcomes: Iterable[_Outcome] = (_draw(task, root, i, failures) for i in range(draws))
+    else:
+        outcomes = _draw_in_parallel(task, root, draws, failures, n_jobs)
+    return _gather(list(progress_bar(outcomes, progress, label=label, total=draws)))
+
+
+def _root_sequence(rng: Seed) -> np.random.SeedSequence:
+    if isinstance(rng, np.random.SeedSequence):
+        return rng
+    if isinstance(rng, np.random.Generator):
+        return np.random.SeedSequence(rng.integers(2**63, size=2).tolist())
+    return np.random.SeedSequence(rng)
+
+
+def _draw(task: Task, root: np.random.SeedSequence, number: int, failures: Failures) -> _Outcome:
+    # This is the child that root.spawn would give, without changing the caller's sequence.
+    stream = np.random.SeedSequence(root.entropy, spawn_key=(*root.spawn_key, number))
+    with collect_notices() as notices:
+        try:
+            value = task(np.random.default_rng(stream))
+            error = "the task returned None" if value is None else None
+        except failures as failure:
+            value, error = None, f"{type(failure).__name__}: {failure}"
+    return _Outcome(value, error, {notice.flag for notice in notices})
+
+
+def _draw_batch(
+    task: Task, root: np.random.SeedSequence, numbers: range, failures: Failures
+) -> list[_Outcome]:
+    return [_draw(task, root, number, failures) for number in numbers]
+
+
+def _draw_in_parallel(
+    task: Task, root: np.random.SeedSequence, draws: int, failures: Failures, n_jobs: int | None
+) -> Iterator[_Outcome]:
+    from joblib import Parallel, delayed, effective_n_jobs
+
+    size = -(-draws // (_BATCHES_PER_WORKER * max(effective_n_jobs(n_jobs), 1)))
+    try:
+        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # this back end can only return everything at once
+        parallel = Parallel(n_jobs=n_jobs)
+    for batch in parallel(
+        delayed(_draw_batch)(task, root, range(first, min(first + size, draws)), failures)
+        for first in range(0, draws, size)
+    ):
+        yield from batch
+
+
+def _gather(outcomes: list[_Outcome]) -> Draws:
+    errors = Counter(outcome.error for outcome in outcomes if outcome.error is not None)
+    index = [number for number, outcome in enumerate(outcomes) if outcome.error is None]
+    if not index:
+        raise ConvergenceError(
+            f"All {len(outcomes)} draws failed; the commonest cause: {errors.most_common(1)[0][0]}"
+        )
+    values = [outcomes[number].value for number in index]
+    names = None
+    if isinstance(values[0], Mapping | pd.Series):
+        # A frame aligns the draws by label, should their order differ.
+        frame = pd.DataFrame([dict(value.items()) for value in values])
+        keys = list(frame.columns)
+        first = values[0]
+        same = isinstance(first, pd.Series) and keys == list(first.index)
+        names, values = first.index if same else pd.Index(keys), frame.to_numpy()
+    try:
+        stacked = np.array(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            "The task must return numbers of the same shape in every draw, such as result.params."
+        ) from error
+    flags = Counter(flag for outcome in outcomes for flag in sorted(outcome.flags))
+    return Draws(stacked, np.array(index, dtype=np.int64), names, dict(errors), dict(flags))

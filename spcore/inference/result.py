@@ -1,0 +1,188 @@
+"""What every fitted model offers."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from spcore._typing import FloatArray
+from spcore.exceptions import InputError
+from spcore.inference.covariance import standard_errors
+from spcore.inference.hypotheses import HypothesisTest, coefficient_table, wald_test
+from spcore.inference.notices import Notice
+from spcore.inference.summary import Summary, format_number, make_summary
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result:
+    """Estimates with their covariance. Each family adds `impacts`, `predict` and `simulate`.
+
+    The fields are plain arrays. Labelled views are built on request, so that a simulation pays
+    nothing for them, and each is a copy that the caller may change.
+    """
+
+    names: tuple[str, ...]
+    estimates: FloatArray
+    covariance: FloatArray
+    nobs: int
+    converged: bool
+    loglik: float | None = None
+    notices: tuple[Notice, ...] = ()
+    response: str
+    method: str
+    cov_type: str
+
+    # False where `loglik` is a composite likelihood, to which AIC, BIC and LR tests do not apply.
+    _full_likelihood: ClassVar[bool] = True
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, by name."""
+        return pd.Series(self.estimates, index=self._index(), name="estimate", copy=True)
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """The standard errors, by name."""
+        errors = standard_errors(self.covariance.diagonal())
+        return pd.Series(errors, index=self._index(), name="std_error")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance matrix of the estimates."""
+        return pd.DataFrame(self.covariance, index=self._index(), columns=self.names, copy=True)
+
+    @property
+    def flags(self) -> frozenset[str]:
+        """The keys of the notices; empty when the fit has nothing to report."""
+        return frozenset(notice.flag for notice in self.notices)
+
+    @property
+    def n_params(self) -> int:
+        """The number of parameters estimated, with any fixed effects that `params` leaves out."""
+        return len(self.names)
+
+    @property
+    def aic(self) -> float | None:
+        """Akaike's criterion, or None without a full likelihood."""
+        return self._penalised_deviance(2.0)
+
+    @property
+    def bic(self) -> float | None:
+        """Schwarz's criterion, or None without a full likelihood."""
+        return self._penalised_deviance(math.log(self.nobs))
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """One row a parameter: estimate, std_error, statistic, p_value, conf_low, conf_high."""
+        errors = standard_errors(self.covariance.diagonal())
+        return coefficient_table(self._index(), self.estimates, errors, level)
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Normal confidence intervals, in the columns conf_low and conf_high."""
+        return self.tidy(level)[["conf_low", "conf_high"]]
+
+    def wald_test(
+        self, restrictions: Any = None, values: ArrayLike | None = None
+    ) -> HypothesisTest:
+        """Test linear restrictions Rθ = r.
+
+        `restrictions` is a name or a list of names (each is zero), equations such as
+        ``"lag = error, x1 + 2 * x2 = 1"``, a mapping from names to values, or the matrix R with r
+        in `values`. By default every parameter but the intercept and the variance is zero.
+        """
+        if restrictions is None:
+            restrictions = [name for name in self.names if name not in ("Intercept", "sigma2")]
+        return wald_test(self.names, self.estimates, self.covariance, restrictions, values)
+
+    def lr_test(self, restricted: "Result") -> HypothesisTest:
+        """The likelihood-ratio test of a `restricted` fit, nested in this one, on the same data."""
+        if not isinstance(restricted, Result):
+            raise TypeError(f"restricted must be a fitted result, not {type(restricted).__name__}.")
+        if (
+            self.loglik is None
+            or restricted.loglik is None
+            or not (self._full_likelihood and restricted._full_likelihood)
+        ):
+            raise InputError("Both fits must maximise a full likelihood. Use wald_test instead.")
+        if (self.nobs, self.response) != (restricted.nobs, restricted.response):
+            raise InputError(
+                f"The fits are to different data: {self.nobs} observations of {self.response} "
+                f"and {restricted.nobs} of {restricted.response}."
+            )
+        df = self.n_params - restricted.n_params
+        if df <= 0:
+            raise InputError("The restricted fit must have fewer parameters: call larger.lr_test.")
+        statistic = 2 * (self.loglik - restricted.loglik)
+        if statistic < -1e-6:
+            raise InputError(
+                "The restricted fit has the higher likelihood, so the models are not nested "
+                "or the larger one is not at its maximum."
+            )
+        return HypothesisTest.chi_squared(max(statistic, 0), df, "Likelihood-ratio test")
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """A report of the fit: a string to print, which a notebook shows as a table."""
+        rows = [
+            [
+                name,
+                format_number(estimate),
+                format_number(error),
+                "n/a" if math.isnan(z) else f"{z:.2f}",
+                "n/a" if math.isnan(p) else f"{p:.3f}",
+                format_number(low),
+                format_number(high),
+            ]
+            for name, estimate, error, z, p, low, high in self.tidy(level).itertuples()
+        ]
+        tail = 50 * (1 - level)
+        header = ["", "Estimate", "Std. error", "z", "P>|z|", f"{tail:g}%", f"{100 - tail:g}%"]
+        details = [(label, str(value)) for label, value in self._header_lines()]
+        notes = [
+            f"{'Note' if notice.category is None else 'Warning'}: {notice.message}"
+            for notice in self.notices
+        ]
+        return make_summary(self._title(), details, header, [rows], notes)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().html
+
+    def _title(self) -> str:
+        """The first line of the summary."""
+        return type(self).__name__.removesuffix("Result") or "Estimates"
+
+    def _details(self) -> list[tuple[str, Any]]:
+        """The family's own (label, value) lines in the summary."""
+        return []
+
+    def _header_lines(self) -> list[tuple[str, Any]]:
+        lines: dict[str, Any] = {
+            "Response": self.response,
+            "Observations": f"{self.nobs:,}",
+            "Method": self.method,
+            "Covariance": self.cov_type,
+        }
+        if self.loglik is not None:
+            lines[self._loglik_label()] = f"{self.loglik:.3f}"
+        if self.aic is not None:
+            lines["AIC, BIC"] = f"{self.aic:.1f}, {self.bic:.1f}"
+        if not self.converged:
+            lines["Converged"] = "NO"
+        details = self._details()
+        # A family's line replaces the standard one of the same label, where that one stands.
+        replaced = {label: value for label, value in details if label in lines}
+        return [*(lines | replaced).items(), *(line for line in details if line[0] not in lines)]
+
+    def _loglik_label(self) -> str:
+        return "Log-likelihood" if self._full_likelihood else "Composite log-likelihood"
+
+    def _penalised_deviance(self, penalty: float) -> float | None:
+        if self.loglik is None or not self._full_likelihood:
+            return None
+        return penalty * self.n_params - 2 * self.loglik
+
+    def _index(self) -> pd.Index:
+        return pd.Index(self.names, name="term")
