@@ -7,11 +7,12 @@ from spcore._data.alignment import (
     weights_list,
     weights_matrix,
 )
-from spcore._data.checks import check_count, check_option, float_array, parameter_vector
+from spcore._data.checks import float_array, parameter_vector
 from spcore._data.design import Design, DurbinColumn, add_durbin, array_design, build_design
 from spcore._data.formula import FormulaSpec, capture_context
 from spcore._data.grid import PanelGrid, panel_grid
 from spcore._data.rank import check_gram_rank, check_rank, column_scales
+from spcore.weights._checks import check_count, check_option, warn_about_data
 from spcore.weights._ids import counted, describe_labels, match_ids
 from spcore.weights._tables import as_frame, column
 
@@ -40,6 +41,7 @@ __all__ = [
     "panel_grid",
     "parameter_vector",
     "row_labels",
+    "warn_about_data",
     "weights_list",
     "weights_matrix",
 ]

@@ -1,7 +1,5 @@
 """Bringing weights into the order of a cross-section's rows."""
 
-import sys
-import warnings
 from collections.abc import Hashable
 from typing import Any
 
@@ -10,7 +8,8 @@ import pandas as pd
 from scipy import sparse
 
 from spcore._typing import IntArray
-from spcore.exceptions import DataWarning, InputError
+from spcore.exceptions import InputError
+from spcore.weights._checks import warn_about_data
 from spcore.weights._ids import counted, describe_labels, is_row_numbers, match_ids
 from spcore.weights._tables import column
 from spcore.weights._weights import Weights, as_weights, take
@@ -128,22 +127,14 @@ def _order_by_position(
     if source is not None and source.is_unique and rows.is_unique and rows.isin(source).all():
         if not is_row_numbers(rows):
             return source.get_indexer(rows)
-        _warn(
+        warn_about_data(
             f"The {name} weights were built from a table whose index was in another order. They "
             "meet the data by position, which is right only if the rows were not sorted since. "
             "Give the weights ids to be sure."
         )
     elif unit is not None and not is_row_numbers(labels):
-        _warn(
+        warn_about_data(
             f'The {name} weights have no ids, so they meet the rows by position and not by data["'
             f'{unit}"]. Give the weights ids to be sure that the order is right.'
         )
     return None
-
-
-def _warn(message: str) -> None:
-    """Issue a `DataWarning` at the first line outside this package."""
-    level, frame = 1, sys._getframe()
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("spcore."):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, DataWarning, stacklevel=level)

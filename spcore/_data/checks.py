@@ -1,6 +1,6 @@
-"""Checks on options, arrays and parameter values."""
+"""Checks on arrays and parameter values."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,16 +8,8 @@ import pandas as pd
 
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
-from spcore.weights._builders import check_count as check_count
 from spcore.weights._convert import real_array
 from spcore.weights._ids import counted, describe_labels
-
-
-def check_option(name: str, value: Any, choices: Collection[Any]) -> None:
-    """Raise unless `value` is one of `choices`."""
-    if not (value is None or np.isscalar(value)) or value not in choices:
-        listed = ", ".join(map(repr, choices))
-        raise InputError(f"{name} must be one of {listed}, not {value!r}.")
 
 
 def float_array(values: Any, name: str, *, allow_nan: bool = False) -> FloatArray:

@@ -10,8 +10,9 @@ from spcore._memory import require_memory
 from spcore._threads import thread_count
 from spcore._typing import BoolArray, FloatArray, IntArray
 from spcore.exceptions import InputError
+from spcore.weights._checks import check_count, check_option
 from spcore.weights._convert import canonical, describe_links
-from spcore.weights._ids import counted, describe_labels, sort_order
+from spcore.weights._ids import counted, sort_order
 from spcore.weights._points import Points
 
 _QUERY_ENTRIES = 2**20
@@ -19,14 +20,6 @@ _BYTES_PER_LINK = 48
 _ROOK = ((-1, 0), (0, -1), (0, 1), (1, 0))
 _BISHOP = ((-1, -1), (-1, 1), (1, -1), (1, 1))
 _LATTICE_STEPS = {"rook": _ROOK, "queen": _ROOK + _BISHOP, "bishop": _BISHOP}
-
-
-def check_count(name: str, value: Any, minimum: int) -> None:
-    """Raise unless `value` is an integer of at least `minimum`."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer):
-        raise TypeError(f"{name} must be an integer, not {value!r}.")
-    if value < minimum:
-        raise InputError(f"{name} must be at least {minimum}, not {value}.")
 
 
 def _search_tree(points: Points) -> Any:
@@ -143,8 +136,7 @@ def lattice(rows: int, cols: int, kind: str, torus: bool) -> sparse.csr_array:
     """Contiguity among the cells of a grid, numbered row by row."""
     check_count("rows", rows, 1)
     check_count("cols", cols, 1)
-    if kind not in _LATTICE_STEPS:
-        raise InputError(f"kind must be one of {describe_labels(_LATTICE_STEPS)}, not {kind!r}.")
+    check_option("kind", kind, _LATTICE_STEPS)
     if torus and min(rows, cols) < 3:
         raise InputError("A torus needs at least 3 rows and 3 columns.")
     steps = sorted(_LATTICE_STEPS[kind])

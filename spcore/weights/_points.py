@@ -1,5 +1,6 @@
 """Point locations, and the distances between them."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
+from spcore.weights._checks import check_option
 from spcore.weights._convert import real_array
 from spcore.weights._ids import counted, describe_labels, unique_ids
 
@@ -53,8 +55,7 @@ class Points:
 
 def as_points(coords: Any, ids: Any, metric: str, radius: float) -> Points:
     """Validate an (n, d) array or table of coordinates, or a GeoSeries or GeoDataFrame."""
-    if metric not in METRICS:
-        raise InputError(f"metric must be one of {describe_labels(METRICS)}, not {metric!r}.")
+    check_option("metric", metric, METRICS)
     spherical = metric in ("great_circle", "haversine")
     values = _coordinates(coords, spherical)
     labels, source_rows = _labels(coords, ids)
@@ -91,11 +92,9 @@ def _coordinates(coords: Any, spherical: bool) -> FloatArray:
         values = values[:, None]
     if values.ndim != 2 or values.size == 0:
         raise InputError(f"coords must have one row for each point, but has shape {values.shape}.")
-    if spherical and str(next(iter(getattr(coords, "columns", [""])))).lower().count("lat"):
-        names = [str(name).lower() for name in coords.columns]
-        if "lon" in names[-1] or "lng" in names[-1]:
-            return values[:, ::-1]
-    return values
+    names = [str(name).lower() for name in getattr(coords, "columns", ())]
+    latitude_first = len(names) == 2 and "lat" in names[0] and re.search("lon|lng", names[1])
+    return values[:, ::-1] if spherical and latitude_first else values
 
 
 def _geometry_coordinates(geometry: Any, spherical: bool) -> FloatArray:

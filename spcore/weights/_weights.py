@@ -1,5 +1,7 @@
 """The `Weights` class."""
 
+import os
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -10,14 +12,16 @@ from scipy import sparse as sps
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
 from spcore.weights import _builders
+from spcore.weights._checks import check_option
 from spcore.weights._convert import canonical, check_values, from_links, real_array, to_csr
 from spcore.weights._ids import counted, describe_labels, is_row_numbers, match_ids, unique_ids
 from spcore.weights._points import EARTH_RADIUS_KM, Points, as_points
 from spcore.weights._spectrum import spectral_radius
 from spcore.weights._tables import as_frame, column
 
-# Loose enough for rows that were standardised in single precision or printed to six decimals.
-_ROW_SUM_TOLERANCE = 1e-5
+# How far from one a row sum may lie: in single precision, and when printed to three decimals.
+_EXACT_ROW_SUM = 1e-6
+_ROUNDED_ROW_SUM = 5e-3
 
 
 class Weights:
@@ -113,6 +117,44 @@ class Weights:
         matrix, labels = from_links(*ends, values, None if ids is None else unique_ids(ids))
         check_values(matrix, labels, allow_negative)
         return cls._adopt(matrix, labels)
+
+    @classmethod
+    def read(
+        cls,
+        path: str | os.PathLike[str],
+        format: str | None = None,
+        *,
+        ids: Any = None,
+        values: str | None = None,
+        columns: Sequence[str] | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        allow_negative: bool = False,
+    ) -> Self:
+        """Weights from a GAL, GWT, MatrixMarket, Stata text or CSV file, which may be gzipped.
+
+        Parameters
+        ----------
+        format
+            "gal", "gwt", "mtx", "stata" or "csv"; "edges" and "matrix" also fix a CSV file's
+            layout. The default goes by the suffix and then by the content.
+        ids
+            All units in the order wanted, including islands that the file leaves out. For a
+            file without ids, the ids of its rows.
+        values
+            What to make of the file's numbers: "weight" keeps them, "distance" takes their
+            inverses and "binary" keeps only the links. The default keeps them, with a warning
+            where they may be distances, as in a GWT file.
+        columns
+            The names of an edge list's source, target and, optionally, weight columns.
+        encoding, decimal
+            The code page, and "." or ",", for files that leave them in doubt.
+        """
+        from spcore.weights._files import read_weights
+
+        return cls._adopt(
+            *read_weights(path, format, ids, values, columns, encoding, decimal, allow_negative)
+        )
 
     @classmethod
     def knn(
@@ -236,8 +278,8 @@ class Weights:
         if self._matrix.nnz == 0:
             return "empty"
         sums = self._row_sums()[np.diff(self._matrix.indptr) > 0]
-        if np.abs(sums - 1).max() <= _ROW_SUM_TOLERANCE:
-            return "row-standardised"
+        if (error := np.abs(sums - 1).max()) <= _ROUNDED_ROW_SUM:
+            return "row-standardised" + (" up to rounding" if error > _EXACT_ROW_SUM else "")
         if self._scaling is not None:
             return self._scaling
         if (self._matrix.data == 1).all():
@@ -265,6 +307,7 @@ class Weights:
         by the spectral radius, and "minmax" by the smaller of the largest absolute row and column
         sums; both keep symmetry and the links' relative sizes.
         """
+        check_option("kind", kind, ("row", "binary", "spectral", "minmax"))
         matrix = self._matrix.copy()
         if kind == "row":
             counts, sums = np.diff(matrix.indptr), self._row_sums()
@@ -278,10 +321,8 @@ class Weights:
             matrix.data[:] = 1
         elif kind == "spectral":
             matrix.data /= spectral_radius(matrix)
-        elif kind == "minmax":
-            matrix.data /= min(abs(matrix).sum(axis=axis).max() for axis in (0, 1))
         else:
-            raise InputError(f"kind must be 'row', 'binary', 'spectral' or 'minmax', not {kind!r}.")
+            matrix.data /= min(abs(matrix).sum(axis=axis).max() for axis in (0, 1))
         weights = self._adopt(matrix, self._ids, self._source_rows)
         weights._scaling = f"{kind}-normalised" if kind in ("spectral", "minmax") else None
         return weights
