@@ -1,0 +1,1 @@
+"""The papers' simulations: ``python -m benchmarks.replication.FAMILY``."""

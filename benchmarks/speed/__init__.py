@@ -1,0 +1,1 @@
+"""Speed cases. Each module lists its own in ``CASES``; see `benchmarks.harness`."""
