@@ -9,6 +9,13 @@ from spcore.inference.covariance import (
 )
 from spcore.inference.hypotheses import HypothesisTest, coefficient_table
 from spcore.inference.impacts import EFFECTS, impact_table
+from spcore.inference.multipliers import (
+    Multipliers,
+    linear_impacts,
+    linear_unit_impacts,
+    spatial_multipliers,
+    unit_multipliers,
+)
 from spcore.inference.notices import Notice, warn
 from spcore.inference.optimize import Optimum, maximize
 from spcore.inference.progress import progress_bar
@@ -16,11 +23,14 @@ from spcore.inference.resampling import Draws, fixed_seed, monte_carlo
 from spcore.inference.result import Result
 from spcore.inference.roots import Root, anderson, find_root, numerical_jacobian
 from spcore.inference.summary import Summary
+from spcore.inference.tables import Comparison, compare
 
 __all__ = [
     "EFFECTS",
+    "Comparison",
     "Draws",
     "HypothesisTest",
+    "Multipliers",
     "Notice",
     "Optimum",
     "Result",
@@ -28,17 +38,22 @@ __all__ = [
     "Summary",
     "anderson",
     "coefficient_table",
+    "compare",
     "delta_method",
     "find_root",
     "fixed_seed",
     "form_covariance",
     "impact_table",
     "invert_information",
+    "linear_impacts",
+    "linear_unit_impacts",
     "maximize",
     "monte_carlo",
     "numerical_jacobian",
     "progress_bar",
     "sandwich",
+    "spatial_multipliers",
     "standard_errors",
+    "unit_multipliers",
     "warn",
 ]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, ClassVar
 
 import pandas as pd
@@ -149,6 +150,26 @@ class Result:
 
     def _repr_html_(self) -> str:
         return self.summary().html
+
+    # maketables' plug-in protocol. It is bypassed for objects that have an attribute `bse`.
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        table = self.tidy().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+        return table.join(self.conf_int(0.9).set_axis(["ci90l", "ci90u"], axis=1))
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self.response
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N"] if self.loglik is None else ["N", "ll"]
+
+    def __maketables_stat__(self, key: str) -> Any:
+        fields = {"N": "nobs", "ll": "loglik", "se_type": "cov_type"}
+        value = getattr(self, fields.get(key, key), None)
+        return value if isinstance(value, Real | str) else None
 
     def _title(self) -> str:
         """The first line of the summary."""
