@@ -4,6 +4,10 @@ L and U are lower triangular and are called the two sides. They obey the same re
 their roles swapped, so Cholesky is the case of one side that is its own partner. Each supernode
 stores its columns as one block, cut into panels; a panel's diagonal block is stored inverted,
 which turns every later step into a product. There is no pivoting.
+
+The derivative in the direction B is the corner block of the factors of [[A₁, B], [0, A₂]] with
+A₁ = A₂. Nothing requires the two to be equal: it is enough to take every L from A₁ and every U
+from A₂, except where `opposite` is used.
 """
 
 import numpy as np
@@ -22,6 +26,7 @@ cdef struct Job:
     const double* values  # the matrix, or the direction of the derivative
     int sides
     double* factor[2]
+    double* opposite[2]  # the L of A₂ and the U of A₁
     double* tangent[2]  # NULL unless differentiating
     double* pivots
     double* stack
@@ -33,6 +38,7 @@ cdef struct Front:
     int sides, threads
     bint differentiate
     Block factor[2]
+    Block opposite[2]
     Block target[2]  # what is being computed: the factor or its tangent
     double* pivots
     double* scratch
@@ -166,7 +172,10 @@ cdef void differentiate_panel(Front* front, int64_t start, int64_t size) noexcep
             t = spare
         own, other = corner(front.factor[side], start, start), corner(front.factor[1 - side], start, start)
         lower = corner(front.target[side], start + size, start)
-        product(size, size, size, -0.5, t, own, corner(front.target[side], start, start), SET, 1)
+        product(
+            size, size, size, -0.5, t, corner(front.opposite[side], start, start),
+            corner(front.target[side], start, start), SET, 1,
+        )
         copy(below, size, lower, saved)
         product(below, size, size, 1, saved, flipped(other), lower, SET, front.threads)
         product(below, size, size, -0.5, corner(own, size, 0), t, lower, ADD, front.threads)
@@ -227,6 +236,7 @@ cdef bint factor_node(const Job* job, int64_t node, double* scratch, int threads
         front.target[side] = front.factor[side] = block(job.factor[side] + at, k + m)
         if front.differentiate:
             front.target[side].at = job.tangent[side] + at
+            front.opposite[side] = block(job.opposite[side] + at, k + m)
     for side in range(job.sides):
         columns, source = front.target[side].at, tree.entry_mirror if side else tree.entry_source
         memset(columns, 0, (k + m) * k * sizeof(double))
@@ -283,12 +293,13 @@ def factorize(
 
 
 def differentiate(
-    TreeView view, schedule, const double[::1] direction, const double[:, ::1] factor,
-    double[:, ::1] tangent,
+    TreeView view, schedule, const double[::1] direction, const double[::1] l1,
+    const double[::1] u1, const double[::1] l2, const double[::1] u2, double[:, ::1] tangent,
 ):
-    """Fill `tangent` with the factor's derivative. One row will do if both matrices are symmetric."""
+    """Fill `tangent` with the factor's derivative. One row will do if all is symmetric."""
     cdef Job job
     job.tree, job.values, job.sides, job.pivots = &view.tree, &direction[0], tangent.shape[0], NULL
-    job.factor[0], job.factor[1] = <double*>&factor[0, 0], <double*>&factor[factor.shape[0] - 1, 0]
+    job.factor[0], job.factor[1] = <double*>&l1[0], <double*>&u2[0]
+    job.opposite[0], job.opposite[1] = <double*>&l2[0], <double*>&u1[0]
     job.tangent[0], job.tangent[1] = &tangent[0, 0], &tangent[job.sides - 1, 0]
     run(&job, schedule)

@@ -4,7 +4,8 @@ from spcore._typing import FloatArray
 def selected_inverse(
     view: TreeView,
     schedule: object,
-    factor: FloatArray,
-    tangent: FloatArray | None,
+    l: list[FloatArray],
+    u: list[FloatArray],
+    symmetric: bool,
     out: FloatArray,
 ) -> None: ...

@@ -4,8 +4,9 @@ For a panel with Y = L₂₁ L₁₁⁻¹ and X = U₂₁ U₁₁⁻¹, and Z₂
 
     Z₂₁ = −Z₂₂ Y,    Z₁₂ = −Xᵀ Z₂₂,    Z₁₁ = U₁₁⁻ᵀ L₁₁⁻¹ − Xᵀ Z₂₁.
 
-The derivative is the same recurrence on pairs (value, slope). Only the entries on the matrix's own
-pattern are kept, so the inverse is never stored on the factor's.
+The same recurrence on the three planes of [[A₁, B], [0, A₂]] gives −A₁⁻¹BA₂⁻¹, which for A₁ = A₂
+is the derivative in the direction B. Only the entries on the matrix's own pattern are kept, so the
+inverse is never stored on the factor's.
 """
 
 import numpy as np
@@ -20,50 +21,73 @@ from spcore._kernels.sparse_tree cimport MAX_PANEL, Tree, TreeView, panel_width,
 cdef struct Job:
     const Tree* tree
     bint symmetric
-    int planes  # 1, or 2 with the derivative
-    const double* factor[2]
-    const double* tangent[2]
+    int planes
+    const double* l[3]
+    const double* u[3]
     double* stack
     const int64_t* front_start
-    double* out[2]
+    double* out[3]
 
 
-# A block and its derivative, which mirrors the block when there is one plane.
+cdef enum:
+    FIRST = 0
+    SLOPE = 1
+    SECOND = 2
+
+
+# A block of [[first, slope], [0, second]]. With two planes `second` is `first`.
 cdef struct Dual:
-    Block value
-    Block slope
+    Block plane[3]
 
 
-cdef inline Dual dual(const double* value, const double* slope, int64_t height) noexcept nogil:
-    cdef Dual pair
-    pair.value, pair.slope = block(value, height), block(slope, height)
-    return pair
+cdef inline Dual stored(const double* const* planes, int64_t at, int64_t height) noexcept nogil:
+    cdef Dual dual
+    cdef int p
+    for p in range(3):
+        dual.plane[p] = block(planes[p] + at, height)
+    return dual
 
 
 cdef inline Dual planar(const Job* job, double* at, int64_t m, int64_t n) noexcept nogil:
-    return dual(at, at + (job.planes - 1) * m * n, m)
+    cdef Dual dual
+    cdef int p
+    for p in range(3):
+        dual.plane[p] = block(at + p * m * n if p < job.planes else at, m)
+    return dual
 
 
-cdef inline Dual part(Dual pair, int64_t i, int64_t j) noexcept nogil:
-    pair.value, pair.slope = corner(pair.value, i, j), corner(pair.slope, i, j)
-    return pair
+cdef inline Dual part(Dual dual, int64_t i, int64_t j) noexcept nogil:
+    cdef int p
+    for p in range(3):
+        dual.plane[p] = corner(dual.plane[p], i, j)
+    return dual
+
+
+cdef inline Dual swapped(Dual dual) noexcept nogil:
+    """For a block that is stored transposed, so that its products are taken in reverse."""
+    dual.plane[FIRST], dual.plane[SECOND] = dual.plane[SECOND], dual.plane[FIRST]
+    return dual
 
 
 cdef inline void multiply(
     const Job* job, int64_t m, int64_t n, int64_t k, double alpha, Dual a, Dual b, Dual c,
     int mode, int threads,
 ) noexcept nogil:
-    product(m, n, k, alpha, a.value, b.value, c.value, mode, threads)
-    if job.planes == 2:
-        product(m, n, k, alpha, a.slope, b.value, c.slope, mode, threads)
-        product(m, n, k, alpha, a.value, b.slope, c.slope, ADD, threads)
+    product(m, n, k, alpha, a.plane[FIRST], b.plane[FIRST], c.plane[FIRST], mode, threads)
+    if job.planes > SLOPE:
+        product(m, n, k, alpha, a.plane[SLOPE], b.plane[SECOND], c.plane[SLOPE], mode, threads)
+        product(m, n, k, alpha, a.plane[FIRST], b.plane[SLOPE], c.plane[SLOPE], ADD, threads)
+    if job.planes > SECOND:
+        product(m, n, k, alpha, a.plane[SECOND], b.plane[SECOND], c.plane[SECOND], mode, threads)
 
 
-cdef inline void transpose(const Job* job, int64_t m, int64_t n, Dual source, Dual target) noexcept nogil:
+cdef inline void transpose(
+    const Job* job, int64_t m, int64_t n, Dual source, Dual target
+) noexcept nogil:
     """The m × n target becomes the source's transpose."""
-    copy(m, n, flipped(source.value), target.value)
-    if job.planes == 2:
-        copy(m, n, flipped(source.slope), target.slope)
+    cdef int p
+    for p in range(job.planes):
+        copy(m, n, flipped(source.plane[p]), target.plane[p])
 
 
 cdef void invert_panel(
@@ -78,7 +102,9 @@ cdef void invert_panel(
     multiply(job, below, size, size, 1, part(l, size, 0), l, y, SET, threads)
     multiply(job, below, size, below, -1, z22, y, z21, SET, threads)
     if not job.symmetric:
-        multiply(job, below, size, size, 1, part(u, size, 0), u, y, SET, threads)
+        multiply(
+            job, below, size, size, 1, swapped(part(u, size, 0)), swapped(u), swapped(y), SET, threads
+        )
     transpose(job, size, below, y, xt)
     if not job.symmetric:
         multiply(job, size, below, below, -1, xt, z22, part(z, 0, size), SET, threads)
@@ -135,8 +161,7 @@ cdef void invert_node(const Job* job, int64_t node, double* scratch, int threads
     cdef int64_t k = width(tree, node), height = k + rows_below(tree, node), size
     cdef int64_t at = tree.factor_start[node], panel = panel_width(height)
     cdef int64_t start = (k - 1) // panel * panel
-    cdef Dual l = dual(job.factor[0] + at, job.tangent[0] + at, height)
-    cdef Dual u = dual(job.factor[1] + at, job.tangent[1] + at, height)
+    cdef Dual l = stored(job.l, at, height), u = stored(job.u, at, height)
     cdef Dual z = planar(job, job.stack + job.planes * job.front_start[node], height, height)
     cdef bint has_children = tree.child_start[node + 1] > tree.child_start[node]
     cdef int plane
@@ -148,8 +173,8 @@ cdef void invert_node(const Job* job, int64_t node, double* scratch, int threads
         )
         start -= panel
     for plane in range(job.planes):
-        keep_entries(job, node, z.slope if plane else z.value, job.out[plane])
-        hand_down(job, node, plane, z.slope if plane else z.value, threads)
+        keep_entries(job, node, z.plane[plane], job.out[plane])
+        hand_down(job, node, plane, z.plane[plane], threads)
 
 
 cdef void invert_lane(
@@ -160,25 +185,26 @@ cdef void invert_lane(
         invert_node(job, nodes[i], scratch, threads)
 
 
-def selected_inverse(
-    TreeView view, schedule, const double[:, ::1] factor, const double[:, ::1] tangent,
-    double[:, ::1] out,
-):
-    """Write the inverse on the pattern to `out[0]`, and given a tangent its derivative to `out[1]`."""
+cdef const double* address(const double[::1] array) except NULL:
+    return &array[0]
+
+
+def selected_inverse(TreeView view, schedule, list l, list u, bint symmetric, double[:, ::1] out):
+    """Write each plane of the inverse, on the pattern, to a row of `out`.
+
+    `l` and `u` list the sides of the factor, then if wanted of its tangent, then of A₂'s factor.
+    """
     cdef Job job
     cdef const int64_t[::1] nodes = schedule.nodes, start = schedule.lane_start
     cdef const int64_t[::1] front_start = schedule.front_start
-    cdef int lane, threads = start.shape[0] - 2
-    job.tree, job.planes = &view.tree, 1 if tangent is None else 2
-    if tangent is None:
-        tangent = factor
+    cdef int lane, p, given, threads = start.shape[0] - 2
+    job.tree, job.planes, job.symmetric = &view.tree, len(l), symmetric
     cdef double[::1] stack = np.empty(job.planes * schedule.front_size)
     cdef double[:, ::1] scratch = np.empty((threads, 2 * job.planes * MAX_PANEL * job.tree.tallest))
-    job.symmetric = tangent.shape[0] == 1
-    job.factor[0], job.factor[1] = &factor[0, 0], &factor[factor.shape[0] - 1, 0]
-    job.tangent[0], job.tangent[1] = &tangent[0, 0], &tangent[tangent.shape[0] - 1, 0]
     job.stack, job.front_start = &stack[0], &front_start[0]
-    job.out[0], job.out[1] = &out[0, 0], &out[job.planes - 1, 0]
+    for p in range(3):
+        given = p if p < job.planes else 0
+        job.l[p], job.u[p], job.out[p] = address(l[given]), address(u[given]), &out[given, 0]
     with nogil:
         invert_lane(&job, &nodes[0], start[threads], start[threads + 1], &scratch[0, 0], threads)
         for lane in prange(threads, num_threads=threads, schedule="static"):

@@ -55,6 +55,9 @@ class CholmodFactor(Factor):
         with _LOCK:
             return self._factor.solve_A(b.copy(order="F"))
 
+    def _unwrapped(self, transpose: bool) -> tuple[Factor, FloatArray]:
+        return self._own._unwrapped(transpose)
+
     def _invert(self) -> FloatArray:
         return self._own.inverse().values
 

@@ -42,24 +42,47 @@ class SupernodalFactor(Factor):
         sparse_solve.solve(TreeView(self._tree), self._factor, transpose, b, out, threads)
         return out
 
-    @serial_blas()
-    def _invert(self) -> FloatArray:
-        plan, out = self._schedule(), np.empty((1, self.pattern.nnz))
-        require_memory(self._factor.nbytes + 8 * plan.front_size, "this selected inverse", _REMEDY)
-        sparse_inverse.selected_inverse(TreeView(self._tree), plan, self._factor, None, out)
-        return out[0]
+    def _sides(self, transpose: bool = False) -> tuple[FloatArray, FloatArray]:
+        lower, upper = self._factor[0], self._factor[-1]
+        return (upper, lower) if transpose else (lower, upper)
+
+    def _selected(self, planes: list[tuple[FloatArray, FloatArray]], symmetric: bool) -> FloatArray:
+        plan, out = self._schedule(), np.empty((len(planes), self.pattern.nnz))
+        need = len(planes) * (self._factor.nbytes + 8 * plan.front_size)
+        require_memory(need, "this selected inverse", _REMEDY)
+        lower, upper = (list(side) for side in zip(*planes, strict=True))
+        with serial_blas():
+            sparse_inverse.selected_inverse(
+                TreeView(self._tree), plan, lower, upper, symmetric, out
+            )
+        return out
 
     @serial_blas()
-    def _differentiate(self, direction: FloatArray) -> FloatArray:
-        sides, size = self._factor.shape
-        if not self.pattern.is_symmetric(direction):
-            sides = 2
+    def _tangent(
+        self, direction: FloatArray, sides: tuple[FloatArray, ...], symmetric: bool
+    ) -> tuple[FloatArray, FloatArray]:
+        tangent = np.empty((1 if symmetric else 2, self._factor.shape[1]))
+        l1, u1, l2, u2 = sides
         view, plan = TreeView(self._tree), self._schedule()
-        need = self._factor.nbytes + 8 * (sides * size + 2 * plan.front_size)
-        require_memory(need, "this derivative of a selected inverse", _REMEDY)
-        tangent, out = np.empty((sides, size)), np.empty((2, self.pattern.nnz))
-        sparse_factor.differentiate(view, plan, direction, self._factor, tangent)
-        sparse_inverse.selected_inverse(view, plan, self._factor, tangent, out)
+        sparse_factor.differentiate(view, plan, direction, l1, u1, l2, u2, tangent)
+        return tangent[0], tangent[-1]
+
+    def _invert(self) -> FloatArray:
+        return self._selected([self._sides()], len(self._factor) == 1)[0]
+
+    def _differentiate(self, direction: FloatArray) -> FloatArray:
+        symmetric = len(self._factor) == 1 and self.pattern.is_symmetric(direction)
+        tangent = self._tangent(direction, 2 * self._sides(), symmetric)
+        inverse, slope = self._selected([self._sides(), tangent], symmetric)
         if self._inverse is None:
-            self._remember(out[0])
-        return out[1]
+            self._remember(inverse)
+        return slope
+
+    def _product(
+        self, middle: FloatArray, right: Factor, transposes: tuple[bool, bool]
+    ) -> FloatArray:
+        if not isinstance(right, SupernodalFactor):
+            return super()._product(middle, right, transposes)
+        first, second = self._sides(transposes[0]), right._sides(transposes[1])
+        tangent = self._tangent(middle, first + second, False)
+        return -self._selected([first, tangent, second], False)[1]

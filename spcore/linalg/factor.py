@@ -85,6 +85,39 @@ class Factor(ABC):
         """
         return SelectedInverse(self.pattern, self._differentiate(self.pattern.values(direction)))
 
+    def inverse_product(
+        self, middle: Matrix, right: "Factor", transposes: tuple[bool, bool] = (False, False)
+    ) -> SelectedInverse:
+        """A⁻¹BC⁻¹ on the pattern, where B is `middle` and C is `right`, from the same analysis.
+
+        `transposes` says whether A and C are to be transposed first.
+        """
+        if right.pattern is not self.pattern:
+            raise InputError("The two factors must come from the same analysis.")
+        values = self.pattern.values(middle)
+        (left, p), (right, q) = self._unwrapped(transposes[0]), right._unwrapped(transposes[1])
+        ratio = p[self.pattern.rows] / q[self.pattern.indices]
+        product = left._product(values * ratio, right, transposes) / ratio
+        return SelectedInverse(self.pattern, product)
+
+    def _unwrapped(self, transpose: bool) -> tuple["Factor", FloatArray]:
+        """The factor of R A R⁻¹ that does the work, and the diagonal of R."""
+        return self, np.ones(self.pattern.n)
+
+    def _product(
+        self, middle: FloatArray, right: "Factor", transposes: tuple[bool, bool]
+    ) -> FloatArray:
+        """By solves for a batch of columns at a time, which any two factors allow."""
+        pattern, matrix = self.pattern, self.pattern.matrix(middle)
+        out, batch = np.empty(pattern.nnz), max(1, 2**22 // pattern.n)
+        for low in range(0, pattern.n, batch):
+            high = min(low + batch, pattern.n)
+            columns = right.solve(np.eye(pattern.n, high - low, -low), transposes[1])
+            columns = self.solve(matrix @ columns, transposes[0])
+            part = slice(pattern.indptr[low], pattern.indptr[high])
+            out[pattern.mirror[part]] = columns[pattern.indices[part], pattern.rows[part] - low]
+        return out
+
     def _remember(self, inverse: FloatArray) -> None:
         self._inverse = SelectedInverse(self.pattern, inverse)
 

@@ -39,6 +39,13 @@ class SpatialFilter:
     matrices : one square matrix or a list of them.
     extra : matrices whose stored entries are also wanted from the inverse.
     backend : as for `analyze`.
+    analysis : an analysis to share, in place of `extra` and `backend`. It must hold the matrices.
+
+    Attributes
+    ----------
+    values : the matrices on the pattern of `analysis`, one row each.
+    symmetric : whether Cholesky is used.
+    scaling : r such that diag(r) Wₖ diag(r)⁻¹ is symmetric; None if that is 1 or there is none.
     """
 
     def __init__(
@@ -46,11 +53,13 @@ class SpatialFilter:
         matrices: Matrix | Sequence[Matrix],
         extra: Matrix | Sequence[Matrix] | None = None,
         backend: Backend = "auto",
+        *,
+        analysis: Analysis | None = None,
     ) -> None:
         listed = _as_list(matrices)
         if not listed:
             raise InputError("A spatial filter needs at least one matrix.")
-        self.analysis = an = Analysis(listed + _as_list(extra), backend)
+        self.analysis = an = analysis or Analysis(listed + _as_list(extra), backend)
         self.n = an.n
         self.matrices = tuple(matrix.copy() for matrix in listed)
         self.values = np.array([an.values(matrix) for matrix in listed])
@@ -59,10 +68,10 @@ class SpatialFilter:
         self._norms = np.array([an.row_sums(np.abs(values)).max() for values in self.values])
         balance = balancing_weights(an.indptr, an.indices, an.mirror, self.values, 1e-12)
         self.symmetric = balance is not None
-        # The factorized matrix is R S R⁻¹ with R = diag(_root); `_working` holds the R Wₖ R⁻¹.
-        self._root = None if balance is None or (balance == 1).all() else np.sqrt(balance)
+        # The factorized matrix is R S R⁻¹ with R = diag(scaling); `_working` holds the R Wₖ R⁻¹.
+        self.scaling = None if balance is None or (balance == 1).all() else np.sqrt(balance)
         self._working = self.values
-        if self._root is not None:
+        if self.scaling is not None:
             self._working = np.copysign(
                 np.sqrt(self.values * self.values[:, an.mirror]), self.values
             )
@@ -71,9 +80,9 @@ class SpatialFilter:
     @cached_property
     def _ratio(self) -> FloatArray:
         """Rᵢ / Rⱼ for each entry of the pattern."""
-        assert self._root is not None
+        assert self.scaling is not None
         an = self.analysis
-        return np.repeat(self._root, np.diff(an.indptr)) / self._root[an.indices]
+        return np.repeat(self.scaling, np.diff(an.indptr)) / self.scaling[an.indices]
 
     def _coefficients(self, coefficients: ArrayLike) -> FloatArray:
         delta = np.array(coefficients, dtype=np.float64, ndmin=1)
@@ -229,20 +238,25 @@ class FilterFactor(Factor):
         return matrix
 
     def _solve(self, b: FloatArray, transpose: bool) -> FloatArray:
-        root = self.filter._root
+        root = self.filter.scaling
         if root is None:
             return self._inner.solve(b, transpose)
         scale = (1 / root if transpose else root)[:, None]
         return self._inner.solve(b * scale) / scale
 
     def _unscaled(self, values: FloatArray) -> FloatArray:
-        return values if self.filter._root is None else values / self.filter._ratio
+        return values if self.filter.scaling is None else values / self.filter._ratio
+
+    def _unwrapped(self, transpose: bool) -> tuple[Factor, FloatArray]:
+        inner, ones = self._inner._unwrapped(transpose)
+        root = self.filter.scaling
+        return inner, ones if root is None else 1 / root if transpose else root
 
     def _invert(self) -> FloatArray:
         return self._unscaled(self._inner.inverse().values)
 
     def _differentiate(self, direction: FloatArray) -> FloatArray:
-        if self.filter._root is not None:
+        if self.filter.scaling is not None:
             direction = direction * self.filter._ratio
         return self._unscaled(self._inner.inverse_derivative(direction).values)
 
@@ -274,7 +288,7 @@ class FilterFactor(Factor):
     def gram_traces(self) -> FloatArray:
         """tr(GₖᵀGₗ) = tr(WₖᵀWₗ (SᵀS)⁻¹)."""
         filter, delta = self.filter, self.coefficients
-        if filter.symmetric and filter._root is None and len(delta) == 1:
+        if filter.symmetric and filter.scaling is None and len(delta) == 1:
             return self.cross_traces()
         if filter.analysis.backend == "dense":
             inverse = self.solve(np.eye(filter.n))
@@ -282,6 +296,11 @@ class FilterFactor(Factor):
             return g @ g.T
         if filter.symmetric and len(delta) == 1 and abs(delta[0]) * filter._norms[0] > 1e-5:
             return np.array([[self._similar_gram_trace()]])
+        if len(delta) == 1:
+            # One W commutes with S, so tr(GᵀG) = tr(W S⁻ᵀ Wᵀ S⁻¹) stays on W's own pattern.
+            w = filter.values[0]
+            product = self.inverse_product(w[self.pattern.mirror], self, (True, False))
+            return np.array([[product.trace(w)]])
         an, linear, quadratic = filter._normal
         normal = np.einsum("k,l,kle->e", delta, delta, quadratic) - delta @ linear
         normal[an.diagonal] += 1
@@ -293,8 +312,8 @@ class FilterFactor(Factor):
         With D = R² and Z = (I − δV)⁻¹ it is tr(VZ D⁻¹ ZV D), and VZ = (Z − I)/δ.
         """
         filter, an = self.filter, self.pattern
-        assert filter._root is not None
-        balance, direction = filter._root**2, np.zeros(an.nnz)
+        assert filter.scaling is not None
+        balance, direction = filter.scaling**2, np.zeros(an.nnz)
         direction[an.diagonal] = 1 / balance
         slope = self._inner.inverse_derivative(direction).values
         weighted = -an.row_sums(filter._working[0] * slope) @ balance

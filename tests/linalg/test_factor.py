@@ -80,6 +80,25 @@ def test_matches_dense_algebra(shape, symmetric, backend, threads):
         check(factor, analysis, matrix, rng)
 
 
+@pytest.mark.parametrize("backend", ["supernodal", "dense"])
+@pytest.mark.parametrize("transposes", [(False, False), (True, False), (False, True)])
+def test_product_of_two_inverses(backend, transposes):
+    rng = np.random.default_rng(9)
+    first, second = (dominant(neighbours(300, 4, rng), symmetric) for symmetric in (False, True))
+    analysis = analyze([first, second], backend)
+    middle = analysis.matrix(rng.normal(size=analysis.nnz))
+    factors = [(first, analysis.lu(first)), (second, analysis.cholesky(second))]
+    for (a, left), (c, right) in [factors, factors[::-1], factors[:1] * 2]:
+        a, c = (
+            np.linalg.inv((m.T if t else m).toarray())
+            for m, t in zip((a, c), transposes, strict=True)
+        )
+        expected = (a @ (middle @ c))[analysis.rows, analysis.indices]
+        assert_allclose(
+            left.inverse_product(middle, right, transposes).values, expected, atol=1e-12
+        )
+
+
 @pytest.mark.parametrize("seed", range(30))
 def test_random_patterns(seed):
     rng = np.random.default_rng(seed)

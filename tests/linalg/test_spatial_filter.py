@@ -64,6 +64,17 @@ def test_traces_match_dense_algebra(n, kinds, delta, symmetric):
     assert_allclose(slope, -(inverse @ (matrices[0].T @ inverse))[where], atol=1e-10)
 
 
+@pytest.mark.parametrize("transposes", [(False, False), (True, True)])
+def test_filters_can_share_an_analysis(transposes):
+    w, m = weights("standardised", 200), weights("islands", 200, 1)
+    lag = SpatialFilter(w, extra=m)
+    error = SpatialFilter(m, analysis=lag.analysis)
+    s, r = lag.factor(0.5), error.factor(-0.4)
+    left, right = (f.solve(np.eye(200), t) for f, t in zip((s, r), transposes, strict=True))
+    expected = (left @ (w @ right))[lag.analysis.rows, lag.analysis.indices]
+    assert_allclose(s.inverse_product(w, r, transposes).values, expected, atol=1e-12)
+
+
 @pytest.mark.parametrize("n", [60, 650])
 @pytest.mark.parametrize("kind", ["symmetric", "standardised", "islands", "nearest"])
 def test_bounds_are_the_reciprocal_real_eigenvalues(kind, n):
