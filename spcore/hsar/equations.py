@@ -1,0 +1,172 @@
+"""The system of unit equations, in one form that covers every variant of the model.
+
+Unit i's equation is y_it = Σ_c θ_ic z_ict + ε_it. Each column z_c is the response or a regressor,
+perhaps some periods back, and perhaps multiplied by a weights matrix. Coefficients for single
+links are the case of one matrix for every unit's first neighbour, one for its second, and so on.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from spcore._typing import BoolArray, FloatArray, IntArray
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One column: `matrix` times the regressor `source`, or the response, `order` periods back."""
+
+    name: str
+    source: int | None = None
+    order: int = 0
+    matrix: sparse.csr_array | None = None
+
+    @property
+    def simultaneous(self) -> bool:
+        """Whether this is a contemporaneous spatial lag of the response."""
+        return self.source is None and self.order == 0
+
+    @property
+    def dynamic(self) -> bool:
+        """Whether this is a time lag of the response."""
+        return self.order > 0
+
+    def apply(self, values: FloatArray) -> FloatArray:
+        """The spatial lag of `values`, or the values themselves for a term without weights."""
+        return values if self.matrix is None else self.matrix @ values
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """The terms with their data: y is (units, periods) and x (units, periods, regressors).
+
+    Coefficients are held in arrays of shape (units, terms), with zero where a unit lacks a term.
+    Several terms may share a name; the parameter of that name is then their sum.
+    """
+
+    terms: tuple[Term, ...]
+    y: FloatArray
+    x: FloatArray
+    units: pd.Index
+
+    @property
+    def n(self) -> int:
+        """The number of units."""
+        return len(self.y)
+
+    @cached_property
+    def presample(self) -> int:
+        """The number of first periods that serve only as lags."""
+        return max(term.order for term in self.terms)
+
+    @property
+    def periods(self) -> int:
+        """T, the number of periods in the likelihood."""
+        return self.y.shape[1] - self.presample
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The parameters' names, with the variance last."""
+        return (*dict.fromkeys(term.name for term in self.terms), "sigma2")
+
+    @cached_property
+    def totals(self) -> FloatArray:
+        """The 0/1 matrix that adds the terms, followed by the variance, up to the parameters."""
+        labels = [*(term.name for term in self.terms), "sigma2"]
+        return np.array([[label == name for name in self.names] for label in labels], dtype=float)
+
+    @cached_property
+    def present(self) -> BoolArray:
+        """Which terms each unit has: a spatial term needs a neighbour."""
+        present = np.ones((self.n, len(self.terms)), dtype=bool)
+        for j, term in enumerate(self.terms):
+            if term.matrix is not None:
+                present[:, j] = np.diff(term.matrix.indptr) > 0
+        return present
+
+    @cached_property
+    def simultaneous(self) -> BoolArray:
+        """Which terms are contemporaneous spatial lags of the response."""
+        return np.array([term.simultaneous for term in self.terms])
+
+    @property
+    def isolated(self) -> BoolArray:
+        """Which units have no neighbour in any contemporaneous weights."""
+        return np.logical_not(self.present[:, self.simultaneous].any(axis=1))
+
+    def columns(self, order: Sequence[int] | IntArray) -> FloatArray:
+        """The terms in `order` and then the response, as a new (units, columns, T) array."""
+        end = self.y.shape[1]
+        columns = np.empty((self.n, len(order) + 1, self.periods))
+        for j, position in enumerate(order):
+            term = self.terms[position]
+            values = self.y if term.source is None else self.x[:, :, term.source]
+            columns[:, j] = term.apply(values[:, self.presample - term.order : end - term.order])
+        columns[:, -1] = self.y[:, self.presample :]
+        return columns
+
+    def operator(
+        self, coefficients: FloatArray, source: int | None = None, order: int = 0
+    ) -> sparse.csr_array:
+        """Σ diag(θ_c) W_c over the terms in the given regressor, or in y, `order` periods back."""
+        total = sparse.csr_array((self.n, self.n))
+        for term, values in zip(self.terms, coefficients.T, strict=True):
+            if (term.source, term.order) == (source, order):
+                matrix = (
+                    sparse.eye_array(self.n, format="csr") if term.matrix is None else term.matrix
+                )
+                scaled = matrix.data * np.repeat(values, np.diff(matrix.indptr))
+                total += sparse.csr_array((scaled, matrix.indices, matrix.indptr), total.shape)
+        return total
+
+    def links(self, terms: Sequence[Term]) -> sparse.csr_array:
+        """A matrix with an entry wherever one of `terms` joins two units."""
+        matrices = [abs(term.matrix) for term in terms if term.matrix is not None]
+        return sum(matrices[1:], matrices[0])
+
+
+def lag_terms(
+    names: Sequence[str],
+    matrices: Sequence[sparse.csr_array],
+    time_lags: Sequence[int],
+    space_time_lags: Sequence[int],
+    by_link: bool,
+) -> list[Term]:
+    """The response's terms in equation (2), or in (4) if `by_link`.
+
+    The brackets of a name hold the matrix's number, if the weights came as a list, and then the
+    order of the time lag, unless the first is the only one.
+    """
+
+    def label(stem: str, number: str, order: int, orders: Sequence[int]) -> str:
+        inside = [part for part in (number, "" if list(orders) == [1] else str(order)) if part]
+        return f"{stem}[{','.join(inside)}]" if inside else stem
+
+    terms = [
+        Term(name, matrix=part)
+        for name, matrix in zip(names, matrices, strict=True)
+        for part in (single_links(matrix) if by_link else [matrix])
+    ]
+    terms += [Term(label("time_lag", "", q, time_lags), order=q) for q in time_lags]
+    terms += [
+        Term(label("space_time_lag", name[4:-1], q, space_time_lags), order=q, matrix=matrix)
+        for name, matrix in zip(names, matrices, strict=True)
+        for q in space_time_lags
+    ]
+    return terms
+
+
+def single_links(matrix: sparse.csr_array) -> list[sparse.csr_array]:
+    """Binary matrices, of which the j-th holds each unit's link to its j-th neighbour."""
+    counts = np.diff(matrix.indptr)
+    parts = []
+    for j in range(counts.max()):
+        has = counts > j
+        neighbours = matrix.indices[matrix.indptr[:-1][has] + j]
+        indptr = np.concatenate([[0], np.cumsum(has)])
+        parts.append(sparse.csr_array((np.ones(has.sum()), neighbours, indptr), matrix.shape))
+    return parts

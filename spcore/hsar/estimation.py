@@ -1,0 +1,149 @@
+"""Maximising the likelihood (7) over a box, one block of linked units at a time."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spcore._typing import BoolArray, FloatArray, IntArray
+from spcore.exceptions import FactorizationError, ParameterSpaceError
+from spcore.hsar.concentration import Concentration
+from spcore.hsar.equations import Equations
+from spcore.hsar.likelihood import Block, Likelihood, split_into_blocks
+from spcore.inference import Optimum, maximize, progress_bar
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """The settings of a fit. Bounds and extra starts have the shape (units, terms)."""
+
+    lower: FloatArray
+    upper: FloatArray
+    starts: Sequence[FloatArray]
+    tol: float
+    max_iter: int
+
+    @property
+    def bounded(self) -> BoolArray:
+        """Which terms have a bound in some unit."""
+        return (np.isfinite(self.lower) | np.isfinite(self.upper)).any(axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The maximum. `coefficients` and `on_bound` are (units, terms); `converged` is by unit."""
+
+    equations: Equations
+    concentration: Concentration
+    blocks: tuple[Block, ...]
+    coefficients: FloatArray
+    variances: FloatArray
+    on_bound: BoolArray
+    converged: BoolArray
+    loglik: float
+    iterations: int
+
+    @property
+    def psi(self) -> FloatArray:
+        """The searched coefficients."""
+        return self.coefficients[:, self.concentration.searched]
+
+    def parameters(self) -> FloatArray:
+        """One row a unit and one column a name, with NaN where the unit has no such parameter."""
+        equations = self.equations
+        values = np.column_stack([self.coefficients, self.variances]) @ equations.totals
+        values[:, :-1][equations.present @ equations.totals[:-1, :-1] == 0] = np.nan
+        return values
+
+
+def solve(
+    equations: Equations, concentration: Concentration, search: Search, progress: bool | None
+) -> Solution:
+    """Find the quasi maximum likelihood estimates of every unit."""
+    searched, periods = concentration.searched, equations.periods
+    blocks = tuple(split_into_blocks(equations, searched))
+    psi = np.zeros((equations.n, len(searched)))
+    converged = np.ones(equations.n, dtype=bool)
+    logdet, iterations = 0.0, 0
+    for block in progress_bar(blocks, progress, label="Fitting"):
+        optimum = best_optimum(Likelihood(block, concentration, periods), searched, search)
+        psi[block.units] = block.spread(optimum.x)
+        converged[block.units] = optimum.converged and block.contains(optimum.x)
+        logdet += optimum.state
+        iterations = max(iterations, optimum.iterations)
+    misfit = concentration.misfit(psi)
+    variances = (concentration.least_ssr + np.vecdot(misfit, misfit)) / periods
+    coefficients = concentration.coefficients(psi)
+    on_bound = (coefficients <= search.lower) | (coefficients >= search.upper)
+    return Solution(
+        equations=equations,
+        concentration=concentration,
+        blocks=blocks,
+        coefficients=coefficients,
+        variances=variances,
+        on_bound=on_bound & equations.present,
+        converged=converged,
+        loglik=float(periods * (logdet - 0.5 * (np.log(2 * np.pi * variances) + 1).sum())),
+        iterations=iterations,
+    )
+
+
+def best_optimum(likelihood: Likelihood, searched: IntArray, search: Search) -> Optimum:
+    """Climb from zero and from each extra start, and keep the best point of each component."""
+    block = likelihood.block
+
+    def own(table: FloatArray) -> FloatArray:
+        return table[block.units][:, searched][block.present]
+
+    lower, upper = own(search.lower), own(search.upper)
+
+    def climb(start: FloatArray) -> Optimum:
+        return maximize(
+            likelihood, start, lower=lower, upper=upper, tol=search.tol, max_iter=search.max_iter
+        )
+
+    origin = np.clip(0.0, lower, upper)
+    first = climb(origin)
+    if not search.starts:
+        return first
+    best, heights = first.x, likelihood.by_component(first.x)
+    for start in search.starts:
+        found = climb(_pull_inside(block, np.clip(own(start), lower, upper), origin)).x
+        if block.contains(found):
+            values = likelihood.by_component(found)
+            better = values > heights + 1e-10
+            best, heights = np.where(better, found, best), np.where(better, values, heights)
+    return first if (best == first.x).all() else climb(best)
+
+
+def profile(
+    solution: Solution, search: Search, unit: int, term: int, values: FloatArray
+) -> FloatArray:
+    """The highest log-likelihood with one coefficient held at each of `values`; NaN if none."""
+    concentration = solution.concentration
+    block = next(block for block in solution.blocks if unit in block.units)
+    likelihood = Likelihood(block, concentration, solution.equations.periods)
+    peak = likelihood(solution.psi[block.units][block.present])[0]
+    lower, upper = search.lower.copy(), search.upper.copy()
+    held = replace(search, lower=lower, upper=upper, starts=[solution.coefficients])
+    heights = np.full(len(values), np.nan)
+    for j, value in enumerate(values):
+        lower[unit, term] = upper[unit, term] = value
+        with suppress(ParameterSpaceError, FactorizationError):
+            optimum = best_optimum(likelihood, concentration.searched, held)
+            if optimum.converged and block.contains(optimum.x):
+                heights[j] = solution.loglik + optimum.value - peak
+    return heights
+
+
+def _pull_inside(block: Block, start: FloatArray, origin: FloatArray) -> FloatArray:
+    """Move a start towards the origin until the likelihood is defined there."""
+    for share in 0.7 ** np.arange(20):
+        point = origin + share * (start - origin)
+        try:
+            block.factor(point)
+        except (ParameterSpaceError, FactorizationError):
+            continue
+        return point
+    return origin

@@ -1,0 +1,72 @@
+"""Intervals for functions of all units' coefficients, by simulation."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from spcore._memory import require_memory
+from spcore._typing import FloatArray, Seed
+from spcore.hsar.simulation import System
+from spcore.inference import coefficient_table, fixed_seed, monte_carlo, warn
+
+
+@dataclass(frozen=True, eq=False)
+class CoefficientDraws:
+    """The joint normal law of all units' coefficients that the sandwich implies.
+
+    With the influence series δₜ = H⁻¹sₜ and independent standard normal ξₜ, the sum Σ ξₜδₜ has
+    the covariance (24), so that matrix is never formed. Draws are kept within the bounds.
+    """
+
+    coefficients: FloatArray
+    influence: FloatArray
+    lower: FloatArray
+    upper: FloatArray
+
+    def __call__(self, rng: np.random.Generator) -> FloatArray:
+        change = self.influence @ rng.standard_normal(self.influence.shape[-1])
+        return np.clip(self.coefficients + change, self.lower, self.upper)
+
+
+@dataclass(frozen=True, eq=False)
+class Intervals:
+    """How to simulate. Without a `sampler`, tables hold estimates alone."""
+
+    sampler: CoefficientDraws | None
+    draws: int
+    level: float
+    rng: Seed
+    n_jobs: int | None
+    progress: bool | None
+
+    def table(
+        self,
+        index: pd.Index,
+        system: System,
+        function: Callable[[System, np.random.Generator | None], FloatArray],
+    ) -> pd.DataFrame:
+        """`tidy`'s columns for `function`, which gets a generator only in the draws.
+
+        The quantiles are shifted so that their median lies at the estimate. In an average over
+        many units, the curvature of each unit's effect would otherwise outweigh the small spread.
+        """
+        estimates, sampler = np.ravel(function(system, None)), self.sampler
+        table = coefficient_table(index, estimates, np.full(len(index), np.nan), self.level)
+        if sampler is None:
+            return table
+        job = f"{self.draws:,} draws of {len(index):,} values"
+        require_memory(24 * self.draws * len(index), f"keeping {job}", "Ask for fewer draws.")
+        outcome = monte_carlo(
+            lambda rng: np.ravel(function(system.with_coefficients(sampler(rng)), rng)),
+            self.draws,
+            rng=fixed_seed(self.rng),
+            n_jobs=self.n_jobs,
+            progress=self.progress,
+        )
+        warn(outcome.notices)
+        table = coefficient_table(index, estimates, outcome.values.std(axis=0, ddof=1), self.level)
+        shares = [0.5 - self.level / 2, 0.5, 0.5 + self.level / 2]
+        low, median, high = np.quantile(outcome.values, shares, axis=0)
+        return table.assign(conf_low=estimates + low - median, conf_high=estimates + high - median)

@@ -1,0 +1,95 @@
+"""Mean-group estimates (section 4), and the half-panel jackknife of Chudik and Pesaran (2019)."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spcore._typing import FloatArray, IntArray
+from spcore.exceptions import InputError
+from spcore.hsar.concentration import concentrate
+from spcore.hsar.estimation import Search, Solution, solve
+from spcore.inference import coefficient_table, standard_errors
+from spcore.inference.hypotheses import _linear_restrictions
+
+
+def mean_group(values: FloatArray) -> tuple[FloatArray, FloatArray, IntArray]:
+    """The means (26), their covariance (27) and their counts, from one row a unit.
+
+    A NaN leaves its unit out of that column alone, so an isolated unit still counts for slopes.
+    """
+    known = ~np.isnan(values)
+    counts = known.sum(axis=0)
+    means = np.where(known, values, 0).sum(axis=0) / np.where(counts > 0, counts, np.nan)
+    scale = np.sqrt(np.where(counts > 1, counts * (counts - 1.0), np.nan))
+    deviations = np.where(known, values - means, 0) / scale
+    covariance = deviations.T @ deviations
+    covariance[counts < 2] = covariance[:, counts < 2] = np.nan
+    return means, covariance, counts
+
+
+def mean_group_table(
+    values: pd.DataFrame, codes: IntArray, groups: pd.Index | None, level: float
+) -> pd.DataFrame:
+    """Mean groups of each column by the group that `codes` numbers; −1 leaves a unit out."""
+    array, terms = values.to_numpy(), pd.Index(values.columns, name="term")
+    found = [mean_group(array[codes == g]) for g in range(1 if groups is None else len(groups))]
+    means, covariances, counts = (np.array(part) for part in zip(*found, strict=True))
+    index = terms if groups is None else pd.MultiIndex.from_product([groups, terms])
+    errors = standard_errors(covariances.diagonal(axis1=1, axis2=2))
+    return coefficient_table(index, means, errors, level).assign(units=counts.ravel())
+
+
+def combine(
+    values: pd.DataFrame, combinations: Any, covariances: FloatArray | None = None
+) -> tuple[pd.DataFrame, FloatArray]:
+    """The units' estimates followed by their linear combinations, and the standard errors of all.
+
+    `combinations` is an expression, a list of them, or a mapping from labels to them.
+    """
+    names, array = list(values.columns), values.to_numpy()
+    if not isinstance(combinations, Mapping):
+        listed = [combinations] if isinstance(combinations, str) else combinations or []
+        combinations = {text: text for text in listed}
+    forms = {name: (row, 0.0) for name, row in zip(names, np.eye(len(names)), strict=True)}
+    forms |= {label: _linear_form(names, text) for label, text in combinations.items()}
+    estimates, variances = np.full((2, len(array), len(forms)), np.nan)
+    for j, (weights, constant) in enumerate(forms.values()):
+        used = np.flatnonzero(weights)
+        estimates[:, j] = array[:, used] @ weights[used] + constant
+        if covariances is not None:
+            variances[:, j] = covariances[:, used[:, None], used] @ weights[used] @ weights[used]
+    frame = pd.DataFrame(estimates, index=values.index, columns=pd.Index(list(forms), name="term"))
+    return frame, standard_errors(variances)
+
+
+def _linear_form(names: Sequence[str], text: Any) -> tuple[FloatArray, float]:
+    if not isinstance(text, str):
+        raise TypeError(f"A combination is text such as 'lag + space_time_lag', not {text!r}.")
+    matrix, target, _ = _linear_restrictions(names, text)
+    if len(matrix) != 1:
+        raise InputError(f"{text!r} holds several combinations: give them as a list.")
+    return matrix[0], -target[0]
+
+
+def half_panel_solutions(solution: Solution, search: Search) -> list[Solution]:
+    """Fits to each half of the periods; the second half takes its lags from the first."""
+    equations = solution.equations
+    middle = equations.presample + equations.periods // 2
+    halves = []
+    for periods in (slice(0, middle), slice(middle - equations.presample, None)):
+        half = replace(equations, y=equations.y[:, periods], x=equations.x[:, periods])
+        try:
+            concentration = concentrate(half, search.bounded | equations.simultaneous)
+        except InputError as error:
+            raise InputError(f"The jackknife cannot fit half of the periods. {error}") from None
+        halves.append(solve(half, concentration, search, progress=None))
+    return halves
+
+
+def jackknife(solution: Solution, halves: Sequence[Solution]) -> FloatArray:
+    """2θ̂ − (θ̂ₐ + θ̂_b)/2 for every unit, which removes the bias of order 1/T."""
+    first, second = (half.parameters() for half in halves)
+    return 2 * solution.parameters() - (first + second) / 2

@@ -1,0 +1,261 @@
+"""The spatial autoregressive panel with coefficients of its own for every unit."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from spcore._data import (
+    Design,
+    add_durbin,
+    array_design,
+    as_frame,
+    build_design,
+    capture_context,
+    check_option,
+    describe_labels,
+    match_ids,
+    weights_list,
+)
+from spcore._threads import serial_blas
+from spcore._typing import Seed
+from spcore.exceptions import InputError
+from spcore.hsar.concentration import concentrate
+from spcore.hsar.covariance import COV_TYPES
+from spcore.hsar.equations import Equations, Term, lag_terms
+from spcore.hsar.estimation import Search, solve
+from spcore.hsar.layout import ArrayLayout, Layout, TableLayout
+from spcore.hsar.options import lag_orders, read_bounds, read_parameters, read_starts
+from spcore.hsar.results import HSARResult, make_result
+from spcore.hsar.simulation import simulate
+from spcore.inference import warn
+from spcore.weights import Weights
+
+
+class HSAR:
+    """A spatial panel in which every unit has its own coefficients and variance.
+
+        y_it = ψ_i Σ_j w_ij y_jt + λ_i y_i,t−1 + φ_i Σ_j w_ij y_j,t−1 + x_itᵀβ_i + ε_it
+
+    This is the model of Aquaro, Bailey and Pesaran (2021). It needs a balanced panel with many
+    periods, and works for any number of units.
+
+    Parameters
+    ----------
+    formula, data
+        The response and regressors, such as ``"y ~ x"``, and a table with one row for each unit
+        and period. The intercept is the unit's fixed effect.
+    unit, time
+        The columns that hold the weights' ids and the period.
+    lag
+        The weights, or a list of them. They may have islands and a non-zero diagonal.
+    time_lags, space_time_lags
+        The lags of y and of Wy to include: a number p for 1 to p, or a list such as ``[1, 4]``.
+        The first periods then serve only as lags.
+    durbin, durbin_weights
+        True, or the terms whose spatial lags to include, and their weights if not those of `lag`.
+    lag_by
+        "unit", or "link" to estimate a coefficient for each non-zero of the weights.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> w = Weights.lattice(5, 5).standardize("row")
+    >>> x = rng.normal(size=(25, 200, 1))
+    >>> template = HSAR.from_arrays(rng.normal(size=(25, 200)), x, lag=w)
+    >>> y = template.simulate({"x1": 1, "lag": np.linspace(0.1, 0.7, 25), "sigma2": 1}, rng=rng)
+    >>> round(float(HSAR.from_arrays(y, x, lag=w).fit().params["lag"]), 1)
+    0.4
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        unit: Hashable,
+        time: Hashable,
+        lag: Any,
+        time_lags: int | Sequence[int] = 0,
+        space_time_lags: int | Sequence[int] = 0,
+        durbin: bool | Sequence[str] | None = None,
+        durbin_weights: Any = None,
+        lag_by: str = "unit",
+    ) -> None:
+        frame = as_frame(data)
+        self._read_options(lag, time_lags, space_time_lags, lag_by)
+        dynamic = bool(self.time_lags or self.space_time_lags)
+        layout = TableLayout.of(frame, unit, time, self.weights[0].ids, dynamic)
+        design = build_design(formula, frame, context=capture_context(1))
+        self._assemble(design, layout, durbin, durbin_weights)
+
+    @classmethod
+    def from_arrays(
+        cls,
+        y: Any,
+        x: Any,
+        *,
+        lag: Any,
+        names: Sequence[str] | None = None,
+        time_lags: int | Sequence[int] = 0,
+        space_time_lags: int | Sequence[int] = 0,
+        durbin: bool | Sequence[str] | None = None,
+        durbin_weights: Any = None,
+        lag_by: str = "unit",
+    ) -> Self:
+        """The model for y of shape (n, T) and x of shape (n, T, k), in the weights' order.
+
+        x is used as given, so add a column of ones for fixed effects. It may be None.
+        """
+        model = cls.__new__(cls)
+        model._read_options(lag, time_lags, space_time_lags, lag_by)
+        design, ids = array_design(y, x, names, ndim=2), model.weights[0].ids
+        if len(design.y) != len(ids):
+            raise InputError(
+                f"The lag weights have {len(ids):,} units, but y has {len(design.y):,} rows. "
+                "It must have the shape (units, periods)."
+            )
+        model._assemble(design, ArrayLayout(ids.rename("unit")), durbin, durbin_weights)
+        return model
+
+    def _read_options(self, lag: Any, time_lags: Any, space_time_lags: Any, lag_by: str) -> None:
+        check_option("lag_by", lag_by, ("unit", "link"))
+        self.weights, self.lag_names = weights_list(lag, "lag")
+        if not self.weights:
+            raise InputError("lag must be spatial weights, or a list of them.")
+        if lag_by == "link" and len(self.weights) > 1:
+            raise InputError('With lag_by="link", give one weights matrix that holds every link.')
+        self.time_lags = lag_orders(time_lags, "time_lags")
+        self.space_time_lags = lag_orders(space_time_lags, "space_time_lags")
+        self.lag_by = lag_by
+
+    def _assemble(self, design: Design, layout: Layout, durbin: Any, durbin_weights: Any) -> None:
+        ids, by_link = self.weights[0].ids, self.lag_by == "link"
+        matrices = [
+            _linked(w, ids, name) for w, name in zip(self.weights, self.lag_names, strict=True)
+        ]
+        if by_link and matrices[0].diagonal().any():
+            raise InputError("A unit's link to itself has no coefficient: use without_diagonal().")
+        terms = [Term(name, source=j) for j, name in enumerate(design.names)]
+        terms += self._durbin_terms(design, durbin, durbin_weights, matrices)
+        lags = lag_terms(self.lag_names, matrices, self.time_lags, self.space_time_lags, by_link)
+        if taken := {"sigma2", *(term.name for term in lags)} & set(design.names):
+            raise InputError(f"Rename {describe_labels(sorted(taken))}: a parameter has that name.")
+        y, x = layout.to_grid(design.y), layout.to_grid(design.x)
+        self.response, self._spec, self._layout = design.response, design.spec, layout
+        self._equations = Equations((*terms, *lags), y, x, layout.units)
+        self._concentration = concentrate(self._equations, self._equations.simultaneous)
+
+    def _durbin_terms(
+        self, design: Design, durbin: Any, durbin_weights: Any, matrices: list[sparse.csr_array]
+    ) -> list[Term]:
+        if durbin is None or durbin is False:
+            if durbin_weights is not None:
+                raise InputError("durbin_weights needs durbin=True, or a list of terms.")
+            return []
+        names = self.lag_names
+        if durbin_weights is not None:
+            weights, names = weights_list(durbin_weights, "durbin_weights")
+            ids = self.weights[0].ids
+            matrices = [_linked(w, ids, name) for w, name in zip(weights, names, strict=True)]
+        # Only the names and the pairing are wanted here: the terms make their own spatial lags.
+        numbered = any(name.endswith("]") for name in names)
+        lagged = add_durbin(design, [np.asarray] * len(matrices), durbin, numbered=numbered)
+        return [
+            Term(lagged.names[column.column], column.source, matrix=matrices[column.matrix])
+            for column in lagged.durbin
+        ]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of each unit's parameters."""
+        return self._equations.names
+
+    @property
+    def units(self) -> pd.Index:
+        """The units' ids, in the weights' order."""
+        return self._equations.units
+
+    def __repr__(self) -> str:
+        n, periods = self._equations.y.shape
+        return f"<HSAR of {self.response}: {n:,} units, {periods:,} periods>"
+
+    def fit(
+        self,
+        method: str = "qml",
+        *,
+        cov_type: str = "sandwich",
+        bounds: Any = None,
+        starts: Any = None,
+        unit_errors: bool | None = None,
+        tol: float = 1e-7,
+        max_iter: int = 200,
+        rng: Seed = None,
+        progress: bool | None = None,
+    ) -> HSARResult:
+        """Estimate by quasi maximum likelihood.
+
+        Parameters
+        ----------
+        cov_type
+            For the units' standard errors: "sandwich", "hessian", or "kurtosis", the expected
+            information with the errors' pooled kurtosis. Mean groups use the units' spread.
+        bounds
+            A pair (lower, upper) for the contemporaneous spatial coefficients, or pairs by
+            parameter name, as in ``{"time_lag": (-1, 1)}``. An end is a number, None, or a Series
+            by unit. The default is ±0.995 over the unit's sum of absolute weights.
+        starts
+            Starting points besides zero: a number of random ones drawn with `rng`, or a list of
+            values for the spatial coefficients, each a number, a Series or a DataFrame by unit.
+        unit_errors
+            Whether to compute the units' standard errors now, or on first use. By default they
+            wait if more than 4,000 spatial coefficients are linked to one another.
+        tol, max_iter
+            The search ends within `tol` standard errors of a maximum.
+        """
+        check_option("method", method, ("qml",))
+        check_option("cov_type", cov_type, COV_TYPES)
+        equations, concentration = self._equations, self._concentration
+        lower, upper = read_bounds(bounds, equations)
+        extra = read_starts(starts, equations, lower, upper, rng)
+        search = Search(lower, upper, extra, tol, max_iter)
+        if (search.bounded & ~equations.simultaneous).any():
+            concentration = concentrate(equations, search.bounded | equations.simultaneous)
+        with serial_blas():
+            solution = solve(equations, concentration, search, progress)
+        result = make_result(self, solution, search, cov_type, unit_errors, progress)
+        warn(result.notices)
+        return result
+
+    def simulate(self, params: Any, *, rng: Seed = None) -> Any:
+        """Draw a response with normal errors, in the shape and order of the data.
+
+        `params` gives each of `names` one value for all units, or a value by unit, as the columns
+        of `HSARResult.unit_params` do. Periods that serve only as lags keep their observed values.
+        With coefficients by link, a unit's "lag" is shared equally among its links.
+        """
+        return self._simulate(*read_parameters(params, self._equations), rng)
+
+    def _simulate(self, coefficients: np.ndarray, variances: np.ndarray, rng: Seed) -> Any:
+        equations = self._equations
+        shocks = np.random.default_rng(rng).standard_normal((equations.n, equations.periods))
+        y = simulate(equations, coefficients, np.sqrt(variances)[:, None] * shocks)
+        return self._layout.from_grid(y, self.response)
+
+
+def _linked(weights: Weights, ids: pd.Index, name: str) -> sparse.csr_array:
+    """The matrix in the order of `ids`. A unit that is linked only to itself becomes an island."""
+    if not weights.ids.equals(ids):
+        if weights.n != len(ids):
+            raise InputError(f"{name} has {weights.n:,} units, but the first weights {len(ids):,}.")
+        match_ids(ids, weights.ids, what="the first weights", where=name)
+        weights = weights.subset(ids)
+    matrix = weights.sparse
+    alone = (np.diff(matrix.indptr) == 1) & (matrix.diagonal() != 0)
+    matrix.data[matrix.indptr[:-1][alone]] = 0
+    matrix.eliminate_zeros()
+    if matrix.nnz == 0:
+        raise InputError(f"The {name} weights have no links: every unit is an island.")
+    return matrix
