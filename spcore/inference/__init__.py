@@ -17,7 +17,7 @@ from spcore.inference.multipliers import (
     unit_multipliers,
 )
 from spcore.inference.notices import Notice, warn
-from spcore.inference.optimize import Optimum, maximize
+from spcore.inference.optimize import Optimum, maximize, rival_notices
 from spcore.inference.progress import progress_bar
 from spcore.inference.resampling import Draws, fixed_seed, monte_carlo
 from spcore.inference.result import Result
@@ -51,6 +51,7 @@ __all__ = [
     "monte_carlo",
     "numerical_jacobian",
     "progress_bar",
+    "rival_notices",
     "sandwich",
     "spatial_multipliers",
     "standard_errors",

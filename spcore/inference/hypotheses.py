@@ -86,7 +86,7 @@ def wald_test(
         )
     gap = (matrix @ estimates - target) / scale
     statistic = gap @ np.linalg.solve(variance / scale / scale[:, None], gap)
-    return HypothesisTest.chi_squared(statistic, target.size, "Wald test", null)
+    return HypothesisTest.chi_squared(float(statistic), target.size, "Wald test", null)
 
 
 def _linear_restrictions(

@@ -1,7 +1,7 @@
 """Maximising a smooth function over a box by a safeguarded, projected Newton method."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import (
     ConvergenceWarning,
     FactorizationError,
+    IdentificationWarning,
     InputError,
     ParameterSpaceError,
 )
@@ -27,6 +28,8 @@ _MAX_BACKTRACKS = 40
 _ROUNDING = 1e-12
 # Once rounding stops all progress, a remaining step this short (in standard errors) is accepted.
 _STALL_TOL = 1e-4
+# A peak this close to the highest lies inside a 95% likelihood-ratio region for two parameters.
+_RIVAL_GAP = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +63,24 @@ def convergence_notices(converged: bool, goal: str, reason: str) -> tuple[Notice
         return ()
     message = f"The search did not reach {goal}: {reason}. Do not rely on these estimates."
     return (Notice("not_converged", message, ConvergenceWarning),)
+
+
+def rival_notices(peaks: Sequence[Optimum], names: Sequence[str]) -> tuple[Notice, ...]:
+    """A ``"multiple_solutions"`` notice if distinct `peaks`, highest first, include a second.
+
+    It warns only if that peak is nearly as high as the first. `names` label the coordinates.
+    """
+    rival = next((peak for peak in peaks[1:] if peak.converged), None)
+    if rival is None:
+        return ()
+    gap = peaks[0].value - rival.value
+    where = ", ".join(f"{name} = {value:.3f}" for name, value in zip(names, rival.x, strict=True))
+    message = (
+        f"The likelihood has a second peak, {gap:.2f} lower, at {where}. "
+        "The standard errors describe the higher peak only."
+    )
+    category = IdentificationWarning if gap < _RIVAL_GAP else None
+    return (Notice("multiple_solutions", message, category),)
 
 
 def check_stopping_rule(tol: float, max_iter: int) -> None:
@@ -176,7 +197,7 @@ def _newton_target(point: _Point, box: FloatArray | None) -> tuple[FloatArray, f
     else:
         free = np.where(gradient < 0, x > box[0], x < box[1])
     step = _ascent_step(hessian, gradient, free)
-    distance = math.sqrt(max(gradient @ step, 0.0))
+    distance = math.sqrt(max(float(gradient @ step), 0.0))
     target = x + step
     if box is not None and (_clip(target, box) != target).any():
         target = _pin_to_bounds(point, target, free, box)
@@ -274,7 +295,7 @@ def _line_search(
         x = _clip(target if length == 1 else point.x + length * step, box)
         if (x == point.x).all():
             return None
-        slope = point.gradient @ (x - point.x)
+        slope = float(point.gradient @ (x - point.x))
         shrink = 0.5
         try:
             trial = evaluate(x) if slope > 0 else None

@@ -172,10 +172,10 @@ def _gather(outcomes: list[_Outcome]) -> Draws:
     if isinstance(values[0], Mapping | pd.Series):
         # A frame aligns the draws by label, should their order differ.
         frame = pd.DataFrame([dict(value.items()) for value in values])
-        keys = list(frame.columns)
-        first = values[0]
-        same = isinstance(first, pd.Series) and keys == list(first.index)
-        names, values = first.index if same else pd.Index(keys), frame.to_numpy()
+        names = pd.Index(list(frame.columns))
+        if isinstance(values[0], pd.Series) and names.equals(values[0].index):
+            names = values[0].index
+        values = frame.to_numpy()
     try:
         stacked = np.array(values, dtype=float)
     except (TypeError, ValueError) as error:

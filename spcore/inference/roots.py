@@ -53,7 +53,7 @@ def numerical_jacobian(
     if step is None:
         step = (6e-6 if value is None else 1e-7) * np.maximum(np.abs(x), 1)
     columns = []
-    for index, shift in enumerate(np.eye(x.size) * step):
+    for index, shift in enumerate(np.eye(x.size) * np.asarray(step)):
         ahead = _try(function, x + shift)
         behind = _try(function, x - shift) if value is None or ahead is None else None
         if ahead is not None and behind is not None:
@@ -110,7 +110,7 @@ def find_root(
         if not callable(jacobian):
             step = moved[0] - x
             slope = slope + np.outer(moved[1] - residual - slope @ step, step / (step @ step))
-            refresh = moved[1] @ moved[1] > 0.8 * (residual @ residual)
+            refresh = bool(moved[1] @ moved[1] > 0.8 * (residual @ residual))
         x, residual = moved
     return Root(
         x, residual, slope, False, max_iter, f"it used all {max_iter} iterations (max_iter)"

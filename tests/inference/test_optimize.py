@@ -4,7 +4,7 @@ from scipy import optimize
 from scipy.sparse.linalg import aslinearoperator
 
 from spcore.exceptions import ConvergenceWarning, InputError, ParameterSpaceError
-from spcore.inference import maximize, warn
+from spcore.inference import maximize, rival_notices, warn
 
 HESSIANS = {"array": lambda h: h, "bfgs": lambda h: None, "operator": aslinearoperator}
 
@@ -84,3 +84,15 @@ def test_nothing_to_choose():
 def test_bad_stopping_rules(option):
     with pytest.raises(InputError, match=next(iter(option))):
         maximize(rosenbrock(np.asarray), [0.0, 0.0], **option)
+
+
+@pytest.mark.parametrize(("tilt", "warns"), [(1.0, True), (5.0, False)])
+def test_a_second_peak_warns_only_when_it_is_close(tilt, warns):
+    def objective(x):
+        return tilt * x[0] - 20 * (x[0] ** 2 - 1) ** 2, tilt - 80 * x * (x**2 - 1), None
+
+    peaks = [maximize(objective, [start]) for start in (1.0, -1.0)]
+    (notice,) = rival_notices(peaks, ["lag"])
+    assert (notice.category is not None) == warns
+    assert "lag = -0.9" in notice.message
+    assert rival_notices(peaks[:1], ["lag"]) == ()
