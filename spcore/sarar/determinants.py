@@ -1,0 +1,80 @@
+"""log|S| with its gradient and Hessian, at several prices.
+
+In units of one factorization, the value costs 1, its exact gradient about 3 more, and its exact
+Hessian about 8 more for each matrix. A search therefore leans on the filter's approximation.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from spcore._typing import FloatArray
+from spcore.exceptions import ParameterSpaceError
+from spcore.linalg import SpatialFilter
+
+Determinant = Callable[[FloatArray], tuple[Any, ...]]
+
+_PATIENCE = 5
+
+
+def calibrated(filt: SpatialFilter, center: float, step: float) -> Determinant:
+    """The approximation for one matrix, plus a parabola through its errors at three points.
+
+    Near `center` this is as good as the exact determinant, and it needs no selected inverse.
+    """
+    below, middle, above = (
+        filt.factor(at).logdet - filt.approximate_logdet(at)[0]
+        for at in (center - step, center, center + step)
+    )
+    slope, curvature = (above - below) / (2 * step), (above - 2 * middle + below) / step**2
+
+    def determinant(at: FloatArray) -> tuple[float, FloatArray, FloatArray]:
+        value, gradient, hessian = filt.approximate_logdet(at)
+        shift = at[0] - center
+        value += middle + shift * (slope + shift * curvature / 2)
+        return value, gradient + slope + shift * curvature, hessian + curvature
+
+    return determinant
+
+
+class ExactDeterminant:
+    """log|S| and its gradient from one factor and its selected inverse.
+
+    The exact Hessian would cost several times as much, and only steers the search. In its place
+    stands the cheap approximation's, corrected by the errors seen in that approximation so far.
+    The exact one takes over where the approximation fails, or once the search proves slow.
+    """
+
+    def __init__(self, filt: SpatialFilter, *, exact_hessian: bool = False) -> None:
+        self._filter = filt
+        self._patience = 0 if exact_hessian or filt.analysis.backend == "dense" else _PATIENCE
+        self._last: tuple[FloatArray, FloatArray, FloatArray] | None = None
+
+    def __call__(self, at: FloatArray) -> tuple[float, FloatArray, FloatArray, Any]:
+        factor = self._filter.factor(at)
+        self._patience -= 1
+        if self._patience >= 0:
+            try:
+                _, rough_gradient, rough_hessian = self._filter.approximate_logdet(at)
+            except ParameterSpaceError:
+                self._patience = -1
+        if self._patience < 0:
+            hessian = -factor.cross_traces()
+            return factor.logdet, -factor.traces(), hessian, factor
+        gradient = -factor.traces()
+        miss, correction = gradient - rough_gradient, np.zeros_like(rough_hessian)
+        if self._last is not None:
+            before, earlier_miss, correction = self._last
+            correction = _secant_update(correction, at - before, miss - earlier_miss)
+        self._last = at, miss, correction
+        return factor.logdet, gradient, rough_hessian + correction, factor
+
+
+def _secant_update(hessian: FloatArray, step: FloatArray, change: FloatArray) -> FloatArray:
+    """Powell's symmetric update: the least change after which ``hessian @ step == change``."""
+    if not step.any():
+        return hessian
+    miss, dual = change - hessian @ step, step / (step @ step)
+    half = np.outer(miss - (miss @ step) / 2 * dual, dual)
+    return hessian + half + half.T

@@ -1,0 +1,109 @@
+"""The Gaussian log-likelihood with β and σ² concentrated out, exactly and approximately.
+
+    ℓ(γ) = log|S| + log|R| − (n/2) (log(2π vᵀv/n) + 1)
+
+The sum of squares is reduced once to a few small triangles, so that only the determinants cost
+anything that grows with n.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dgeqrf, dtrtrs
+
+from spcore._typing import FloatArray
+from spcore.sarar.determinants import Determinant, ExactDeterminant
+from spcore.sarar.problem import Problem
+
+Quadratic = tuple[float, FloatArray, FloatArray]
+
+_BLOCK_ROWS = 4096
+
+
+def _triangle(a: FloatArray) -> FloatArray:
+    """T in the QR decomposition of `a`, taken in blocks of rows that fit in the cache."""
+    if len(a) > 2 * max(_BLOCK_ROWS, a.shape[1]):
+        size = max(_BLOCK_ROWS, 4 * a.shape[1])
+        a = np.vstack([_triangle(a[i : i + size]) for i in range(0, len(a), size)])
+    top = dgeqrf(a)[0][: a.shape[1]]
+    return top * (np.arange(len(top))[:, None] <= np.arange(top.shape[1]))
+
+
+class SumOfSquares:
+    """vᵀv as a function of the parameters, from the QR decomposition of [Z, M₁Z, …, M_q Z]."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.n, self.k, self.p = problem.n, problem.k, problem.p
+        z = problem.columns
+        whole = _triangle(np.hstack([z, *(m @ z for m in problem.error)]) if problem.q else z)
+        blocks = whole.reshape(len(whole), problem.q + 1, -1).transpose(1, 0, 2)
+        self._plain, self._lagged = blocks[0], blocks[1:]
+
+    def _filtered(self, gamma: FloatArray) -> FloatArray:
+        return self._plain - self._lagged.T.dot(gamma[self.p :]).T
+
+    def beta(self, gamma: FloatArray) -> FloatArray:
+        """β of (12)."""
+        if self.k == 0:
+            return np.empty(0)
+        top = (_triangle(self._filtered(gamma)) if len(self._lagged) else self._plain)[: self.k]
+        return dtrtrs(top[:, : self.k], top[:, -1] - top[:, self.k : -1] @ gamma[: self.p])[0]
+
+    def full(self, beta: FloatArray, gamma: FloatArray) -> Quadratic:
+        """½vᵀv with its gradient and Hessian in (β, γ)."""
+        weights = np.concatenate([-beta, -gamma[: self.p], [1.0]])
+        z = self._filtered(gamma)
+        v = z @ weights
+        slopes = np.hstack([z[:, :-1], (self._lagged @ weights).T])
+        hessian = slopes.T @ slopes
+        split, cross = len(weights) - 1, (v @ self._lagged)[:, :-1]
+        hessian[split:, :split] += cross
+        hessian[:split, split:] += cross.T
+        return v @ v / 2, -v @ slopes, hessian
+
+    def concentrated(self, gamma: FloatArray) -> Quadratic:
+        """½vᵀv at the best β, with its gradient and Hessian in γ."""
+        k = self.k
+        if not len(self._lagged):
+            lags = self._plain[k:, k:-1]
+            v = self._plain[k:, -1] - lags @ gamma
+            return v @ v / 2, -v @ lags, lags.T @ lags
+        value, gradient, hessian = self.full(self.beta(gamma), gamma)
+        shift = np.linalg.solve(hessian[:k, :k], hessian[:k, k:])
+        return value, gradient[k:], hessian[k:, k:] - hessian[k:, :k] @ shift
+
+
+class Value(NamedTuple):
+    """ℓ(γ) with its derivatives, and the factors of the filters if they were made."""
+
+    value: float
+    gradient: FloatArray
+    hessian: FloatArray
+    factors: list[Any]
+
+
+def concentrated_loglik(
+    problem: Problem, squares: SumOfSquares, determinants: Sequence[Determinant] | None = None
+) -> Callable[[FloatArray], Value]:
+    """ℓ as an objective for `maximize`: exact, or with these stand-ins for the determinants."""
+    n = problem.n
+    if determinants is None:
+        determinants = [ExactDeterminant(filt) for filt, _ in problem.filters]
+
+    def objective(gamma: FloatArray) -> Value:
+        half, slope, curvature = squares.concentrated(gamma)
+        value = -n / 2 * (math.log(4 * math.pi * half / n) + 1)
+        gradient = slope * (-n / 2 / half)
+        hessian = gradient * (gradient[:, None] * (2 / n)) - curvature * (n / 2 / half)
+        factors = []
+        for determinant, (_, part) in zip(determinants, problem.filters, strict=True):
+            logdet, first, second, *factor = determinant(gamma[part])
+            value += logdet
+            gradient[part] += first
+            hessian[part, part] += second
+            factors += factor
+        return Value(value, gradient, hessian, factors)
+
+    return objective

@@ -1,0 +1,297 @@
+"""The two moment estimators that the paper compares with: GS2SLS and the best robust GMM.
+
+Both set linear forms aᵀv and quadratic forms vᵀQv to zero. Each Q has a zero diagonal, which is
+what makes them robust to heteroskedasticity.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+
+from spcore._typing import FloatArray
+from spcore.exceptions import InputError
+from spcore.inference import HypothesisTest, Optimum, invert_information, maximize
+from spcore.sarar import starts
+from spcore.sarar.likelihood import SumOfSquares
+from spcore.sarar.multipliers import multipliers
+from spcore.sarar.problem import Matrices, Problem, filtered
+from spcore.sarar.records import Estimate, Expansion, Options
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Moments of v = R(ρ)(u − Zδ) as functions of (δ, ρ), reduced to small matrices.
+
+    v = Cc, where C = [Z, u, M₁Z, M₁u, …] and c = (1, −ρ) ⊗ (−δ, 1). Moment r is then
+    ``linear[r] @ c + c @ quadratic[r] @ c``.
+    """
+
+    linear: FloatArray
+    quadratic: FloatArray
+    q: int
+
+    @classmethod
+    def build(
+        cls, columns: FloatArray, instruments: FloatArray, images: Sequence[FloatArray], q: int
+    ) -> "Moments":
+        """From C, the vectors a as columns, and the products QC."""
+        count, size = instruments.shape[1], columns.shape[1]
+        linear = np.zeros((count + len(images), size))
+        linear[:count] = instruments.T @ columns
+        quadratic = np.zeros((len(linear), size, size))
+        for r, image in enumerate(images, count):
+            product = columns.T @ image
+            quadratic[r] = (product + product.T) / 2
+        return cls(linear, quadratic, q)
+
+    def expand(self, theta: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The moments with their first and second derivatives."""
+        split = theta.size - self.q
+        outer, inner = np.append(1.0, -theta[split:]), np.append(-theta[:split], 1.0)
+        c = np.kron(outer, inner)
+        slopes = -np.vstack(
+            [np.kron(outer, np.eye(split + 1)[:-1]), np.kron(np.eye(self.q + 1)[1:], inner)]
+        )
+        half = self.quadratic @ c
+        pulls = self.linear + 2 * half
+        second = 2 * slopes @ self.quadratic @ slopes.T
+        cross = pulls.reshape(len(pulls), self.q + 1, split + 1)[:, 1:, :-1]
+        second[:, split:, :split] += cross
+        second[:, :split, split:] += cross.transpose(0, 2, 1)
+        return (self.linear + half) @ c, pulls @ slopes.T, second
+
+
+def _stack(problem: Problem, columns: FloatArray) -> FloatArray:
+    return np.hstack([columns, *(m @ columns for m in problem.error)])
+
+
+def _whitener(covariance: FloatArray) -> FloatArray:
+    """L with LᵀL a generalised inverse of `covariance`: redundant moments get no weight."""
+    scale = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1.0))
+    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
+    keep = values > 1e-11 * values.max()
+    return (vectors[:, keep] / np.sqrt(values[keep])).T / scale
+
+
+def _minimize(
+    problem: Problem,
+    moments: Moments,
+    whitener: FloatArray,
+    start: FloatArray,
+    origin: FloatArray,
+    options: Options,
+) -> Optimum:
+    """Minimise ‖Lg‖² while γ, which is `origin` plus the end of (δ, ρ), stays in its space."""
+
+    def objective(theta: FloatArray) -> tuple[float, FloatArray, FloatArray]:
+        gamma = origin.copy()
+        moving = min(theta.size, gamma.size)
+        gamma[gamma.size - moving :] += theta[theta.size - moving :]
+        problem.require_inside(gamma)
+        values, first, second = moments.expand(theta)
+        g, slopes = whitener @ values, whitener @ first
+        hessian = slopes.T @ slopes + np.tensordot(g @ whitener, second, 1)
+        return -g @ g / 2, -g @ slopes, -hessian
+
+    return maximize(objective, start, tol=options.tol, max_iter=options.max_iter)
+
+
+def _off_diagonal(matrix: sparse.sparray) -> sparse.csr_array:
+    return sparse.csr_array(matrix - sparse.diags_array(matrix.diagonal()))
+
+
+def form_products(left: Matrices, right: Matrices, variances: FloatArray) -> FloatArray:
+    """tr(ΣAΣ(B + Bᵀ)), the covariance of vᵀAv and vᵀBv when the diagonals are zero."""
+    both_ways = [b + b.T for b in right]
+    products = [[variances @ (a.multiply(b) @ variances) for b in both_ways] for a in left]
+    return np.reshape(products, (len(left), len(right)))
+
+
+def _orthonormal(columns: FloatArray) -> FloatArray:
+    """A basis of the columns' span, whatever their units, without the redundant ones."""
+    lengths = np.linalg.norm(columns, axis=0)
+    if not lengths.any():
+        return columns[:, :0]
+    scaled = columns[:, lengths > 0] / lengths[lengths > 0]
+    basis, triangle, _ = linalg.qr(scaled, mode="economic", pivoting=True)
+    return basis[:, np.abs(triangle.diagonal()) > 1e-9]
+
+
+def instruments(problem: Problem) -> FloatArray:
+    """A basis of [X, WᵢX*, Wᵢ²X*], where X* leaves out the constant (footnote 11)."""
+    varying = problem.x[:, np.ptp(problem.x, axis=0) > 0]
+    lags = [w @ varying for w in problem.lag]
+    squares = [w @ lag for w, lag in zip(problem.lag, lags, strict=True)]
+    return _orthonormal(np.hstack([problem.x, *lags, *squares]))
+
+
+def fit_gs2sls(problem: Problem, options: Options) -> Estimate:
+    """Kelejian and Prucha's (2010) estimator.
+
+    Two-stage least squares gives residuals, and their moments a first ρ. The filtered model is
+    fitted again for δ = (β, λ), and the optimally weighted moments of its residuals give ρ.
+    """
+    basis = instruments(problem)
+    size, q = problem.k + problem.p, problem.q
+    if basis.shape[1] < size:
+        raise InputError(
+            f"GS2SLS needs {size} instruments and has {basis.shape[1]}: they are spatial lags of "
+            'regressors that vary. Use method="ii", "gmm" or "ml".'
+        )
+    error = problem.error
+    forms = error + tuple(
+        _off_diagonal(error[j].T @ error[i]) for j in range(q) for i in range(j, q)
+    )
+    rho, origin = np.zeros(q), np.zeros(problem.p + q)
+    delta, u = _two_stage(problem, basis, rho)
+    searches = []
+    if q:
+        equal = np.eye(len(forms)) * np.sqrt(problem.n) / (u @ u) * problem.scales[-q:].min()
+        moments = _error_moments(problem, forms, u)
+        searches.append(_minimize(problem, moments, equal, rho, origin, options))
+        rho = searches[-1].x
+        delta, u = _two_stage(problem, basis, rho)
+        moments = _error_moments(problem, forms, u)
+        whitener = _whitener(_gs2sls_variance(problem, basis, forms, rho, u)[size:, size:])
+        searches.append(_minimize(problem, moments, whitener, rho, origin, options))
+        rho = searches[-1].x
+
+    variance = _gs2sls_variance(problem, basis, forms, rho, u)
+    loadings = np.eye(size + q, len(variance))
+    notices = searches[-1].notices if q else ()
+    if q:
+        whitener = _whitener(variance[size:, size:])
+        slopes = whitener @ moments.expand(rho)[1]
+        inverse, trouble = invert_information(slopes.T @ slopes, options.names[size:])
+        loadings[size:, size:] = -inverse @ slopes.T @ whitener
+        notices += trouble
+    return Estimate(
+        values=np.concatenate([delta, rho]),
+        converged=not q or searches[-1].converged,
+        notices=notices,
+        covariance=loadings @ variance @ loadings.T,
+        expansion=Expansion(loadings[problem.k :, size:], forms),
+    )
+
+
+def _influence(problem: Problem, basis: FloatArray, regressors: FloatArray) -> FloatArray:
+    """The n × (k + p) matrix A for which two-stage least squares is δ̂ − δ = Aᵀv."""
+    # Without a lag nothing is endogenous, and the filtered regressors instrument themselves.
+    fitted = basis @ (basis.T @ regressors) if problem.p else regressors
+    orthogonal, triangle = np.linalg.qr(fitted)
+    return orthogonal @ np.linalg.inv(triangle).T
+
+
+def _two_stage(
+    problem: Problem, basis: FloatArray, rho: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """δ from the model filtered by R(ρ), and the unfiltered residuals u."""
+    columns = filtered(problem.error, rho, problem.columns)
+    delta = columns[:, -1] @ _influence(problem, basis, columns[:, :-1])
+    return delta, problem.columns @ np.append(-delta, 1.0)
+
+
+def _error_moments(problem: Problem, forms: Matrices, u: FloatArray) -> Moments:
+    columns = _stack(problem, u[:, None])
+    return Moments.build(columns, columns[:, :0], [a @ columns for a in forms], problem.q)
+
+
+def _gs2sls_variance(
+    problem: Problem, basis: FloatArray, forms: Matrices, rho: FloatArray, u: FloatArray
+) -> FloatArray:
+    """The joint covariance of δ̂ and the quadratic moments, which δ̂ moves through the residuals."""
+    regressors = filtered(problem.error, rho, problem.columns[:, :-1])
+    v = filtered(problem.error, rho, u)
+    influence = _influence(problem, basis, regressors)
+    size = influence.shape[1]
+    linear = np.hstack([influence, np.zeros((problem.n, len(forms)))])
+    if problem.p:
+        for r, a in enumerate(forms, size):
+            linear[:, r] = -influence @ (regressors.T @ (a @ v + a.T @ v))
+    variance = linear.T @ (v[:, None] ** 2 * linear)
+    variance[size:, size:] += form_products(forms, forms, v**2)
+    return variance
+
+
+def initial_gmm(problem: Problem, options: Options) -> FloatArray:
+    """A consistent (β, γ) from moments that need no estimate.
+
+    They are footnote 11's instruments, and quadratic forms in each matrix and its square. Should
+    their minimum lie on the edge of the parameter space, the starting point stands in for it.
+    """
+    squares = SumOfSquares(problem)
+    candidates = [point for _, point in starts.approximate_peaks(problem, squares)]
+    weights = problem.lag if problem.shares_weights else problem.lag + problem.error
+    forms = weights + tuple(_off_diagonal(w @ w) for w in weights)
+    center = np.concatenate([squares.beta(candidates[0]), candidates[0]])
+    columns, v = _centered_columns(problem, center)
+    basis = instruments(problem)
+    moments = Moments.build(columns, basis, [a @ columns for a in forms], problem.q)
+    variance = linalg.block_diag(
+        basis.T @ (v[:, None] ** 2 * basis), form_products(forms, forms, v**2)
+    )
+    whitener = _whitener(variance)
+    searches = [
+        _minimize_from(problem, moments, whitener, center, np.append(squares.beta(g), g), options)
+        for g in (candidates[0], *starts.requested(problem, options.starts))
+    ]
+    minima = [(optimum.value, theta) for optimum, theta in searches if optimum.converged]
+    return max(minima, key=lambda pair: pair[0])[1] if minima else center
+
+
+def _centered_columns(problem: Problem, center: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """C with the residuals at `center` in place of y, which keeps CᵀQC accurate; and v there."""
+    size = problem.k + problem.p
+    u = problem.columns @ np.append(-center[:size], 1.0)
+    columns = _stack(problem, np.column_stack([problem.columns[:, :-1], u]))
+    return columns, filtered(problem.error, center[size:], u)
+
+
+def _minimize_from(
+    problem: Problem,
+    moments: Moments,
+    whitener: FloatArray,
+    center: FloatArray,
+    start: FloatArray,
+    options: Options,
+) -> tuple[Optimum, FloatArray]:
+    """The search on moments whose δ is measured from `center`, and the (β, γ) that it ends at."""
+    shift = np.where(np.arange(center.size) < problem.k + problem.p, center, 0.0)
+    optimum = _minimize(problem, moments, whitener, start - shift, shift[problem.k :], options)
+    return optimum, optimum.x + shift
+
+
+def fit_gmm(problem: Problem, options: Options) -> Estimate:
+    """Optimally weighted GMM on the moments (19), built at a consistent first estimate."""
+    k, p = problem.k, problem.p
+    initial = initial_gmm(problem, options)
+    columns, v = _centered_columns(problem, initial)
+    forms = multipliers(problem, initial[k:])
+    x = filtered(problem.error, initial[k + p :], problem.x)
+    shifts = forms.apply((x @ initial[:k])[:, None])[:p, :, 0].T
+    basis = _orthonormal(np.hstack([x, shifts]))
+    images = forms.apply(columns) - forms.diagonals[:, :, None] * columns
+    moments = Moments.build(columns, basis, list(images), problem.q)
+    diagonal = forms.diagonals * v**2
+    variance = linalg.block_diag(
+        basis.T @ (v[:, None] ** 2 * basis), forms.second_order(v**2)[1] - 2 * diagonal @ diagonal.T
+    )
+    whitener = _whitener(variance)
+    optimum, values = _minimize_from(problem, moments, whitener, initial, initial, options)
+
+    slopes = whitener @ moments.expand(optimum.x)[1]
+    covariance, notices = invert_information(slopes.T @ slopes, options.names)
+    loadings = -covariance[k:] @ slopes.T @ whitener[:, basis.shape[1] :]
+    test, spare = None, len(whitener) - values.size
+    if spare > 0:
+        test = HypothesisTest.chi_squared(-2 * optimum.value, spare, "J test", "valid moments")
+    return Estimate(
+        values=values,
+        converged=optimum.converged,
+        notices=optimum.notices + notices,
+        covariance=covariance,
+        expansion=Expansion(loadings),
+        overidentification=test,
+    )

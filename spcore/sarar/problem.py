@@ -1,0 +1,173 @@
+"""The arrays of a SARAR(p, q) model, and the regression that is left once γ is given.
+
+The model is Sy = Xβ + u and Ru = v, with S = I − Σ λᵢWᵢ and R = I − Σ ρⱼMⱼ. Throughout this
+package γ = (λ, ρ), and equation numbers are those of Bao, "Indirect Inference Estimation of
+Higher-order Spatial Autoregressive Models".
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from spcore._typing import FloatArray
+from spcore.exceptions import ParameterSpaceError
+from spcore.linalg import Analysis, FilterFactor, SpatialFilter, analyze
+
+Matrices = tuple[sparse.csr_array, ...]
+
+
+def filtered(matrices: Sequence[Any], coefficients: FloatArray, b: FloatArray) -> FloatArray:
+    """(I − Σ cₖWₖ) b."""
+    out = b
+    for coefficient, matrix in zip(coefficients, matrices, strict=True):
+        out = out - coefficient * (matrix @ b)
+    return out
+
+
+def filter_matrix(matrices: Matrices, coefficients: FloatArray, n: int) -> sparse.csr_array:
+    """I − Σ cₖWₖ."""
+    out = sparse.eye_array(n, format="csr")
+    for coefficient, matrix in zip(coefficients, matrices, strict=True):
+        out = out - coefficient * matrix
+    return out
+
+
+def same_matrix(a: sparse.csr_array, b: sparse.csr_array) -> bool:
+    """Whether two canonical matrices are equal."""
+    parts = ("indptr", "indices", "data")
+    return a is b or all(np.array_equal(getattr(a, part), getattr(b, part)) for part in parts)
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """Least squares of RSy on RX = UT, as in (12): β, the errors u and the innovations v = Ru."""
+
+    beta: FloatArray
+    errors: FloatArray
+    innovations: FloatArray
+    basis: FloatArray
+    triangle: FloatArray
+
+    def annihilate(self, b: FloatArray) -> FloatArray:
+        """Hb = b − UUᵀb."""
+        return b - self.basis @ (self.basis.T @ b)
+
+    def coefficients(self, b: FloatArray) -> FloatArray:
+        """(RX)⁺b."""
+        projected = self.basis.T @ b
+        return linalg.solve_triangular(self.triangle, projected) if len(projected) else projected
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Validated arrays in one row order. Symbolic analyses are made on demand and kept."""
+
+    y: FloatArray
+    x: FloatArray
+    lag: Matrices
+    error: Matrices
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Problem, (self.y, self.x, self.lag, self.error)
+
+    @property
+    def n(self) -> int:
+        return self.y.size
+
+    @property
+    def k(self) -> int:
+        return self.x.shape[1]
+
+    @property
+    def p(self) -> int:
+        return len(self.lag)
+
+    @property
+    def q(self) -> int:
+        return len(self.error)
+
+    @cached_property
+    def shares_weights(self) -> bool:
+        """Whether the lag and the error process use the same matrices."""
+        return self.p == self.q and all(map(same_matrix, self.lag, self.error))
+
+    @property
+    def has_one_matrix(self) -> bool:
+        """Whether a single W serves the whole model, so that S, R and W commute."""
+        return self.p + self.q == 1 or (self.p == 1 and self.shares_weights)
+
+    @cached_property
+    def lag_filter(self) -> SpatialFilter:
+        return SpatialFilter(list(self.lag))
+
+    @cached_property
+    def error_filter(self) -> SpatialFilter:
+        return self.lag_filter if self.shares_weights else SpatialFilter(list(self.error))
+
+    @cached_property
+    def filters(self) -> tuple[tuple[SpatialFilter, slice], ...]:
+        """The filters that the model has, each with its part of γ."""
+        lag = ((self.lag_filter, slice(0, self.p)),) if self.p else ()
+        error = ((self.error_filter, slice(self.p, self.p + self.q)),) if self.q else ()
+        return (*lag, *error)
+
+    @cached_property
+    def scales(self) -> FloatArray:
+        """1/‖W‖∞ for each matrix: the natural unit of its coefficient."""
+        ones = np.ones(self.n)
+        return np.array([1 / (abs(w) @ ones).max() for w in self.lag + self.error])
+
+    @cached_property
+    def columns(self) -> FloatArray:
+        """Z = [X, W₁y, …, W_p y, y], so that u = Z (−β, −λ, 1)."""
+        return np.column_stack([self.x, *(w @ self.y for w in self.lag), self.y])
+
+    @cached_property
+    def dense_weights(self) -> FloatArray:
+        """W₁ … W_p, M₁ … M_q as one dense stack, for small problems."""
+        stack = [w.toarray() for w in self.lag + self.error]
+        return np.reshape(stack, (len(stack), self.n, self.n))
+
+    @cached_property
+    def reach(self) -> sparse.csr_array:
+        """A positive matrix on the pattern of RS."""
+        lag, error = (
+            filter_matrix(tuple(map(abs, group)), -np.ones(len(group)), self.n)
+            for group in (self.lag, self.error)
+        )
+        return error @ lag
+
+    @cached_property
+    def product_analysis(self) -> Analysis:
+        """The analysis of RS."""
+        return analyze(self.reach) if self.p and self.q else self.filters[0][0].analysis
+
+    def factor(self, gamma: FloatArray) -> list[FilterFactor]:
+        """The factors of `filters`."""
+        return [filt.factor(gamma[part]) for filt, part in self.filters]
+
+    def contains(self, gamma: FloatArray) -> bool:
+        """Whether γ is in the parameter space."""
+        reach = np.abs(gamma) / self.scales
+        if max(reach[: self.p].sum(), reach[self.p :].sum()) < 1 - 1e-9:
+            return True
+        return all(filt.contains(gamma[part]) for filt, part in self.filters)
+
+    def require_inside(self, gamma: FloatArray) -> None:
+        if not self.contains(gamma):
+            raise ParameterSpaceError(
+                f"The spatial coefficients {np.round(gamma, 6).tolist()} are outside the "
+                "parameter space: the region around zero in which the filters can be inverted."
+            )
+
+    def regress(self, gamma: FloatArray) -> Regression:
+        lag, error = gamma[: self.p], gamma[self.p :]
+        response = self.columns[:, self.k :] @ np.append(-lag, 1.0)
+        basis, triangle = np.linalg.qr(filtered(self.error, error, self.x))
+        beta = np.linalg.solve(triangle, basis.T @ filtered(self.error, error, response))
+        errors = response - self.x @ beta
+        return Regression(beta, errors, filtered(self.error, error, errors), basis, triangle)

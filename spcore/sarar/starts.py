@@ -1,0 +1,91 @@
+"""Starting values: the peaks of an approximate likelihood, found without any factorization."""
+
+import numpy as np
+
+from spcore._typing import FloatArray
+from spcore.inference import maximize
+from spcore.sarar.determinants import calibrated
+from spcore.sarar.likelihood import SumOfSquares, concentrated_loglik
+from spcore.sarar.problem import Problem
+
+# The total weight on the lag and on the error process. Rival optima trade one for the other.
+_SPLITS = np.array([[0.0, 0.0], [0.8, -0.6], [-0.6, 0.8], [0.8, 0.3], [0.3, 0.8]])
+# The approximation is a series, which converges only within one natural unit of zero.
+_REACH = 0.999
+
+
+def spread(problem: Problem, count: int) -> FloatArray:
+    """`count` fixed points of the parameter space, beginning with zero."""
+    p, q = problem.p, problem.q
+    points = np.repeat(_SPLITS[:count] / np.maximum([p, q], 1), [p, q], axis=1)
+    if count > len(points):
+        more = np.random.default_rng(0).uniform(-0.95, 0.95, (count - len(points), p + q))
+        for _, part in problem.filters:
+            more[:, part] /= np.maximum(np.abs(more[:, part]).sum(axis=1, keepdims=True) / 0.95, 1)
+        points = np.vstack([points, more])
+    return points * problem.scales
+
+
+def is_new(point: FloatArray, known: list[FloatArray], problem: Problem) -> bool:
+    """Whether `point` is a different solution from each of the `known` ones."""
+    return all(np.abs((point - other) / problem.scales).max() > 1e-2 for other in known)
+
+
+def approximate_peaks(problem: Problem, squares: SumOfSquares) -> list[tuple[float, FloatArray]]:
+    """The distinct local maxima of the approximate likelihood with their heights, best first."""
+    if not problem.filters:
+        return [(0.0, np.empty(0))]
+    objective = concentrated_loglik(
+        problem, squares, [filt.approximate_logdet for filt, _ in problem.filters]
+    )
+    reach = _REACH * problem.scales
+    found = [
+        maximize(objective, start, lower=-reach, upper=reach, tol=1e-2, max_step=reach.max() / 2)
+        for start in spread(problem, len(_SPLITS) if problem.p and problem.q else 1)
+    ]
+    peaks: list[tuple[float, FloatArray]] = []
+    for optimum in sorted(found, key=lambda optimum: -optimum.value):
+        if is_new(optimum.x, [point for _, point in peaks], problem):
+            peaks.append((optimum.value, optimum.x))
+    return [(height, _pull_inside(point, problem)) for height, point in peaks]
+
+
+def refine(problem: Problem, squares: SumOfSquares, point: FloatArray) -> FloatArray | None:
+    """The exact likelihood's peak near `point`, to about 1e-8, from a few determinants alone.
+
+    This needs each filter to have one matrix, and the peak to be within the series' reach.
+    """
+    if max(problem.p, problem.q) != 1:
+        return None
+    for _ in range(3):
+        room = problem.scales - np.abs(point)
+        if (room < 0.01 * problem.scales).any():
+            return None
+        determinants = [
+            calibrated(filt, point[a], 1e-3 * room[a])
+            for a, (filt, _) in enumerate(problem.filters)
+        ]
+        objective = concentrated_loglik(problem, squares, determinants)
+        moved = maximize(objective, point, lower=point - room / 2, upper=point + room / 2).x
+        if (np.abs(moved - point) < 5e-3 * room).all():
+            return moved
+        point = moved
+    return None
+
+
+def _pull_inside(point: FloatArray, problem: Problem) -> FloatArray:
+    """Shrink each filter's coefficients towards zero until they are in its parameter space."""
+    point = point.copy()
+    for filt, part in problem.filters:
+        shrink = 0.97
+        while not filt.contains(point[part]):
+            point[part] *= shrink
+            shrink = max(shrink**1.5, 0.5)
+    return point
+
+
+def requested(problem: Problem, starts: int | FloatArray | None) -> FloatArray:
+    """The starting points that the caller asked for, in addition to the approximate peaks."""
+    if starts is None:
+        return np.empty((0, problem.p + problem.q))
+    return spread(problem, starts) if isinstance(starts, int) else starts
