@@ -8,7 +8,14 @@ from spcore._data.alignment import (
     weights_matrix,
 )
 from spcore._data.checks import float_array, parameter_vector
-from spcore._data.design import Design, DurbinColumn, add_durbin, array_design, build_design
+from spcore._data.design import (
+    Design,
+    DurbinColumn,
+    add_durbin,
+    array_design,
+    build_design,
+    column_names,
+)
 from spcore._data.formula import FormulaSpec, capture_context
 from spcore._data.grid import PanelGrid, panel_grid
 from spcore._data.rank import check_gram_rank, check_rank, column_scales
@@ -33,6 +40,7 @@ __all__ = [
     "check_option",
     "check_rank",
     "column",
+    "column_names",
     "column_scales",
     "counted",
     "describe_labels",

@@ -201,11 +201,12 @@ def array_design(
         wanted = "(n,) and (n, k)" if ndim == 1 else "(n, T) and (n, T, k)"
         raise InputError(f"y and x must have shapes {wanted}, not {y.shape} and {x.shape}.")
     _check_response(y, response, binary_response)
-    labels = _column_names(names, x.shape[-1])
+    labels = column_names(names, x.shape[-1])
     return Design(y, x, labels, response, {name: (j,) for j, name in enumerate(labels)})
 
 
-def _column_names(names: Sequence[str] | None, k: int) -> tuple[str, ...]:
+def column_names(names: Sequence[str] | None, k: int) -> tuple[str, ...]:
+    """The names of k regressors: those given, or x1, x2, ..."""
     if names is None:
         return tuple(f"x{j + 1}" for j in range(k))
     labels = (names,) if isinstance(names, str) else tuple(map(str, names))

@@ -7,6 +7,7 @@ from collections import ChainMap
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from importlib import import_module
+from math import prod
 from types import ModuleType
 from typing import Any
 
@@ -57,7 +58,8 @@ def _expressions(terms: Iterable[Any]) -> list[str]:
 
 def _names_in(expressions: Iterable[str], frame: pd.DataFrame) -> tuple[set[str], set[str]]:
     """The names that the expressions read as values, and those that they call."""
-    values, calls = set(), set()
+    values: set[str] = set()
+    calls: set[str] = set()
     for expression in expressions:
         if expression in frame.columns:
             values.add(expression)
@@ -73,19 +75,27 @@ def used_columns(terms: Iterable[Any], frame: pd.DataFrame) -> pd.DataFrame:
     expressions = _expressions(terms)
     values, _ = _names_in(expressions, frame)
     labels, _ = _names_in((text for text in expressions if re.search(r"\bC\(", text)), frame)
-    present = sorted(name for name in values if name in frame.columns or name in frame.index.names)
-    columns = {
-        name: _plain_column(column(frame, name, "variable"), name in labels) for name in present
-    }
+    raised, _ = _names_in((text for text in expressions if re.search(r"\*\*|pow", text)), frame)
+    columns = {}
+    for name in sorted(name for name in values if _has_column(frame, name)):
+        limit = np.inf if name in labels else 0 if name in raised else _SMALL_INTEGER
+        columns[name] = _plain_column(column(frame, name, "variable"), limit)
     return pd.DataFrame(columns, index=frame.index, copy=False)
 
 
-def _plain_column(series: pd.Series, is_label: bool) -> Any:
-    """Numbers as NumPy's widest types, with NaN for missing ones, and text as objects."""
+def _has_column(frame: pd.DataFrame, name: str) -> bool:
+    return name in frame.columns or name in frame.index.names
+
+
+def _plain_column(series: pd.Series, integer_limit: float) -> Any:
+    """Numbers as NumPy's widest types, with NaN for missing ones, and text as objects.
+
+    Integers that reach `integer_limit` become floats, which do not wrap round in arithmetic.
+    """
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return series.array.remove_unused_categories()
-    if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
+    if dtype.kind in "cmM" or isinstance(dtype, pd.PeriodDtype):
         return series.array
     if dtype.kind not in "biuf":
         values = series.to_numpy(dtype=object, na_value=None)
@@ -96,7 +106,7 @@ def _plain_column(series: pd.Series, is_label: bool) -> Any:
         return series.to_numpy(dtype=np.float64, na_value=np.nan)
     if series.dtype.kind == "b":
         return series.to_numpy(dtype=bool)
-    small = is_label or (series.min() > -_SMALL_INTEGER and series.max() < _SMALL_INTEGER)
+    small = series.min() > -integer_limit and series.max() < integer_limit
     return series.to_numpy(dtype=np.int64 if small else np.float64)
 
 
@@ -111,12 +121,18 @@ def used_context(
             "lag(...) in a formula would shift the rows of the table, which is neither a spatial "
             "lag nor a panel's time lag. Use the model's options, such as durbin=, or add a column."
         )
-    names = [name for name in values if name in context and name not in frame.columns]
-    return {name: context[name] for name in [*names, *calls & _callables(context, calls)]}
+    names = [name for name in values if name in context and not _has_column(frame, name)]
+    names += [name for name in calls if callable(context.get(name))]
+    return {name: _in_row_order(context[name], frame.index) for name in names}
 
 
-def _callables(context: Mapping[str, Any], names: set[str]) -> set[str]:
-    return {name for name in names if callable(context.get(name))}
+def _in_row_order(value: Any, rows: pd.Index) -> Any:
+    """A pandas object on the same rows in another order, reordered; anything else as it is."""
+    if isinstance(value, pd.Series | pd.DataFrame) and len(value) == len(rows):
+        index = value.index
+        if not index.equals(rows) and index.is_unique and rows.is_unique and rows.isin(index).all():
+            return value.reindex(rows)
+    return value
 
 
 def evaluate(terms: Any, table: pd.DataFrame, context: Mapping[str, Any], frame: Any) -> Any:
@@ -161,31 +177,36 @@ def as_numbers(matrix: Any) -> FloatArray:
 
 def check_columns(terms: Iterable[Any], table: pd.DataFrame) -> None:
     """Refuse plain terms that are dates or numbers stored as text, and dummies beyond memory."""
-    width = 0
-    for expression in _expressions(terms):
-        name = expression.removeprefix("C(").removesuffix(")")
-        values = table.get(name)
-        if values is None or (name == expression and values.dtype.kind in "biuf"):
-            width += 1
-            continue
-        if name == expression and values.dtype.kind in "mM":
-            raise InputError(f"{name!r} holds dates: convert it to numbers, or use C({name}).")
-        levels = pd.Series(values.unique(), dtype=object).dropna()
-        width += len(levels)
-        if name == expression and not isinstance(values.dtype, pd.CategoricalDtype):
-            _refuse_numbers_as_text(name, levels, len(table))
-    require_memory(
-        16 * len(table) * width, f"a design of {len(table):,} rows and {width:,} columns"
-    )
+    widths = {expression: _width(expression, table) for expression in _expressions(terms)}
+    width = sum(prod(widths[factor.expr] for factor in term.factors) for term in terms)
+    job = f"a design of {len(table):,} rows and {width:,} columns"
+    require_memory(16 * len(table) * width, job, "Use fewer terms or categories.")
+
+
+def _width(expression: str, table: pd.DataFrame) -> int:
+    """The number of columns that a factor becomes, as far as can be told without evaluating it."""
+    if expression not in table:
+        marked = re.fullmatch(r"C\(`?(.*?)`?(,.*)?\)", expression)
+        return table[marked[1]].nunique() if marked and marked[1] in table else 1
+    values = table[expression]
+    if values.dtype.kind in "biufc":
+        return 1
+    if values.dtype.kind in "mM" or pd.api.types.infer_dtype(values) == "date":
+        raise InputError(f"{expression!r} holds dates: make them numbers, or use C({expression}).")
+    levels = pd.Series(values.unique(), dtype=object).dropna()
+    if len(levels) >= 10 and not isinstance(values.dtype, pd.CategoricalDtype):
+        _refuse_numbers_as_text(expression, levels, len(table))
+    return len(levels)
 
 
 def _refuse_numbers_as_text(name: str, levels: pd.Series, n: int) -> None:
-    if len(levels) < max(10, n / 4):
-        return
-    digits = levels.astype(str).str.replace(r"[\s,$€£%]", "", regex=True)
-    if pd.to_numeric(digits, errors="coerce").notna().mean() > 0.8:
+    """Text that is mostly numbers is no category, unless it is a short list of pure codes."""
+    text = levels.astype(str)
+    numeric = pd.to_numeric(text.str.replace(r"[\s,$€£%]", "", regex=True), errors="coerce").notna()
+    if numeric.mean() > 0.8 and (len(levels) >= n / 4 or not text.str.isdigit().all()):
+        examples = [*levels[numeric][:2], *levels[~numeric][:2]]
         raise InputError(
-            f"{name!r} holds numbers stored as text, such as {describe_labels(levels[:3])}. "
+            f"{name!r} holds numbers stored as text, such as {describe_labels(examples)}. "
             f"Convert it with pandas.to_numeric, or write C({name}) if these are categories."
         )
 

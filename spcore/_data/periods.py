@@ -15,7 +15,7 @@ _YEAR_FIRST = re.compile(r"(?P<year>\d{4})(?:[-_ :/]?(?P<kind>[qmhs])|[-_/])(?P<
 _YEAR_LAST = re.compile(r"(?P<kind>[qmhs]?)(?P<part>\d\d?)[-_ /](?P<year>\d{4})")
 _MONTH_NAME = re.compile(r"(?:(\d{4})[-_ /]?)?([a-z]{3})[a-z]*\.?(?:[-_ /]?(\d{4}))?")
 _ISO_DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?([ t].*)?")
-_NUMBERED = re.compile(r"(\D*?)(\d+(?:\.\d+)?)(\D*)")
+_NUMBERED = re.compile(r"(\D*?)((?:^-)?\d+(?:\.\d+)?)(\D*)")
 _YEAR_SPAN = re.compile(r"(\d{4})[-/–](\d{4}|\d\d)")
 
 
@@ -52,7 +52,11 @@ def _date_positions(dates: pd.DatetimeIndex) -> FloatArray:
 
 
 def _number_positions(numbers: FloatArray) -> FloatArray:
-    """The numbers themselves, unless they are codes such as 202012 or 20204 across years."""
+    """The numbers themselves, unless they are codes such as 20201231, 202012 or 20204."""
+    if numbers.min() >= 18000101 and numbers.max() <= 22001231 and not (numbers % 1).any():
+        dates = pd.to_datetime(numbers.astype(np.int64), format="%Y%m%d", errors="coerce")
+        if not dates.hasnans:
+            return _date_positions(dates)
     for base, parts in ((100, 12), (10, 4)):
         year, part = np.divmod(numbers, base)
         coded = (year >= 1800) & (year <= 2200) & np.isin(part, np.arange(1, parts + 1))
@@ -103,8 +107,7 @@ def _numbered(texts: list[str]) -> FloatArray | None:
     matches = [match for text in texts if (match := _NUMBERED.fullmatch(text))]
     if len(matches) < len(texts) or len({(match[1], match[3]) for match in matches}) != 1:
         return None
-    numbers = np.array([match[2] for match in matches], dtype=float)
-    return _number_positions(-numbers if matches[0][1] == "-" else numbers)
+    return _number_positions(np.array([match[2] for match in matches], dtype=float))
 
 
 def order_periods(periods: pd.Index, dtype: object) -> tuple[IntArray, bool, IntArray]:

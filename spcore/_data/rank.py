@@ -56,7 +56,7 @@ def check_rank(
     triangle = np.empty((0, k))
     for start in range(0, n, _BLOCK_ROWS):
         block = x[start : start + _BLOCK_ROWS] / lengths
-        triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), mode="r"))
     _name_dependent(triangle, names, after, _TOLERANCE)
 
 
@@ -76,7 +76,7 @@ def check_gram_rank(
 
 def _lengths(squares: FloatArray, names: Sequence[str]) -> FloatArray:
     if not np.isfinite(squares).all():
-        huge = [names[j] for j in np.flatnonzero(~np.isfinite(squares))]
+        huge = np.array(names, dtype=object)[~np.isfinite(squares)]
         raise InputError(f"The values of {describe_labels(huge)} are too large: rescale them.")
     return np.sqrt(np.where(squares > 0, squares, 1.0))
 

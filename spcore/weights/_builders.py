@@ -28,7 +28,7 @@ def _search_tree(points: Points) -> Any:
     return KDTree(points.coordinates, balanced_tree=False)
 
 
-def _pattern(neighbours: IntArray, counts: IntArray) -> sparse.csr_array:
+def _pattern(neighbours: np.ndarray, counts: IntArray) -> sparse.csr_array:
     indptr = np.concatenate([[0], np.cumsum(counts)])
     shape = (len(counts), len(counts))
     return canonical(sparse.csr_array((np.ones(len(neighbours)), neighbours, indptr), shape=shape))
@@ -124,10 +124,11 @@ def inverse_distance(
     repeated = pairs[chords <= points.resolution]
     if len(repeated) and min_distance == 0:
         ids = pd.RangeIndex(points.n) if points.ids is None else points.ids
+        links = describe_links(repeated[:, 0], repeated[:, 1], ids)
         raise InputError(
             f"Repeated coordinates would give an infinite weight to "
-            f"{counted(len(repeated), 'pair')} of points: {describe_links(*repeated.T, ids)}. "
-            "Set min_distance, or keep one point at each location."
+            f"{counted(len(repeated), 'pair')} of points: {links}. Set "
+            " min_distance, or keep one point at each location."
         )
     return _symmetric(pairs, np.maximum(points.arc(chords), min_distance) ** -power, points.n)
 
@@ -145,6 +146,6 @@ def lattice(rows: int, cols: int, kind: str, torus: bool) -> sparse.csr_array:
     cells = np.arange(n, dtype=np.int32 if n < 2**31 else np.int64).reshape(rows, cols)
     padded = np.pad(cells, 1, "wrap") if torus else np.pad(cells, 1, constant_values=-1)
     shifted = [padded[1 + i : 1 + i + rows, 1 + j : 1 + j + cols] for i, j in steps]
-    neighbours = np.stack(shifted, axis=-1).reshape(n, -1)
+    neighbours: np.ndarray = np.stack(shifted, axis=-1).reshape(n, -1)
     inside = neighbours >= 0
     return _pattern(neighbours[inside], inside.sum(axis=1))

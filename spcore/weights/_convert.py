@@ -117,8 +117,9 @@ def _from_libpysal(source: Any) -> tuple[sparse.csr_array, pd.Index | None]:
     if hasattr(source, "adjacency"):
         # A Graph marks an island by a self-loop of weight zero, which `canonical` removes.
         links = source.adjacency
-        ends = (links.index.get_level_values(level) for level in (0, 1))
-        return from_links(*ends, real_array(links, "Weights"), unique_ids(source.unique_ids))
+        focal, neighbour = links.index.get_level_values(0), links.index.get_level_values(1)
+        ids = unique_ids(source.unique_ids)
+        return from_links(focal, neighbour, real_array(links, "Weights"), ids)
     if not hasattr(source, "sparse"):
         raise TypeError(f"A libpysal {type(source).__name__} is not a weights object.")
     # `sparse` follows `id_order`, whereas `to_sparse()` sorts by label.

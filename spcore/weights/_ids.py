@@ -1,6 +1,7 @@
 """Unit ids: checking them, finding them, and saying why they were not found."""
 
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,7 @@ def plain_index(labels: Any) -> pd.Index:
     index = as_index(labels)
     if isinstance(index, pd.MultiIndex):
         return index.to_flat_index()
-    if isinstance(index.dtype, np.dtype) and index.dtype != object:
+    if index.dtype == "str" or (isinstance(index.dtype, np.dtype) and index.dtype != object):
         return index
     return pd.Index(index.tolist(), name=index.name, tupleize_cols=False)
 
@@ -101,7 +102,7 @@ def _spellings(labels: pd.Index) -> pd.Index:
 def _spelling(label: Any) -> str:
     text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
     whole = "." in text and _WHOLE_NUMBER.fullmatch(text)
-    return whole[1] if whole else text
+    return whole[1] if whole else unicodedata.normalize("NFC", text)
 
 
 def match_ids(labels: Any, ids: pd.Index, *, what: str, where: str = "the weights") -> IntArray:

@@ -25,6 +25,7 @@ from spcore.weights._ids import describe_labels, find_ids, sort_order
 
 _SAMPLE_LINES = 60
 _MAX_TITLE_ROWS = 20
+_DECIMAL_COMMA = re.compile(r"-?\d*,\d+([eE][-+]?\d+)?")
 _END_NAMES = (
     ("from", "to"),
     ("source", "target"),
@@ -65,7 +66,7 @@ def _delimiter(sample: list[str]) -> str:
             return mark
     with_commas = [line for line in bare if "," in line]
     decimals = sum(
-        " " in line and all(is_number(word) for word in line.split() if "," in word)
+        " " in line and all(_DECIMAL_COMMA.fullmatch(w) for w in line.split() if "," in w)
         for line in with_commas
     )
     return "," if 2 * (len(with_commas) - decimals) >= len(bare) else " "
@@ -123,11 +124,18 @@ def read_delimited(
     height, width = table.cells.shape
     if layout == "matrix" or width not in (2, 3):
         raise InputError(
-            f"a table of {height:,} rows and {width:,} columns, from line {table.lines[0]} on, is "
+            f"a {height:,} by {width:,} table, from line {table.lines[0]} on, is "
             "neither a square matrix nor an edge list of two or three columns. For a wider edge "
             "list pass columns=(source, target, weight)."
         )
-    return _edges(table.below(int(_has_header(table))), decimal, may_be_distances=False)
+    names = [cell.casefold() for cell in table.cells[0]]
+    header = _has_header(table)
+    if header and set(names[:2]) & set(_WEIGHT_NAMES):
+        raise InputError(
+            f"the columns {describe_labels(table.cells[0])} do not begin with a source and a "
+            "target. Pass columns=(source, target, weight)."
+        )
+    return _edges(table.below(int(header)), decimal, header and "dist" in names[-1])
 
 
 def _title_rows(table: Table) -> int:
@@ -167,8 +175,9 @@ def _column_order(row_words: np.ndarray, column_words: list[str]) -> IntArray | 
     if not len(rows) == len(columns) == len(row_words):
         return None
     in_r = pd.Index([re.sub(r"^(?=\d)", "X", re.sub(r"\W", ".", word)) for word in row_words])
-    for spelling in (rows, in_r):
-        order = find_ids(spelling, columns)
+    folded = [pd.Index([word.casefold() for word in words]) for words in (row_words, column_words)]
+    for left, top in ((rows, columns), (in_r, columns), folded):
+        order = find_ids(left, top) if top.is_unique else np.full(len(left), -1)
         if np.array_equal(np.sort(order), np.arange(len(order))):
             return order
     return None
@@ -180,15 +189,15 @@ def _plain_matrix(table: Table, decimal: str | None, certain: bool) -> Links | N
     height, width = cells.shape
     if abs(height - width) > 1:
         return None
-    numbered = _is_numbering(cells[0, 1:])
-    if height == width and (not all(map(is_number, cells[0])) or (numbered and height > 3)):
-        if not numbered and (certain or width > 3):
+    top, left = int(height > width), int(width > height)
+    if height == width and _is_numbering(cells[0, 1:]) and not is_number(cells[0, 0]):
+        top = left = 1
+    elif (not top and _has_text(cells[0, 1:])) or (not left and _has_text(cells[1:, 0])):
+        if certain or width > 3:
             raise _label_mismatch(table)
-        if not numbered:
-            return None
-        top, left = 1, 1
-    else:
-        top, left = int(height > width), int(width > height)
+        return None
+    elif height == width and not is_number(cells[0, 0]) and (certain or width > 3):
+        raise _label_mismatch(table)
     square = cells[top:, left:]
     # Two or three columns are more often a short edge list, which has no zero diagonal.
     if width <= 3 and not certain and any(cell.strip("0.,e+") for cell in square.diagonal()):
@@ -198,6 +207,10 @@ def _plain_matrix(table: Table, decimal: str | None, certain: bool) -> Links | N
         unnamed = _is_numbering(cells[0]) and not cells[0, 0].startswith("1")
         return dense_links(values, None if unnamed else distinct_ids(cells[0], [lines[0]] * width))
     return dense_links(values, distinct_ids(cells[top:, 0], lines[top:]) if left else None)
+
+
+def _has_text(words: np.ndarray) -> bool:
+    return len(words) > 0 and not any(map(is_number, words))
 
 
 def _is_numbering(words: np.ndarray) -> bool:
@@ -210,7 +223,8 @@ def _is_numbering(words: np.ndarray) -> bool:
 
 def _label_mismatch(table: Table) -> InputError:
     rows, columns = table.cells[1:, 0], table.cells[0, 1:]
-    odd = sorted(set(rows) ^ set(columns)) or rows[pd.Index(rows).duplicated()]
+    repeated = [word for side in (rows, columns) for word in side[pd.Index(side).duplicated()]]
+    odd = sorted(set(rows) ^ set(columns)) or repeated
     return InputError(
         f"the ids on line {table.lines[0]} and those in the first column must be the same, each "
         f"once, but are not for {describe_labels(odd)}."
@@ -243,6 +257,7 @@ def _edges_under_header(
             "comma in an id not quoted?"
         )
     others = [j for j in range(width) if j not in found and header[j]]
+    others = [j for j in others if not _has_text(cells[:_SAMPLE_LINES, j])]
     unnamed_value = len(found) == 2 and len(others) > 0 and not chosen
     if unnamed_value and len(others) > 1:
         raise InputError(

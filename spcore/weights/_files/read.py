@@ -1,6 +1,7 @@
 """Choosing a file's format, and turning its links into a matrix."""
 
 import os
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import islice
@@ -53,6 +54,7 @@ def read_weights(
         links = _parse(text, format or _detect_format(path, text), decimal, columns)
         if guessed:
             _require_ascii_ids(links.ids)
+        _warn_of_lookalikes(links.ids, path.name)
         require_memory(16 * links.n, f"a matrix of {links.n:,} units")
         links = _on_ids(links, wanted)
         labels = pd.RangeIndex(links.n) if links.ids is None else links.ids
@@ -102,6 +104,16 @@ def _require_ascii_ids(ids: pd.Index | None) -> None:
             f'include {describe_labels(doubtful)}: if that is right pass encoding="cp1252", and '
             "otherwise the code page it was saved in."
         )
+
+
+def _warn_of_lookalikes(ids: pd.Index | None, name: str) -> None:
+    """A mistyped id in an edge list becomes one more unit, which is easy to overlook."""
+    if ids is None or ids.dtype.kind == "i":
+        return
+    plain = pd.Index([unicodedata.normalize("NFKC", label).casefold().strip(".") for label in ids])
+    alike = ids[plain.duplicated(keep=False)]
+    if len(alike):
+        warn_about_data(f"{name}: the ids {describe_labels(alike)} look alike but are kept apart.")
 
 
 def _on_ids(links: Links, ids: pd.Index | None) -> Links:

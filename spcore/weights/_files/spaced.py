@@ -13,6 +13,7 @@ from spcore.weights._files.text import (
     dense_links,
     distinct_ids,
     is_count,
+    is_number,
     parse_ids,
     parse_numbers,
     split_lines,
@@ -33,8 +34,9 @@ def find_header(lines: Lines) -> list[str] | None:
 
 
 def _unit_count(lines: Lines) -> int:
-    header = find_header(lines)
-    if header is None or (len(header) > 1 and header[0] not in ("0", "1")):
+    header = find_header(lines) or []
+    is_link = len(header) == 3 and is_number(header[2])
+    if not header or is_link or (len(header) > 1 and header[0] not in ("0", "1")):
         raise InputError(
             "the first line should give the number of units, as '49' or '0 49 layer variable'."
         )

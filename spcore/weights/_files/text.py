@@ -32,6 +32,7 @@ _BINARY_FILES = {
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\x1a]")
 _INTEGER = re.compile(r"(0|-?[1-9][0-9]{0,17})(?:[.,]0+)?")
 _SCIENTIFIC_INTEGER = re.compile(r"[1-9]e\+[01][0-9]")
+_SPACED_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}([ ']\d{3})+([.,]\d*)?$")
 _THOUSANDS = {mark: re.compile(rf"-?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
 
 
@@ -163,6 +164,10 @@ def _decimal_mark(words: Any) -> str | None:
 
 def _to_float(word: str, decimal: str) -> float:
     """The word's value, or NaN if it has none."""
+    if not word.isascii():
+        word = unicodedata.normalize("NFKC", word)
+    if _SPACED_THOUSANDS.match(word):
+        word = word.replace(" ", "").replace("'", "")
     grouping = "," if decimal == "." else "."
     if grouping in word:
         if not _THOUSANDS[grouping].fullmatch(word.partition(decimal)[0]):
