@@ -1,0 +1,323 @@
+/* Inner loops for flow tables: the fused Kronecker product and the sums behind its determinant.
+ *
+ * Each loop is written once on the type `vec`: four doubles under GCC and Clang, one elsewhere.
+ * On x86-64 it is compiled twice, and the AVX2 copy is chosen at run time. */
+#ifndef SPCORE_KRONECKER_H
+#define SPCORE_KRONECKER_H
+
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+#if defined(__GNUC__) && !defined(SPCORE_PORTABLE)
+#define WIDTH 4
+typedef double vec __attribute__((vector_size(32), aligned(8), may_alias));
+#define LANE(v, k) ((v)[k])
+#define BODY static inline __attribute__((always_inline))
+#define TRANSPOSE(to, from) do { \
+        vec a_ = (from)[0], b_ = (from)[1], c_ = (from)[2], d_ = (from)[3]; \
+        vec p_ = {a_[0], b_[0], a_[2], b_[2]}, q_ = {a_[1], b_[1], a_[3], b_[3]}; \
+        vec r_ = {c_[0], d_[0], c_[2], d_[2]}, s_ = {c_[1], d_[1], c_[3], d_[3]}; \
+        (to)[0] = (vec){p_[0], p_[1], r_[0], r_[1]}; (to)[1] = (vec){q_[0], q_[1], s_[0], s_[1]}; \
+        (to)[2] = (vec){p_[2], p_[3], r_[2], r_[3]}; (to)[3] = (vec){q_[2], q_[3], s_[2], s_[3]}; \
+    } while (0)
+#else
+#define WIDTH 1
+typedef double vec;
+#define LANE(v, k) (v)
+#define BODY static inline
+#define TRANSPOSE(to, from) ((to)[0] = (from)[0])
+#endif
+#define AT(pointer) (*(vec *)(pointer))
+
+/* Defines `name`, which runs `name##_body` with the best instructions this processor has. */
+#if WIDTH > 1 && defined(__x86_64__) && !defined(_WIN32)
+#define DISPATCH(name, parameters, arguments) \
+    __attribute__((target("avx2,fma"))) \
+    static double name##_avx2 parameters { return name##_body arguments; } \
+    static double name parameters { \
+        if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) \
+            return name##_avx2 arguments; \
+        return name##_body arguments; \
+    }
+#else
+#define DISPATCH(name, parameters, arguments) \
+    static double name parameters { return name##_body arguments; }
+#endif
+
+/* Rows of a table handled together. Holding them transposed turns the scattered reads of the
+ * origin lag into whole-vector reads. */
+#define BLOCK_ROWS 8
+#define PACKS (BLOCK_ROWS / WIDTH)
+
+typedef struct {
+    const int64_t *indptr;
+    const int32_t *indices;
+    const double *data;
+} csr;
+
+/* Y -> max(floor, dest W Y + origin Y V' + both W Y V' + offset), and zero outside the mask. */
+typedef struct {
+    csr w, v;
+    int64_t columns;
+    double dest, origin, both, floor;
+    const double *offset;  /* may be NULL */
+    const uint8_t *mask;   /* may be NULL */
+} flow_map;
+
+/* Whole cache lines, and an odd number of them so that the rows of a block do not collide. */
+static inline int64_t padded_length(int64_t columns) { return 8 * (((columns + 7) / 8) | 1); }
+
+static inline int64_t workspace_length(int64_t columns) {
+    return 2 * BLOCK_ROWS * padded_length(columns) + 8;
+}
+
+/* t = row i of W Y. */
+BODY void destination_lag(const csr *w, int64_t i, const double *y, int64_t m, double *t) {
+    const int64_t first = w->indptr[i], last = w->indptr[i + 1];
+    const int32_t *indices = w->indices;
+    const double *data = w->data;
+    int64_t j = 0;
+    for (; j + 4 * WIDTH <= m; j += 4 * WIDTH) {
+        vec a = {0}, b = {0}, c = {0}, d = {0};
+        for (int64_t p = first; p < last; p++) {
+            const double *row = y + indices[p] * m + j;
+            a += data[p] * AT(row);
+            b += data[p] * AT(row + WIDTH);
+            c += data[p] * AT(row + 2 * WIDTH);
+            d += data[p] * AT(row + 3 * WIDTH);
+        }
+        AT(t + j) = a;
+        AT(t + j + WIDTH) = b;
+        AT(t + j + 2 * WIDTH) = c;
+        AT(t + j + 3 * WIDTH) = d;
+    }
+    for (; j < m; j++) {
+        double a = 0;
+        for (int64_t p = first; p < last; p++) a += data[p] * y[indices[p] * m + j];
+        t[j] = a;
+    }
+}
+
+/* u[j][r] = origin own[r][j] + both t[r][j]. */
+BODY void pack_block(const flow_map *map, const double *const *own, const double *t, double *u) {
+    const int64_t m = map->columns, stride = padded_length(m);
+    const double origin = map->origin, both = map->both;
+    int64_t j = 0;
+    for (; j + WIDTH <= m; j += WIDTH)
+        for (int r = 0; r < BLOCK_ROWS; r += WIDTH) {
+            vec tile[WIDTH];
+            for (int k = 0; k < WIDTH; k++)
+                tile[k] = origin * AT(own[r + k] + j) + both * AT(t + (r + k) * stride + j);
+            TRANSPOSE(tile, tile);
+            for (int k = 0; k < WIDTH; k++) AT(u + (j + k) * BLOCK_ROWS + r) = tile[k];
+        }
+    for (; j < m; j++)
+        for (int r = 0; r < BLOCK_ROWS; r++)
+            u[j * BLOCK_ROWS + r] = origin * own[r][j] + both * t[r * stride + j];
+}
+
+/* t[r][j] = dest t[r][j] + sum over l of V[j, l] u[l][r]. */
+BODY void add_origin_lag(const flow_map *map, const double *u, double *t) {
+    const int64_t m = map->columns, stride = padded_length(m);
+    const int64_t *indptr = map->v.indptr;
+    const int32_t *indices = map->v.indices;
+    const double *data = map->v.data, dest = map->dest;
+    for (int64_t j = 0; j < m; j += WIDTH) {
+        vec tile[PACKS][WIDTH];
+        for (int k = 0; k < WIDTH; k++) {
+            vec sum[PACKS];
+            for (int r = 0; r < PACKS; r++) sum[r] = (vec){0};
+            if (j + k < m)
+                for (int64_t p = indptr[j + k]; p < indptr[j + k + 1]; p++) {
+                    const double *cell = u + (int64_t)indices[p] * BLOCK_ROWS;
+                    for (int r = 0; r < PACKS; r++) sum[r] += data[p] * AT(cell + r * WIDTH);
+                }
+            for (int r = 0; r < PACKS; r++) tile[r][k] = sum[r];
+        }
+        for (int r = 0; r < PACKS; r++) {
+            TRANSPOSE(tile[r], tile[r]);
+            for (int k = 0; k < WIDTH; k++) {
+                double *cell = t + (r * WIDTH + k) * stride + j;
+                AT(cell) = dest * AT(cell) + tile[r][k];
+            }
+        }
+    }
+}
+
+/* Stores row i from scale * t. With an offset, returns the largest change from `own`. */
+BODY double store_row(const flow_map *map, int64_t i, double scale, double *t, const double *own,
+                      double *out) {
+    const int64_t m = map->columns;
+    const double floor = map->floor;
+    const double *offset = map->offset ? map->offset + i * m : NULL;
+    const uint8_t *mask = map->mask ? map->mask + i * m : NULL;
+    if (!offset) {
+        if (mask) for (int64_t j = 0; j < m; j++) out[j] = mask[j] ? scale * t[j] : 0.0;
+        else for (int64_t j = 0; j < m; j++) out[j] = scale * t[j];
+        return 0;
+    }
+    for (int64_t j = 0; j < m; j++) {
+        const double value = scale * t[j] + offset[j];
+        t[j] = value < floor ? floor : value;
+    }
+    if (mask) for (int64_t j = 0; j < m; j++) t[j] = mask[j] ? t[j] : 0.0;
+    /* Non-negative doubles order as their bits do, with NaN on top, so divergence cannot hide. */
+    int64_t largest = 0;
+    double change;
+    for (int64_t j = 0; j < m; j++) {
+        int64_t bits;
+        change = fabs(t[j] - own[j]);
+        memcpy(&bits, &change, sizeof bits);
+        largest = bits > largest ? bits : largest;
+    }
+    memcpy(out, t, m * sizeof *t);
+    memcpy(&change, &largest, sizeof change);
+    return isnan(change) ? INFINITY : change;
+}
+
+/* Applies the map to `count` rows in turn. `out` may be `y`, which makes a Gauss-Seidel sweep.
+ * `work` holds workspace_length finite numbers. */
+BODY double map_rows_body(const flow_map *map, const int64_t *rows, int64_t count,
+                          const double *y, double *out, double *work) {
+    const int64_t m = map->columns, stride = padded_length(m);
+    const int needs_dest = map->dest != 0 || map->both != 0;
+    const int needs_origin = map->origin != 0 || map->both != 0;
+    double *t = work + (64 - (uintptr_t)work % 64) % 64 / sizeof *work;
+    double *u = t + BLOCK_ROWS * stride, largest = 0;
+    for (int64_t first = 0; first < count; first += BLOCK_ROWS) {
+        const int64_t used = count - first < BLOCK_ROWS ? count - first : BLOCK_ROWS;
+        const double *own[BLOCK_ROWS];
+        for (int r = 0; r < BLOCK_ROWS; r++) {
+            const int64_t i = rows[first + (r < used ? r : 0)];
+            own[r] = y + i * m;
+            if (needs_dest && r < used) destination_lag(&map->w, i, y, m, t + r * stride);
+            else memset(t + r * stride, 0, stride * sizeof *t);
+        }
+        if (needs_origin) {
+            pack_block(map, own, t, u);
+            add_origin_lag(map, u, t);
+        }
+        for (int r = 0; r < used; r++) {
+            const int64_t i = rows[first + r];
+            const double change = store_row(
+                map, i, needs_origin ? 1.0 : map->dest, t + r * stride, own[r], out + i * m);
+            largest = change > largest ? change : largest;
+        }
+    }
+    return largest;
+}
+DISPATCH(map_rows,
+         (const flow_map *map, const int64_t *rows, int64_t count, const double *y, double *out,
+          double *work),
+         (map, rows, count, y, out, work))
+
+/* Factors multiplied before one logarithm is taken: too few to leave the range of a double. */
+#define FACTORS 16
+
+/* Adds one group of terms, in lanes of type T, to `product` and `s`. */
+#define REAL_TERMS(T, x, product, s) do { \
+        const T z_ = a - b * (x), r_ = 1.0 / z_, q_ = (x) * r_; \
+        product *= z_; \
+        s[0] += r_; s[1] += q_; s[2] += r_ * r_; s[3] += r_ * q_; s[4] += q_ * q_; \
+    } while (0)
+
+/* With z = a - b x over the real x: returns the sum of log z, and writes the sums of
+ * 1/z, x/z, 1/z^2, x/z^2 and x^2/z^2. */
+BODY double real_sums_body(double a, double b, const double *x, int64_t m, double *sums) {
+    vec wide[5];
+    double total = 0;
+    int64_t j = 0;
+    for (int k = 0; k < 5; k++) wide[k] = (vec){0}, sums[k] = 0;
+    while (j + WIDTH <= m) {
+        vec product = (vec){0} + 1.0;
+        for (int k = 0; k < FACTORS && j + WIDTH <= m; k++, j += WIDTH)
+            REAL_TERMS(vec, AT(x + j), product, wide);
+        for (int k = 0; k < WIDTH; k++) total += log(LANE(product, k));
+    }
+    double product = 1;
+    for (; j < m; j++) REAL_TERMS(double, x[j], product, sums);
+    for (int k = 0; k < 5; k++)
+        for (int lane = 0; lane < WIDTH; lane++) sums[k] += LANE(wide[k], lane);
+    return total + log(product);
+}
+DISPATCH(real_sums, (double a, double b, const double *x, int64_t m, double *sums),
+         (a, b, x, m, sums))
+
+#define COMPLEX_TERMS(T, xr, xi, product, s) do { \
+        const T zr_ = ar - br * (xr) + bi * (xi), zi_ = ai - br * (xi) - bi * (xr); \
+        const T square_ = zr_ * zr_ + zi_ * zi_, inverse_ = 1.0 / square_; \
+        const T rr_ = zr_ * inverse_, ri_ = -zi_ * inverse_; \
+        const T qr_ = (xr) * rr_ - (xi) * ri_, qi_ = (xr) * ri_ + (xi) * rr_; \
+        product *= square_; \
+        s[0] += rr_; s[1] += ri_; s[2] += qr_; s[3] += qi_; \
+        s[4] += rr_ * rr_ - ri_ * ri_; s[5] += 2.0 * rr_ * ri_; \
+        s[6] += rr_ * qr_ - ri_ * qi_; s[7] += rr_ * qi_ + ri_ * qr_; \
+        s[8] += qr_ * qr_ - qi_ * qi_; s[9] += 2.0 * qr_ * qi_; \
+    } while (0)
+
+/* The same in complex numbers, with log |z|. The five sums are written as (real, imaginary). */
+BODY double complex_sums_body(double ar, double ai, double br, double bi, const double *xr,
+                              const double *xi, int64_t m, double *sums) {
+    vec wide[10];
+    double total = 0;
+    int64_t j = 0;
+    for (int k = 0; k < 10; k++) wide[k] = (vec){0}, sums[k] = 0;
+    while (j + WIDTH <= m) {
+        vec product = (vec){0} + 1.0;
+        for (int k = 0; k < FACTORS / 2 && j + WIDTH <= m; k++, j += WIDTH)
+            COMPLEX_TERMS(vec, AT(xr + j), AT(xi + j), product, wide);
+        for (int k = 0; k < WIDTH; k++) total += log(LANE(product, k));
+    }
+    double product = 1;
+    for (; j < m; j++) COMPLEX_TERMS(double, xr[j], xi[j], product, sums);
+    for (int k = 0; k < 10; k++)
+        for (int lane = 0; lane < WIDTH; lane++) sums[k] += LANE(wide[k], lane);
+    return 0.5 * (total + log(product));
+}
+DISPATCH(complex_sums,
+         (double ar, double ai, double br, double bi, const double *xr, const double *xi,
+          int64_t m, double *sums),
+         (ar, ai, br, bi, xr, xi, m, sums))
+
+BODY double dot_product_body(const double *a, const double *b, int64_t length) {
+    vec wide = {0};
+    double total = 0;
+    int64_t p = 0;
+    for (; p + WIDTH <= length; p += WIDTH) wide += AT(a + p) * AT(b + p);
+    for (; p < length; p++) total += a[p] * b[p];
+    for (int lane = 0; lane < WIDTH; lane++) total += LANE(wide, lane);
+    return total;
+}
+
+/* out[s] = left[rows[s]] . right[columns[s]], for vectors of `length` numbers. */
+BODY double paired_dots_body(const double *left, const double *right, const int64_t *rows,
+                             const int64_t *columns, int64_t count, int64_t length, double *out) {
+    for (int64_t s = 0; s < count; s++)
+        out[s] = dot_product_body(left + rows[s] * length, right + columns[s] * length, length);
+    return 0;
+}
+DISPATCH(paired_dots,
+         (const double *left, const double *right, const int64_t *rows, const int64_t *columns,
+          int64_t count, int64_t length, double *out),
+         (left, right, rows, columns, count, length, out))
+
+/* The adjoint of paired_dots: right[columns[s]] += weights[s] left[rows[s]]. */
+BODY double paired_updates_body(const double *left, double *right, const int64_t *rows,
+                                const int64_t *columns, int64_t count, int64_t length,
+                                const double *weights) {
+    for (int64_t s = 0; s < count; s++) {
+        const double *from = left + rows[s] * length, weight = weights[s];
+        double *to = right + columns[s] * length;
+        int64_t p = 0;
+        for (; p + WIDTH <= length; p += WIDTH) AT(to + p) += weight * AT(from + p);
+        for (; p < length; p++) to[p] += weight * from[p];
+    }
+    return 0;
+}
+DISPATCH(paired_updates,
+         (const double *left, double *right, const int64_t *rows, const int64_t *columns,
+          int64_t count, int64_t length, const double *weights),
+         (left, right, rows, columns, count, length, weights))
+
+#endif

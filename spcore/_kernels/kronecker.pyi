@@ -1,0 +1,39 @@
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spcore._typing import FloatArray, IntArray
+
+def apply_map(
+    w: tuple[NDArray[Any], ...],
+    v: tuple[NDArray[Any], ...],
+    coefficients: FloatArray,
+    tables: FloatArray,
+    out: FloatArray,
+    rows: IntArray,
+    chunks: IntArray,
+    stages: IntArray,
+    mask: NDArray[np.uint8] | None,
+    offset: FloatArray | None,
+    floor: float,
+    repeats: int,
+    threads: int,
+) -> float: ...
+def real_spectrum_sums(
+    a: FloatArray, b: FloatArray, x: FloatArray, logs: FloatArray, sums: FloatArray, threads: int
+) -> None: ...
+def complex_spectrum_sums(
+    a: FloatArray, b: FloatArray, x: FloatArray, logs: FloatArray, sums: FloatArray, threads: int
+) -> None: ...
+def gather_entries(
+    left: FloatArray,
+    right: FloatArray,
+    outer: IntArray,
+    inner: IntArray,
+    out: FloatArray,
+    threads: int,
+) -> None: ...
+def scatter_entries(
+    left: FloatArray, right: FloatArray, outer: IntArray, inner: IntArray, weights: FloatArray
+) -> None: ...

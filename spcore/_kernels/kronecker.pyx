@@ -1,0 +1,160 @@
+"""Kernels for flow tables, on which A Y = λ W Y + γ Y V' + ρ W Y V'.
+
+The model is that of Jeong, Lin and Lee (2021), "Estimation of spatial autoregressive models for
+origin-destination flows". Callers check shapes and indices; the inner loops are in kronecker.h.
+"""
+
+from cython.parallel cimport prange, threadid
+from libc.stdint cimport int32_t, int64_t, uint8_t
+
+import numpy as np
+
+cdef extern from "kronecker.h" nogil:
+    ctypedef struct csr:
+        const int64_t* indptr
+        const int32_t* indices
+        const double* data
+
+    ctypedef struct flow_map:
+        csr w, v
+        int64_t columns
+        double dest, origin, both, floor
+        const double* offset
+        const uint8_t* mask
+
+    int64_t workspace_length(int64_t)
+    double map_rows(const flow_map*, const int64_t*, int64_t, const double*, double*, double*)
+    double real_sums(double, double, const double*, int64_t, double*)
+    double complex_sums(
+        double, double, double, double, const double*, const double*, int64_t, double*
+    )
+    double paired_dots(
+        const double*, const double*, const int64_t*, const int64_t*, int64_t, int64_t, double*
+    )
+    double paired_updates(
+        const double*, double*, const int64_t*, const int64_t*, int64_t, int64_t, const double*
+    )
+
+
+cdef csr as_csr(const int64_t[::1] indptr, const int32_t[::1] indices, const double[::1] data):
+    cdef csr matrix
+    matrix.indptr = &indptr[0]
+    matrix.indices = &indices[0] if indices.shape[0] else NULL
+    matrix.data = &data[0] if data.shape[0] else NULL
+    return matrix
+
+
+cdef double map_chunk(
+    flow_map spec, int64_t table, int64_t cells, const int64_t* rows, int64_t count,
+    const double* tables, double* out, double* work,
+) noexcept nogil:
+    if spec.offset != NULL:
+        spec.offset += table * cells
+    return map_rows(&spec, rows, count, tables + table * cells, out + table * cells, work)
+
+
+def apply_map(
+    tuple w,
+    tuple v,
+    const double[::1] coefficients,
+    const double[:, :, ::1] tables,
+    double[:, :, ::1] out,
+    const int64_t[::1] rows,
+    const int64_t[::1] chunks,
+    const int64_t[::1] stages,
+    const uint8_t[:, ::1] mask,
+    const double[:, :, ::1] offset,
+    double floor,
+    int repeats,
+    int threads,
+):
+    """Write A Y for each table, or max(floor, A Y + offset), with zeros outside the mask.
+
+    `w` and `v` are (indptr, indices, data). Chunk c is rows[chunks[c]:chunks[c + 1]], and stage s
+    runs chunks stages[s] to stages[s + 1] at once. If those do not read each other's rows, `out`
+    may be `tables`. With an offset, returns the largest change to a cell in the last repeat.
+    """
+    cdef flow_map spec
+    spec.w, spec.v = as_csr(w[0], w[1], w[2]), as_csr(v[0], v[1], v[2])
+    spec.dest, spec.origin, spec.both = coefficients[0], coefficients[1], coefficients[2]
+    spec.columns, spec.floor, spec.offset, spec.mask = tables.shape[2], floor, NULL, NULL
+    if offset is not None:
+        spec.offset = &offset[0, 0, 0]
+    if mask is not None:
+        spec.mask = &mask[0, 0]
+
+    cdef double[:, ::1] work = np.zeros((threads, workspace_length(spec.columns)))
+    cdef double[::1] changes = np.zeros(threads)
+    cdef int64_t cells = tables.shape[1] * tables.shape[2], stage, width, task, chunk
+    cdef int thread, _
+    cdef double change
+    with nogil:
+        for _ in range(repeats):
+            changes[:] = 0
+            for stage in range(stages.shape[0] - 1):
+                width = stages[stage + 1] - stages[stage]
+                for task in prange(tables.shape[0] * width, num_threads=threads, schedule="dynamic"):
+                    thread = threadid()
+                    chunk = stages[stage] + task % width
+                    change = map_chunk(
+                        spec, task // width, cells, &rows[chunks[chunk]],
+                        chunks[chunk + 1] - chunks[chunk],
+                        &tables[0, 0, 0], &out[0, 0, 0], &work[thread, 0],
+                    )
+                    changes[thread] = max(changes[thread], change)
+    return max(changes)
+
+
+def real_spectrum_sums(
+    const double[::1] a, const double[::1] b, const double[::1] x,
+    double[::1] logs, double[:, ::1] sums, int threads,
+):
+    """For each i and z = a[i] - b[i] x, sum log z and (1/z, x/z, 1/z², x/z², x²/z²) over x."""
+    cdef int64_t i
+    for i in prange(a.shape[0], nogil=True, num_threads=threads, schedule="static"):
+        logs[i] = real_sums(a[i], b[i], &x[0], x.shape[0], &sums[i, 0])
+
+
+def complex_spectrum_sums(
+    const double[:, ::1] a, const double[:, ::1] b, const double[:, ::1] x,
+    double[::1] logs, double[:, ::1] sums, int threads,
+):
+    """The complex form, with log |z|.
+
+    `a`, `b` and `x` have a row of real parts and a row of imaginary ones; `sums` alternates them.
+    """
+    cdef int64_t i
+    for i in prange(a.shape[1], nogil=True, num_threads=threads, schedule="static"):
+        logs[i] = complex_sums(
+            a[0, i], a[1, i], b[0, i], b[1, i], &x[0, 0], &x[1, 0], x.shape[1], &sums[i, 0]
+        )
+
+
+def gather_entries(
+    const double[:, :, ::1] left, const double[:, :, ::1] right,
+    const int64_t[:, ::1] outer, const int64_t[:, ::1] inner, double[:, ::1] out, int threads,
+):
+    """out[t, s] = left[outer[0, t], inner[0, s]] · right[outer[1, t], inner[1, s]].
+
+    These are chosen entries of a sum of Kronecker products, whose terms lie along the last axis.
+    """
+    cdef int64_t t
+    for t in prange(out.shape[0], nogil=True, num_threads=threads, schedule="static"):
+        paired_dots(
+            &left[outer[0, t], 0, 0], &right[outer[1, t], 0, 0], &inner[0, 0], &inner[1, 0],
+            out.shape[1], left.shape[2], &out[t, 0],
+        )
+
+
+def scatter_entries(
+    const double[:, :, ::1] left, double[:, :, ::1] right,
+    const int64_t[:, ::1] outer, const int64_t[:, ::1] inner, const double[:, ::1] weights,
+):
+    """Add to `right` the gradient, in `right`, of Σ weights ∘ (what `gather_entries` writes)."""
+    cdef int64_t t
+    with nogil:
+        for t in range(weights.shape[0]):
+            paired_updates(
+                &left[outer[0, t], 0, 0], &right[outer[1, t], 0, 0], &inner[0, 0], &inner[1, 0],
+                weights.shape[1], left.shape[2], &weights[t, 0],
+            )

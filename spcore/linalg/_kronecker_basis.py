@@ -1,0 +1,286 @@
+"""Bases B₁ … B_K for the functions of one weights matrix W.
+
+Any function of the flow filter is Σ c[p, q] B_p ⊗ C_q over a basis for each side, with a small
+table c. Its traces and diagonals then follow from those of the bases alone. The spectral projectors
+of W are one basis; orthogonal polynomials in W are another, which needs no eigenvectors and so
+serves defective weights too.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg
+
+from spcore._typing import FloatArray, IntArray
+from spcore.linalg.pattern import Matrix
+
+# Columns of a polynomial basis are made in blocks of this many numbers, which stay in cache.
+_BLOCK = 1 << 20
+
+
+@dataclass(frozen=True, eq=False)
+class SchurForm:
+    """A matrix as ``vectors @ reduced @ inverse``; `reduced` is upper triangular, or a diagonal."""
+
+    reduced: NDArray[Any]
+    vectors: NDArray[Any] | None = None
+    inverse: NDArray[Any] | None = None
+
+    @classmethod
+    def of(cls, matrix: FloatArray) -> "SchurForm":
+        """The Schur form of a square matrix."""
+        if np.array_equal(matrix, matrix.T):
+            values, vectors = np.linalg.eigh(matrix)
+            return cls(values, vectors, vectors.T)
+        reduced, vectors = linalg.rsf2csf(*linalg.schur(matrix))
+        return cls(reduced, vectors, vectors.conj().T)
+
+
+def _sandwich(left: NDArray[Any] | None, tables: NDArray[Any], right: NDArray[Any] | None) -> Any:
+    tables = tables if left is None else left @ tables
+    return tables if right is None else tables @ right.T
+
+
+def _back_substitute(delta: FloatArray, t: NDArray[Any], u: NDArray[Any], b: NDArray[Any]) -> Any:
+    """Solve (I − λT) X − (γI + ρT) X Uᵀ = B column by column, for upper triangular U."""
+    dest, origin, both = delta
+    columns = np.array(b.T, dtype=np.complex128, order="C")
+    for j in reversed(range(len(u))):
+        known = u[j, j + 1 :] @ columns[j + 1 :]
+        shift, slope = 1 - origin * u[j, j], dest + both * u[j, j]
+        if t.ndim == 1:
+            columns[j] = (columns[j] + (origin + both * t) * known) / (shift - slope * t)
+        else:
+            system = -slope * t
+            system.flat[:: len(t) + 1] += shift
+            columns[j] = linalg.blas.ztrsv(system, columns[j] + origin * known + both * (t @ known))
+    return columns.T
+
+
+def schur_solve(delta: FloatArray, left: SchurForm, right: SchurForm, b: FloatArray) -> FloatArray:
+    """Solve X − λ L X − γ X Rᵀ − ρ L X Rᵀ = B directly, after Bartels and Stewart (1972)."""
+    t, u = left.reduced, right.reduced
+    x = _sandwich(left.inverse, b, right.inverse)
+    if t.ndim == u.ndim == 1:
+        x = x / ((1 - delta[0] * t)[:, None] - np.outer(delta[1] + delta[2] * t, u))
+    elif u.ndim == 1:
+        x = _back_substitute(delta[[1, 0, 2]], u, t, x.T).T
+    else:
+        x = _back_substitute(delta, t, u, x)
+    return np.ascontiguousarray(_sandwich(left.vectors, x, right.vectors).real)
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Of each B_p, its diagonal, row and column sums; of each pair, tr(B_p B_q), tr(B_pᵀ B_q)."""
+
+    diagonals: FloatArray
+    row_sums: FloatArray
+    column_sums: FloatArray
+    cross: FloatArray
+    gram: FloatArray
+
+    def demeaned(self) -> "Moments":
+        """The same for J B_p, where J = I − 11ᵀ/n."""
+        means = self.column_sums / self.column_sums.shape[1]
+        totals, mixed = means.sum(axis=1), means @ self.row_sums.T
+        return Moments(
+            self.diagonals - means,
+            self.row_sums - totals[:, None],
+            np.zeros_like(means),
+            self.cross - mixed - mixed.T + np.outer(totals, totals),
+            self.gram - means @ self.column_sums.T,
+        )
+
+
+class Basis(ABC):
+    """Matrices whose span holds, or approximates, the functions of W.
+
+    Attributes
+    ----------
+    identity : the coefficients of I.
+    form : the Schur form of multiplication by W, as it acts on coefficients.
+    leak : the size of what that multiplication sends from the last member out of the span.
+    """
+
+    identity: FloatArray
+    form: SchurForm
+    leak: float
+
+    @abstractmethod
+    def multiply(self, coefficients: FloatArray) -> FloatArray:
+        """The coefficients of W f from those of f, which run down the columns."""
+
+    @abstractmethod
+    def columns(self, places: IntArray) -> FloatArray:
+        """B_p[i, places[t]] at [p, i, t]."""
+
+    @property
+    @abstractmethod
+    def traces(self) -> FloatArray:
+        """tr(B_p)."""
+
+    @property
+    @abstractmethod
+    def row_sums(self) -> FloatArray:
+        """B_p 1."""
+
+    @property
+    @abstractmethod
+    def moments(self) -> Moments:
+        """Everything that traces of products need."""
+
+
+class SpectralBasis(Basis):
+    """The projectors B_p = U[:, p] U⁻¹[p, :] of W = U diag(w) U⁻¹, all real."""
+
+    def __init__(self, diagonalized: SchurForm) -> None:
+        assert diagonalized.vectors is not None and diagonalized.inverse is not None
+        self._vectors, self._inverse = diagonalized.vectors, diagonalized.inverse
+        self.form, self.leak = SchurForm(diagonalized.reduced), 0.0
+        self.identity = np.ones(len(self._vectors))
+
+    def multiply(self, coefficients: FloatArray) -> FloatArray:
+        return self.form.reduced[:, None] * coefficients
+
+    def columns(self, places: IntArray) -> FloatArray:
+        return self._vectors.T[:, :, None] * self._inverse[:, None, places]
+
+    @property
+    def traces(self) -> FloatArray:
+        return self.identity
+
+    @property
+    def row_sums(self) -> FloatArray:
+        return self._vectors.T * self._inverse.sum(axis=1)[:, None]
+
+    @cached_property
+    def moments(self) -> Moments:
+        u, inverse = self._vectors, self._inverse
+        column_sums = u.sum(axis=0)[:, None] * inverse
+        gram = (u.T @ u) * (inverse @ inverse.T)
+        return Moments(u.T * inverse, self.row_sums, column_sums, np.eye(len(u)), gram)
+
+
+def _boundary(corners: NDArray[Any], count: int) -> NDArray[Any]:
+    """About `count` points on the upper half of a hull's outline, crowded toward its corners."""
+    outline = np.concatenate([corners[:1].real, corners, corners[-1:].real])
+    length = np.abs(np.diff(outline)).sum()
+    points = [corners]
+    for start, end in pairwise(outline):
+        if start != end:
+            angles = np.linspace(0, np.pi, 2 + int(count * abs(end - start) / length))
+            points.append(start + (end - start) * (1 - np.cos(angles)) / 2)
+    return np.concatenate(points).astype(np.complex128)
+
+
+def _chebyshev_recurrence(low: float, high: float, size: int) -> FloatArray:
+    """The recurrence of the orthonormal Chebyshev polynomials on an interval."""
+    steps = np.full(size, (high - low) / 4)
+    steps[0] *= np.sqrt(2)
+    square = np.diag(steps, -1) + np.diag(steps, 1) + (high + low) / 2 * np.eye(size + 1)
+    return square[:, : size if high > low else 1][: size + 1 if high > low else 2]
+
+
+def _arnoldi_recurrence(matrix: Matrix, corners: NDArray[Any], size: int) -> FloatArray:
+    """The recurrence of polynomials that are orthonormal on the hull and on W together.
+
+    The hull keeps the recurrence stable around isolated eigenvalues. W itself, on a few random
+    vectors, accounts for the growth that the spectrum of a far from normal matrix does not show.
+    """
+    points = _boundary(corners, 4 * size)
+    probes = np.random.default_rng(0).standard_normal((matrix.shape[0], 4))
+    split = 2 * len(points)
+    on_hull = np.full(len(points), np.sqrt(0.5 / len(points)), dtype=np.complex128)
+    members = np.empty((size + 1, split + probes.size))
+    members[0, :split] = on_hull.view(np.float64)
+    members[0, split:] = probes.ravel() * np.sqrt(0.5) / np.linalg.norm(probes)
+    recurrence = np.zeros((size + 1, size))
+    for p in range(size):
+        new, earlier = members[p + 1], members[: p + 1]
+        new[:split] = (points * members[p, :split].view(np.complex128)).view(np.float64)
+        new[split:] = (matrix @ members[p, split:].reshape(probes.shape)).ravel()
+        for _ in range(2):
+            overlap = earlier @ new
+            new -= overlap @ earlier
+            recurrence[: p + 1, p] += overlap
+        length = np.linalg.norm(new)
+        if length <= 1e-14 * np.abs(recurrence).max():
+            return recurrence[: p + 2, : p + 1]
+        recurrence[p + 1, p] = length
+        new /= length
+    return recurrence
+
+
+class PolynomialBasis(Basis):
+    """Polynomials B₀ = I, B₁, … with W B_p = Σ H[q, p] B_q, that are moderate on W's spectrum."""
+
+    def __init__(
+        self,
+        matrix: Matrix,
+        eigenvalues: NDArray[Any],
+        corners: NDArray[Any],
+        size: int,
+        *,
+        normal: bool,
+    ) -> None:
+        self._matrix, self._eigenvalues, self._three_term = matrix, eigenvalues, normal
+        if normal:
+            recurrence = _chebyshev_recurrence(corners[0], corners[-1], size)
+        else:
+            recurrence = _arnoldi_recurrence(matrix, corners, size)
+        self._recurrence, self.leak = recurrence[:-1], float(recurrence[-1, -1])
+        self.form = SchurForm.of(self._recurrence)
+        self.identity = np.eye(len(self._recurrence))[0]
+
+    def _evaluate(self, multiply: Any, start: NDArray[Any]) -> NDArray[Any]:
+        """Every polynomial of the operator `multiply`, applied to `start`."""
+        h = self._recurrence
+        members = np.empty((len(h), start.size), dtype=start.dtype)
+        members[0] = start.ravel()
+        for p in range(len(h) - 1):
+            first = max(p - 1, 0) if self._three_term else 0
+            members[p + 1] = multiply(members[p].reshape(start.shape)).ravel()
+            weights = np.append(-h[first : p + 1, p], 1) / h[p + 1, p]
+            members[p + 1] = weights @ members[first : p + 2]
+        return members.reshape(len(h), *start.shape)
+
+    def multiply(self, coefficients: FloatArray) -> FloatArray:
+        return self._recurrence @ coefficients
+
+    def columns(self, places: IntArray) -> FloatArray:
+        units = np.zeros((self._matrix.shape[0], len(places)))
+        units[places, np.arange(len(places))] = 1
+        return self._evaluate(self._matrix.dot, units)
+
+    @cached_property
+    def _on_spectrum(self) -> NDArray[Any]:
+        return self._evaluate(self._eigenvalues.__mul__, np.ones_like(self._eigenvalues))
+
+    @property
+    def traces(self) -> FloatArray:
+        return self._on_spectrum.sum(axis=1).real
+
+    @cached_property
+    def row_sums(self) -> FloatArray:
+        return self._evaluate(self._matrix.dot, np.ones(self._matrix.shape[0]))
+
+    @cached_property
+    def moments(self) -> Moments:
+        size, n = self.row_sums.shape
+        diagonals, gram = np.empty((size, n)), np.zeros((size, size))
+        width = max(_BLOCK // (size * n), 128 if isinstance(self._matrix, np.ndarray) else 8)
+        for first in range(0, n, width):
+            places = np.arange(first, min(first + width, n))
+            block = self.columns(places)
+            diagonals[:, places] = block[:, places, places - first]
+            flat = block.reshape(size, -1)
+            gram += flat @ flat.T
+        column_sums = self._evaluate(self._matrix.T.dot, np.ones(n))
+        cross = (self._on_spectrum @ self._on_spectrum.T).real
+        return Moments(diagonals, self.row_sums, column_sums, cross, gram)

@@ -1,0 +1,125 @@
+"""What the two spectra say about S = I − A: its determinant, and its inverse in small bases.
+
+With w and m running over the eigenvalues of the two weights, those of A are λw + γm + ρwm,
+whether or not the weights can be diagonalised.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spcore._kernels.kronecker import complex_spectrum_sums, real_spectrum_sums
+from spcore._threads import thread_count
+from spcore._typing import FloatArray
+from spcore.exceptions import ParameterSpaceError
+from spcore.linalg._kronecker_axis import FlowAxis
+from spcore.linalg._kronecker_basis import Basis, schur_solve
+
+EDGE = 1e-12
+"""Eigenvalues this close to the edge of a region count as on it."""
+
+_BASIS_SIZES = (16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
+_RESIDUAL = 1e-12
+_WORST_RESIDUAL = 1e-6
+_THREADED_PAIRS = 100_000
+
+
+class LogDeterminant(NamedTuple):
+    """log |S| with its derivatives in (λ, γ, ρ).
+
+    `error` and `gradient_error` are the standard errors of a simulated value, and otherwise zero.
+    """
+
+    value: float
+    gradient: FloatArray
+    hessian: FloatArray
+    error: float
+    gradient_error: FloatArray
+
+    @classmethod
+    def exact(cls, value: Any, gradient: FloatArray, hessian: FloatArray) -> "LogDeterminant":
+        """A log-determinant with no simulation error."""
+        return cls(float(value), gradient, hessian, 0.0, np.zeros(3))
+
+
+def corner_modes(destination: FlowAxis, origin: FlowAxis) -> NDArray[Any]:
+    """Rows (w, m, wm) for the pairs of eigenvalues at the corners of the two spectra.
+
+    An eigenvalue of A is linear in w and in m, so its modulus and real part peak among these.
+    """
+    w, m = destination.corners, origin.corners
+    if np.iscomplexobj(w) and np.iscomplexobj(m):
+        m = np.concatenate([m, m.conj()])
+    w, m = np.repeat(w, len(m)), np.tile(m, len(w))
+    return np.column_stack([w, m, w * m])
+
+
+def spectral_logdet(w: NDArray[Any], m: NDArray[Any], delta: FloatArray) -> LogDeterminant:
+    """Σ log |1 − λw − γm − ρwm| over all pairs, for δ inside the parameter space."""
+    threads = thread_count() if len(w) * len(m) >= _THREADED_PAIRS else 1
+    # A conjugate eigenvalue gives the conjugate sums, so one of each pair is counted twice.
+    w = w[w.imag >= 0]
+    counts = 1.0 + (w.imag > 0)
+    a, b, logs = 1 - delta[0] * w, delta[1] + delta[2] * w, np.empty(len(w))
+    if np.isrealobj(w) and np.isrealobj(m):
+        sums: NDArray[Any] = np.empty((len(w), 5))
+        real_spectrum_sums(a, b, m, logs, sums, threads)
+    else:
+        sums = np.empty((len(w), 5), dtype=np.complex128)
+        a, b, m = (np.array([z.real, z.imag]) for z in (a, b, m))
+        complex_spectrum_sums(a, b, m, logs, sums.view(np.float64), threads)
+    # Row k holds the sums over both spectra of wᵏ times (1/s, m/s, 1/s², m/s², m²/s²).
+    table = (np.array([counts, counts * w, counts * w * w]) @ sums).real
+    in_w, in_m = np.array([1, 0, 1]), np.array([0, 1, 1])
+    hessian = table[in_w[:, None] + in_w, 2 + in_m[:, None] + in_m]
+    return LogDeterminant.exact(counts @ logs, -table[in_w, in_m], -hessian)
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """S⁻¹ = Σ inverse[p, q] B_p ⊗ C_q, with a relative residual of `error`."""
+
+    delta: FloatArray
+    left: Basis
+    right: Basis
+    inverse: FloatArray
+    error: float
+
+    def divide(self, coefficients: FloatArray) -> FloatArray:
+        """The coefficients of S⁻¹F from those of F."""
+        return schur_solve(self.delta, self.left.form, self.right.form, coefficients)
+
+    def lags(self, coefficients: FloatArray) -> FloatArray:
+        """The coefficients of A_a F, for the three lag operators A_a, from those of F."""
+        dest = self.left.multiply(coefficients)
+        origin, both = (self.right.multiply(table.T).T for table in (coefficients, dest))
+        return np.array([dest, origin, both])
+
+
+def expand_inverse(destination: FlowAxis, origin: FlowAxis, delta: FloatArray) -> Expansion:
+    """Solve S X = I within ever larger bases, until the residual is rounding error.
+
+    The residual is what the lags of X send out of the span of each basis.
+    """
+    steps, last = [0, 0], len(_BASIS_SIZES) - 1
+    slopes = np.abs(delta[:2]) + abs(delta[2]) * np.array([origin.norm, destination.norm])
+    while True:
+        left = destination.basis(_BASIS_SIZES[steps[0]])
+        right = origin.basis(_BASIS_SIZES[steps[1]])
+        c = schur_solve(delta, left.form, right.form, np.outer(left.identity, right.identity))
+        # Second derivatives reach two members further than the inverse does.
+        tails = np.array([np.abs(c[-2:]).max(), np.abs(c[:, -2:]).max()]) / np.abs(c).max()
+        errors = slopes * [left.leak, right.leak] * tails
+        short = [side for side in (0, 1) if not errors[side] <= _RESIDUAL and steps[side] < last]
+        if not short:
+            break
+        for side in short:
+            steps[side] += 1
+    if not errors.sum() <= _WORST_RESIDUAL:
+        raise ParameterSpaceError(
+            f"The flow coefficients {delta.tolist()} lie too close to the edge of the parameter "
+            "space for the inverse of the filter to be computed accurately."
+        )
+    return Expansion(delta, left, right, c, float(errors.sum()))

@@ -1,0 +1,163 @@
+"""Traces and diagonals of G_a = A_a S⁻¹, where A_a are the three lag operators."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from spcore._memory import require_memory
+from spcore._typing import BoolArray, FloatArray
+from spcore.linalg._kronecker_product import KroneckerProduct
+from spcore.linalg._kronecker_spectrum import Expansion, LogDeterminant
+
+Projector: TypeAlias = Callable[[FloatArray], FloatArray]
+"""A symmetric projection, applied to each table of a stack."""
+
+Solver: TypeAlias = Callable[[FloatArray, bool], FloatArray]
+
+STACK_CELLS = 1 << 18
+"""Probes are stacked up to this many cells, enough to make Python's overhead negligible."""
+
+
+@dataclass(frozen=True, eq=False)
+class FilterTraces:
+    """What the variance of a linear flow model's score needs, for P_a = Q G_a.
+
+    Attributes
+    ----------
+    traces : tr(P_a).
+    cross : tr(P_a P_b).
+    gram : tr(P_aᵀ P_b).
+    diagonals : diag(P_a), as three tables.
+    error : the relative error: a residual if computed, and a standard error if simulated.
+    """
+
+    traces: FloatArray
+    cross: FloatArray
+    gram: FloatArray
+    diagonals: FloatArray
+    error: float
+
+
+def _symmetrized(matrix: FloatArray) -> FloatArray:
+    return (matrix + matrix.T) / 2
+
+
+def _inner_products(left: FloatArray, right: FloatArray) -> FloatArray:
+    return _symmetrized(left.reshape(3, -1) @ right.reshape(3, -1).T)
+
+
+def expansion_traces(expansion: Expansion, demean: bool) -> FilterTraces:
+    """The traces on a whole table, each a product of one factor from either side."""
+    left, right = expansion.left.moments, expansion.right.moments
+    if demean:
+        left, right = left.demeaned(), right.demeaned()
+    g = expansion.lags(expansion.inverse)
+    return FilterTraces(
+        left.diagonals.sum(axis=1) @ g @ right.diagonals.sum(axis=1),
+        _inner_products(g, left.cross @ g @ right.cross),
+        _inner_products(g, left.gram @ g @ right.gram),
+        left.diagonals.T @ g @ right.diagonals,
+        expansion.error,
+    )
+
+
+def lag_diagonals(operator: KroneckerProduct) -> list[FloatArray]:
+    """diag(A_a), as arrays that broadcast to tables."""
+    w, v = operator.destination.matrix.diagonal()[:, None], operator.origin.matrix.diagonal()
+    return [w, v, w * v]
+
+
+def return_walks(operator: KroneckerProduct, mask: BoolArray) -> Callable[[int, int], FloatArray]:
+    """(a, b) ↦ diag(A_a D A_b) on the cells of `mask`, whose indicator is the diagonal of D."""
+    w, v, both = lag_diagonals(operator)
+    mutual = KroneckerProduct(operator.destination.mutual, operator.origin.mutual).lags(mask)
+    mutual *= mask
+
+    def walks(a: int, b: int) -> FloatArray:
+        if a == b:
+            return mutual[a]
+        return both * mask if a + b == 1 else mutual[min(a, b)] * (v, w)[min(a, b)]
+
+    return walks
+
+
+def dense_traces(
+    operator: KroneckerProduct, mask: BoolArray, delta: FloatArray, project: Projector
+) -> FilterTraces:
+    """The traces on a few cells, from the whole inverse of their submatrix."""
+    rows, columns = np.nonzero(mask)
+    size, cells = len(rows), np.flatnonzero(mask)
+    require_memory(56 * size**2, f"the inverse of the filter on {size:,} flows")
+    w = operator.destination.matrix[rows][:, rows].toarray()
+    v = operator.origin.matrix[columns][:, columns].toarray()
+    system = -delta[2] * w * v
+    system -= delta[0] * w * (columns[:, None] == columns) + delta[1] * v * (rows[:, None] == rows)
+    system.flat[:: size + 1] += 1
+    del w, v
+    inverse = np.linalg.inv(system.T)
+    transposes, width = np.empty((3, size, size)), max(STACK_CELLS // mask.size, 1)
+    for first in range(0, size, width):
+        block = inverse[first : first + width]
+        tables = np.zeros((len(block), *mask.shape))
+        tables.reshape(len(block), -1)[:, cells] = block
+        for a, lagged in enumerate(operator.lags(tables)):
+            projected = project(lagged * mask).reshape(len(block), -1)
+            transposes[a, first : first + width] = projected[:, cells]
+    diagonals = np.zeros((3, *mask.shape))
+    diagonals[:, mask] = transposes.diagonal(axis1=1, axis2=2)
+    flat = transposes.reshape(3, -1)
+    cross = _symmetrized(np.array([flat @ matrix.T.ravel() for matrix in transposes]))
+    return FilterTraces(diagonals.sum(axis=(1, 2)), cross, flat @ flat.T, diagonals, 0.0)
+
+
+def probe_tables(mask: BoolArray, seed: int, numbers: range) -> FloatArray:
+    """Tables of random signs on the cells of `mask`, each fixed by the seed and its number."""
+    signs = [np.random.default_rng([seed, k]).integers(0, 2, mask.shape, np.int8) for k in numbers]
+    return ((2 * np.array(signs) - 1) * mask).astype(np.float64)
+
+
+def probe_batches(count: int, cells: int) -> list[range]:
+    """The numbers of `count` probes, cut into stacks."""
+    width = max(STACK_CELLS // cells, 1)
+    return [range(first, min(first + width, count)) for first in range(0, count, width)]
+
+
+def simulated_traces(
+    operator: KroneckerProduct,
+    mask: BoolArray,
+    delta: FloatArray,
+    project: Projector,
+    solve: Solver,
+    count: int,
+    seed: int,
+    known: LogDeterminant | None,
+) -> FilterTraces:
+    """The traces from `count` probes z, since E[z ∘ Pz] = diag(P) (Hutchinson, 1990).
+
+    The two leading terms A_a + A_a A of G_a carry most of the noise. Their diagonals are known, so
+    only the rest is simulated. Likewise, if tr(P_a) and tr(P_a P_b) are `known` from a determinant,
+    only the difference that the transpose makes is simulated in tr(P_aᵀ P_b).
+    """
+    require_memory(240 * mask.size, f"the traces of the filter on {mask.size:,} flows")
+    diagonals, (crosses, grams) = np.zeros((3, *mask.shape)), np.empty((2, count, 3, 3))
+    for numbers in probe_batches(count, mask.size):
+        z = probe_tables(mask, seed, numbers)
+        forward = np.array([project(g * mask) for g in operator.lags(solve(z, False))])
+        leading = operator.lags(z + operator.product(delta, z, mask=mask))
+        diagonals += np.einsum("akij,kij->aij", forward - leading, z) / count
+        grams[numbers] = np.einsum("akij,bkij->kab", forward, forward)
+        for a, lagged in enumerate(operator.lags(project(z), transpose=True)):
+            crosses[numbers, a] = np.einsum("bkij,kij->kb", forward, solve(lagged, True))
+    walks = return_walks(operator, mask)
+    for a, own in enumerate(lag_diagonals(operator)):
+        diagonals[a] += own * mask + sum(delta[b] * walks(a, b) for b in range(3))
+    traces, cross = diagonals.sum(axis=(1, 2)), _symmetrized(crosses.mean(axis=0))
+    if known is not None:
+        traces, cross = -known.gradient, -known.hessian
+        grams += cross - crosses
+    squares = grams.diagonal(axis1=1, axis2=2)
+    spread = squares.std(axis=0, ddof=1) / np.maximum(squares.mean(axis=0), np.finfo(float).tiny)
+    error = float(spread.max() / np.sqrt(count))
+    return FilterTraces(traces, cross, _symmetrized(grams.mean(axis=0)), diagonals, error)
