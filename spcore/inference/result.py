@@ -127,12 +127,12 @@ class Result:
         rows = [
             [
                 name,
-                format_number(estimate),
+                format_number(estimate, error=error),
                 format_number(error),
                 "n/a" if math.isnan(z) else f"{z:.2f}",
                 "n/a" if math.isnan(p) else f"{p:.3f}",
-                format_number(low),
-                format_number(high),
+                format_number(low, error=error),
+                format_number(high, error=error),
             ]
             for name, estimate, error, z, p, low, high in self.tidy(level).itertuples()
         ]

@@ -35,11 +35,14 @@ def make_summary(
     return summary
 
 
-def format_number(value: float, digits: int = 4) -> str:
-    """Fixed decimals, or an exponent where they would hide the value or run too long."""
+def format_number(value: float, digits: int = 4, error: float = 0.0) -> str:
+    """Fixed decimals, or an exponent where they would run too long or hide the value.
+
+    A value that is tiny beside its standard `error` has no digits worth showing.
+    """
     if math.isnan(value):
         return "n/a"
-    if value == 0 or 10.0 ** min(1 - digits, -1) <= abs(value) < 1e7:
+    if value == 0 or 10.0 ** min(1 - digits, -1) <= max(abs(value), error) < 1e7:
         return f"{value:.{digits}f}"
     return f"{value:.{max(digits - 1, 1)}e}"
 

@@ -100,7 +100,7 @@ def compare(
     """
     fits, labels = named_results(*results), labels or {}
     check_count("digits", digits, 0)
-    names = sorted(dict.fromkeys(n for fit in fits.values() for n in fit.names), key=_rank)
+    names = merged_names(fits)
     tables = [fit.tidy() for fit in fits.values()]
     index = [("estimates", str(labels.get(name, name))) for name in names]
     rows = [[_cell(table, name, digits, stars) for table in tables] for name in names]
@@ -135,9 +135,10 @@ def named_results(*results: Any) -> dict[str, Result]:
     return fits
 
 
-def _rank(name: str) -> int:
-    """Regressors come first, then spatial parameters, then the variance."""
-    return 2 if name == "sigma2" else int(bool(_SPATIAL.fullmatch(name)))
+def merged_names(fits: Mapping[str, Result]) -> list[str]:
+    """Every parameter once: regressors, then spatial parameters, then the variance."""
+    names = dict.fromkeys(name for fit in fits.values() for name in fit.names)
+    return sorted(names, key=lambda name: (name == "sigma2", bool(_SPATIAL.fullmatch(name))))
 
 
 def _cell(table: pd.DataFrame, name: str, digits: int, stars: bool) -> str:
@@ -146,7 +147,7 @@ def _cell(table: pd.DataFrame, name: str, digits: int, stars: bool) -> str:
     estimate, error, p_value = table.loc[name, ["estimate", "std_error", "p_value"]]
     marks = "*" * sum(p_value < level for level in _STAR_LEVELS) * stars
     below = "" if math.isnan(error) else f"\n({format_number(error, digits)})"
-    return f"{format_number(estimate, digits)}{marks}{below}"
+    return f"{format_number(estimate, digits, error)}{marks}{below}"
 
 
 def _facts(fit: Result, labels: Mapping[str, str]) -> dict[str, str]:

@@ -80,8 +80,10 @@ def test_likelihood_ratio_and_criteria(result):
 def test_summary_reports_trouble_and_small_numbers(result):
     troubled = replace(result, converged=False, notices=(Notice("boundary", "On the edge."),))
     assert troubled.flags == {"boundary"}
-    for words in ("Warning: On the edge.", "NO", "1.000e-09", "-120.000"):
+    for words in ("Warning: On the edge.", "NO", "-120.000"):
         assert words in troubled.summary()
+    assert "1.000e-09" not in result.summary()
+    assert "1.000e-09" in replace(result, covariance=1e-20 * result.covariance).summary()
     assert repr(pickle.loads(pickle.dumps(troubled))) == troubled.summary()
 
 
