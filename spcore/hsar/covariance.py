@@ -71,7 +71,7 @@ def unit_covariance(solution: Solution, cov_type: str, progress: bool | None) ->
     # J − H in (19) is (γ − 2) Σ vᵢvᵢᵀ with vᵢ = (gᵢᵢ, 0, 1/2σᵢ²), and H⁻¹vᵢ has only a σᵢ² part.
     gamma = 2.0
     if cov_type == "kurtosis":
-        gamma = np.mean((local.residuals**2 / variances[:, None]) ** 2) - 1
+        gamma = float(np.mean((local.residuals**2 / variances[:, None]) ** 2)) - 1
     matrices[:, -1, -1] += gamma * variances**2 / solution.equations.periods
     return UnitCovariance(matrices, undetermined, truncation)
 

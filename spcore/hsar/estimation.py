@@ -27,7 +27,7 @@ class Search:
     @property
     def bounded(self) -> BoolArray:
         """Which terms have a bound in some unit."""
-        return (np.isfinite(self.lower) | np.isfinite(self.upper)).any(axis=0)
+        return np.logical_or(np.isfinite(self.lower).any(0), np.isfinite(self.upper).any(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +48,11 @@ class Solution:
     def psi(self) -> FloatArray:
         """The searched coefficients."""
         return self.coefficients[:, self.concentration.searched]
+
+    @property
+    def unit_on_bound(self) -> BoolArray:
+        """Which units have any coefficient on a bound."""
+        return np.logical_or.reduce(self.on_bound, axis=1)
 
     def parameters(self) -> FloatArray:
         """One row a unit and one column a name, with NaN where the unit has no such parameter."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from spcore._memory import require_memory
 from spcore._typing import FloatArray, Seed
@@ -51,6 +52,7 @@ class Intervals:
 
         The quantiles are shifted so that their median lies at the estimate. In an average over
         many units, the curvature of each unit's effect would otherwise outweigh the small spread.
+        Standard errors come from the central 90% of the draws, since a few may be explosive.
         """
         estimates, sampler = np.ravel(function(system, None)), self.sampler
         table = coefficient_table(index, estimates, np.full(len(index), np.nan), self.level)
@@ -66,7 +68,8 @@ class Intervals:
             progress=self.progress,
         )
         warn(outcome.notices)
-        table = coefficient_table(index, estimates, outcome.values.std(axis=0, ddof=1), self.level)
-        shares = [0.5 - self.level / 2, 0.5, 0.5 + self.level / 2]
-        low, median, high = np.quantile(outcome.values, shares, axis=0)
+        shares = [0.5 - self.level / 2, 0.5, 0.5 + self.level / 2, 0.05, 0.95]
+        low, median, high, first, last = np.quantile(outcome.values, shares, axis=0)
+        errors = (last - first) / (2 * special.ndtri(0.95))
+        table = coefficient_table(index, estimates, errors, self.level)
         return table.assign(conf_low=estimates + low - median, conf_high=estimates + high - median)

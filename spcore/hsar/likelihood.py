@@ -93,7 +93,8 @@ class Block:
 
     def own_multipliers(self, inverse: FloatArray) -> FloatArray:
         """G[a, u(a)] from the entries of S⁻¹ on the pattern, or its derivative from theirs."""
-        return np.bincount(self._coefficient, self.rows.data * inverse[self._mirror], self.m)
+        entries = self.rows.data * inverse[self._mirror]
+        return np.bincount(self._coefficient, entries, self.m).astype(float, copy=False)
 
     def multipliers(self, factor: Factor) -> FloatArray:
         """The whole of G."""
@@ -189,7 +190,7 @@ class Likelihood:
         """For each coefficient, ℓ/T of the component that it belongs to, up to a constant."""
         block, misfit = self.block, self._misfit(psi)
         labels, component = np.unique(block.component, return_inverse=True)
-        values = -0.5 * np.bincount(
+        values: Any = -0.5 * np.bincount(
             component, np.log1p(np.vecdot(misfit, misfit) / self._least_ssr)
         )
         if len(labels) == 1:

@@ -81,7 +81,7 @@ class HSARResult(Result):
         solution, equations = self.solution, self.solution.equations
         dynamic = solution.coefficients[:, [term.dynamic for term in equations.terms]]
         flags = {
-            "on_bound": solution.on_bound.any(axis=1),
+            "on_bound": solution.unit_on_bound,
             "isolated": equations.isolated,
             "large_time_lag": (np.abs(dynamic) >= DEFAULT_BOUND).any(axis=1),
             "not_converged": ~solution.converged,
@@ -260,7 +260,8 @@ class HSARResult(Result):
         if values is None:
             ends = self.search.lower[position, term], self.search.upper[position, term]
             centre = self.solution.coefficients[position, term]
-            values = np.linspace(*np.where(np.isinf(ends), centre + np.sign(ends), ends), 41)
+            low, high = np.where(np.isinf(ends), centre + np.sign(ends), ends)
+            values = np.linspace(low, high, 41)
         grid = float_array(values, "values").ravel()
         heights = profile(self.solution, self.search, position, term, grid)
         return pd.Series(heights, index=pd.Index(grid, name=name), name="loglik")
@@ -299,7 +300,7 @@ class HSARResult(Result):
         return Intervals(sampler, draws, level, rng, n_jobs, progress)
 
     def _term_matrices(self) -> FloatArray:
-        unknown = self.solution.on_bound.any(axis=1) | self._covariance.undetermined
+        unknown = self.solution.unit_on_bound | self._covariance.undetermined
         return np.where(unknown[:, None, None], np.nan, self._covariance.matrices)
 
     def _unit_matrices(self) -> FloatArray:
@@ -341,7 +342,7 @@ class HSARResult(Result):
 
     def _details(self) -> list[tuple[str, Any]]:
         equations, model = self.solution.equations, self.model
-        averaged = np.count_nonzero(~self.solution.on_bound.any(axis=1))
+        averaged = np.count_nonzero(~self.solution.unit_on_bound)
         return [
             ("Covariance", f"spread of the units' estimates (units: {self.cov_type})"),
             ("Units, periods", f"{equations.n:,}, {equations.periods:,}"),
@@ -362,7 +363,7 @@ def make_result(
     progress: bool | None,
 ) -> HSARResult:
     """Average the units' estimates and collect the notices."""
-    equations, on_bound = solution.equations, solution.on_bound.any(axis=1)
+    equations, on_bound = solution.equations, solution.unit_on_bound
     notices = _convergence_notices(solution)
     if on_bound.any():
         message = (

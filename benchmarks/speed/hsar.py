@@ -1,0 +1,127 @@
+"""The heterogeneous panel, from a table to sandwich standard errors, beside hetsar."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from benchmarks.harness import Case, Side, data_folder
+from spcore import HSAR, Weights
+from spcore.exceptions import BoundaryWarning
+from spcore.linalg import factorize
+
+
+def simulate(n, periods):
+    """Random points with six nearest neighbours, two regressors, and the paper's coefficients."""
+    rng = np.random.default_rng(n)
+    w = Weights.knn(rng.random((n, 2)), 6).standardize("row")
+    x = rng.normal(size=(2, n, periods))
+    errors = np.sqrt(rng.chisquare(2, (n, 1)) / 4 + 0.5) * rng.normal(size=(n, periods))
+    inputs = rng.normal(1, 1, (n, 1)) + (rng.random((2, n, 1)) * x).sum(axis=0) + errors
+    psi = sparse.diags_array(rng.uniform(0, 0.8, n))
+    y = factorize(sparse.eye_array(n) - psi @ w.sparse).solve(inputs)
+    unit, time = np.indices((n, periods)).reshape(2, -1)
+    columns = {"unit": unit, "time": time, "y": y.ravel(), "x1": x[0].ravel(), "x2": x[1].ravel()}
+    return pd.DataFrame(columns), w
+
+
+def house_prices():
+    """The linked metropolitan areas, with the two time lags as columns that both programs use."""
+    folder = data_folder() / "us_house_prices"
+    w = Weights.from_edges(pd.read_csv(folder / "w75_approx.csv"))
+    data = pd.read_csv(folder / "defactored_w75_approx.csv")
+    data = data[data["msacode"].isin(w.ids)].sort_values(["msacode", "quarter"])
+    prices = data["hp"].to_numpy().reshape(w.n, -1)
+    data = data[data["quarter"] != data["quarter"].min()]
+    data = data.assign(own=prices[:, :-1].ravel(), near=(w.sparse @ prices[:, :-1]).ravel())
+    return data.rename(columns={"msacode": "unit", "quarter": "time", "hp": "y"}), w
+
+
+def _regressors(data):
+    return [name for name in data if name not in ("unit", "time", "y")]
+
+
+def fit_ours(source, *size, unit_errors=True):
+    data, w = source(*size)
+    formula = "y ~ " + " + ".join(_regressors(data))
+    warnings.simplefilter("ignore", BoundaryWarning)
+    return lambda: HSAR(formula, data, unit="unit", time="time", lag=w).fit(
+        unit_errors=unit_errors, progress=False
+    )
+
+
+def fit_hetsar(source, *size):
+    from hetsar import Hetsar
+
+    data, w = source(*size)
+    dense = w.sparse.toarray()
+    return lambda: Hetsar().fit(data, "y", _regressors(data), "unit", "time", dense)
+
+
+def our_values(fit):
+    if not fit.converged:
+        raise RuntimeError("The fit did not converge.")
+    return {"lag": fit.unit_params["lag"].to_numpy(), "loglik": fit.loglik}
+
+
+def hetsar_values(fit):
+    return {"lag": fit.optim_output.x[: fit.N], "loglik": -fit.T * fit.optim_output.fun}
+
+
+def same_maximum(ours, theirs):
+    """hetsar stops short of the maximum, so ask for a higher likelihood at a nearby point."""
+    gain = float(np.squeeze(ours["loglik"] - theirs["loglik"]))
+    gap = np.abs(ours["lag"] - theirs["lag"])
+    text = f"log-likelihood {gain:+.3g}; lags differ by {gap.mean():.1g} on average"
+    return bool(gain > -1e-6 and gap.mean() < 0.01), text
+
+
+def _ours(*args, label="spcore", **options):
+    return Side(label, fit_ours, *args, values=our_values, **options)
+
+
+HETSAR_338 = Side("hetsar", fit_hetsar, simulate, 338, 160, values=hetsar_values)
+
+CASES = [
+    Case(
+        "hsar-338",
+        "HSAR, N = 338, T = 160, two regressors",
+        ours=_ours(simulate, 338, 160),
+        peer=HETSAR_338,
+        agree=same_maximum,
+        faster=100,
+        quick=True,
+        headline=True,
+    ),
+    Case(
+        "hsar-house-prices",
+        "HSAR, US house prices, N = 336, T = 158, with time lags",
+        ours=_ours(house_prices),
+        peer=Side("hetsar", fit_hetsar, house_prices, values=hetsar_values),
+        agree=same_maximum,
+    ),
+    Case(
+        "hsar-3000",
+        "HSAR, N = 3,000, T = 160",
+        ours=_ours(simulate, 3000, 160),
+        yardstick=HETSAR_338,
+        faster=1,
+        smaller=_ours(simulate, 300, 160, label="N = 300"),
+        two_threads=True,
+        note="hetsar runs at N = 338.",
+    ),
+    Case(
+        "hsar-30000",
+        "HSAR, N = 30,000, T = 100, estimates and mean groups",
+        ours=_ours(simulate, 30_000, 100, unit_errors=False),
+        memory_gb=3,
+        smaller=_ours(simulate, 3000, 100, label="N = 3,000", unit_errors=False),
+    ),
+    Case(
+        "hsar-30000-errors",
+        "HSAR, N = 30,000, T = 100, with every unit's standard errors",
+        ours=_ours(simulate, 30_000, 100),
+        memory_gb=3,
+    ),
+]
