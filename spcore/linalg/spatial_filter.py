@@ -99,8 +99,8 @@ class SpatialFilter:
         values[self.analysis.diagonal] += 1
         return values
 
-    def _edge(self, k: int, sign: float) -> float:
-        """How far δₖ can go in the direction `sign` with the others at zero."""
+    def edge(self, k: int, sign: float) -> float:
+        """How far δₖ can go in the direction `sign`, +1 or −1, with the others at zero."""
         if (k, sign) not in self._edges:
             values, norm = sign * self.values[k], self._norms[k]
             sums = self.analysis.row_sums(values)
@@ -126,7 +126,7 @@ class SpatialFilter:
         The lower bound of a large matrix costs several factorizations. An optimiser can do without
         it, since `factor` refuses points outside.
         """
-        return -self._edge(k, -1.0), self._edge(k, 1.0)
+        return -self.edge(k, -1.0), self.edge(k, 1.0)
 
     def contains(self, coefficients: ArrayLike) -> bool:
         """Whether the coefficients lie inside the parameter space."""
@@ -139,7 +139,7 @@ class SpatialFilter:
         active = np.flatnonzero(delta)
         k, sign = int(active[0]), float(np.sign(delta[active[0]]))
         if len(active) == 1 and (sign > 0 or (k, sign) in self._edges):
-            return abs(delta[k]) < self._edge(k, sign) * (1 - _EDGE)
+            return abs(delta[k]) < self.edge(k, sign) * (1 - _EDGE)
         # A positive definite symmetric part is sufficient, and for symmetric weights necessary.
         values = self._filter_values(delta * (1 + _EDGE), self._working)
         try:
@@ -148,7 +148,7 @@ class SpatialFilter:
             if self.symmetric:
                 return False
             if len(active) == 1:
-                return abs(delta[k]) < self._edge(k, sign) * (1 - _EDGE)
+                return abs(delta[k]) < self.edge(k, sign) * (1 - _EDGE)
             return largest_real_eigenvalue(an, delta @ self.values, symmetric=False) < 1 - _EDGE
         return True
 
