@@ -36,6 +36,8 @@ kernels = [
   'kronecker',
   'matching',
   'openmp_info',
+  'panel_gram',
+  'probit_pairs',
   'sparse_factor',
   'sparse_inverse',
   'sparse_ordering',

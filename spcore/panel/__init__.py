@@ -1,0 +1,6 @@
+"""Fixed-effects spatial panels with missing responses (Meng and Yang, 2024)."""
+
+from spcore.panel.model import Panel
+from spcore.panel.results import PanelResult
+
+__all__ = ["Panel", "PanelResult"]

@@ -1,0 +1,213 @@
+"""Missing responses and fixed effects as dummies, and the projection that removes them.
+
+With E the columns of I at the missing cells and D the effects' dummies, Z = LB[AE, D] and
+P = I − ZH⁻¹Zᵀ with H = ZᵀZ. P stands in for the paper's Ω^(−1/2) and Q_D, which are dense, while
+Z and H are sparse. Z's columns hold the missing cells first and then the effects.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from spcore._kernels import panel_gram
+from spcore._memory import require_memory
+from spcore._threads import thread_count
+from spcore._typing import FloatArray, IntArray
+from spcore.linalg import analyze
+from spcore.panel.filters import Filter, SpatialProcess, on_cells
+from spcore.panel.serial import MovingAverage
+
+_REMEDY = "Fewer missing responses, sparser weights or the autoregressive form need less."
+
+
+class Dummies:
+    """The patterns of B[AE, D] and of H, which no parameter changes."""
+
+    def __init__(
+        self,
+        missing: IntArray,
+        effects: sparse.csr_array,
+        lag: SpatialProcess,
+        error: SpatialProcess,
+        periods: int,
+        coupled: bool,
+    ) -> None:
+        self.missing, self.effects, self.periods = missing, effects, periods
+        dense = error.exponential or (lag.exponential and len(missing) > 0)
+        self.entries = (_FilteredEntries if dense else _BilinearEntries)(self, lag, error)
+        self.pattern = pattern = self.entries.pattern
+        rows, columns = _rows(pattern), pattern.indices.astype(np.int64)
+        by_column = np.argsort(columns, kind="stable")
+        column_start = np.r_[0, np.bincount(columns, minlength=pattern.shape[1]).cumsum()]
+        row_start = pattern.indptr.astype(np.int64)
+        self.layout = (row_start, columns, column_start, rows[by_column], by_column, coupled)
+        # Serial correlation joins any two columns that touch one unit, in whichever periods.
+        groups = rows // periods if coupled else rows
+        touched = sparse.csr_array((pattern.data, (groups, columns)), shape=pattern.shape)
+        products = min(np.square(np.diff(touched.indptr), dtype=float).sum(), self.count**2)
+        require_memory(25 * products, "the system in the effects and missing responses", _REMEDY)
+        self.analysis = analyze(touched.T @ touched)
+
+    @property
+    def count(self) -> int:
+        """The number of columns of Z."""
+        return len(self.missing) + self.effects.shape[1]
+
+
+class _BilinearEntries:
+    """B[AE, D] for autoregressive filters: a fixed matrix for each product of (1, λ) and (1, ρ)."""
+
+    def __init__(self, dummies: Dummies, lag: SpatialProcess, error: SpatialProcess) -> None:
+        cells, m = lag.cells, len(dummies.missing)
+        select = sparse.csr_array((np.ones(m), (dummies.missing, np.arange(m))), shape=(cells, m))
+        plain = sparse.csr_array(sparse.hstack([select, dummies.effects], format="csr"))
+        select.resize(plain.shape)
+        inner = [plain, *(on_cells(w, cells) @ select if m else select for w in lag.matrices)]
+        outer = [on_cells(matrix, cells) for matrix in error.matrices]
+        terms = [*inner, *(matrix @ term for matrix in outer for term in inner)]
+        for term in terms:
+            term.sort_indices()
+        self.pattern = sum((abs(term) for term in terms[1:]), abs(plain))
+        self.pattern.sort_indices()
+        self.pattern.data[:] = 1
+        keys = _keys(self.pattern)
+        basis = np.zeros((len(terms), len(keys)))
+        for values, term in zip(basis, terms, strict=True):
+            values[np.searchsorted(keys, _keys(term))] = term.data
+        self._basis = basis
+
+    def values(self, lag: Filter, error: Filter) -> FloatArray:
+        """The entries on the pattern."""
+        return np.outer(_weights(error), _weights(lag)).ravel() @ self._basis
+
+    def slopes_times(self, lag: Filter, error: Filter, u: FloatArray) -> FloatArray:
+        """−uᵀ ∂values/∂δ for the lag and error coefficients."""
+        products = (self._basis @ u).reshape(len(error.coefficients) + 1, -1)
+        return np.r_[(_weights(error) @ products)[1:], (products @ _weights(lag))[1:]]
+
+
+class _FilteredEntries:
+    """B[AE, D] for any filters, whose columns then fill the periods they lie in.
+
+    Columns of different periods do not overlap, so they pass through the filters side by side.
+    """
+
+    def __init__(self, dummies: Dummies, lag: SpatialProcess, error: SpatialProcess) -> None:
+        cells, periods, m = lag.cells, dummies.periods, len(dummies.missing)
+        period = dummies.missing % periods
+        counts = np.bincount(period, minlength=periods)
+        slot = np.empty(m, dtype=np.int64)
+        slot[np.argsort(period, kind="stable")] = _ranks(counts)
+        self._gaps = gaps = int(counts.max())
+        effects = dummies.effects.tocoo()
+        pairs, pair = np.unique(
+            effects.row.astype(np.int64) % periods * dummies.count + effects.col,
+            return_inverse=True,
+        )
+        effect_slot = gaps + _ranks(np.bincount(pairs // dummies.count, minlength=periods))[pair]
+        width = int(effect_slot.max(initial=gaps - 1)) + 1
+        require_memory(120 * cells * width, "the exponential form on this panel", _REMEDY)
+        self._seeds = np.zeros((cells, width))
+        self._seeds[dummies.missing, slot] = self._seeds[effects.row, effect_slot] = 1
+        column = np.full((periods, width), -1)
+        column[period, slot] = np.arange(m)
+        column[effects.row % periods, effect_slot] = m + effects.col
+        columns = np.tile(column, (cells // periods, 1))
+        self._stored = columns >= 0
+        if not error.exponential:
+            self._stored[:, gaps:] &= self._seeds[:, gaps:] > 0
+        starts = np.r_[0, self._stored.sum(axis=1).cumsum()]
+        parts = (np.ones(starts[-1]), columns[self._stored], starts)
+        self.pattern = sparse.csr_array(parts, shape=(cells, dummies.count))
+
+    def _lagged(self, lag: Filter) -> FloatArray:
+        gaps = self._gaps
+        return np.hstack([lag.apply(self._seeds[:, :gaps]), self._seeds[:, gaps:]])
+
+    def values(self, lag: Filter, error: Filter) -> FloatArray:
+        """The entries on the pattern."""
+        return error.apply(self._lagged(lag))[self._stored]
+
+    def slopes_times(self, lag: Filter, error: Filter, u: FloatArray) -> FloatArray:
+        """−uᵀ ∂values/∂δ for the lag and error coefficients."""
+        spread = np.zeros(self._seeds.shape)
+        spread[self._stored] = u
+        pulled = error.apply(spread[:, : self._gaps], transpose=True)
+        by_lag = [np.vdot(pulled, s) for s in lag.slopes(self._seeds[:, : self._gaps])]
+        return np.array(by_lag + [np.vdot(spread, s) for s in error.slopes(self._lagged(lag))])
+
+
+class Projection:
+    """Z and the factor of H at one value of (λ, ρ, τ)."""
+
+    def __init__(self, dummies: Dummies, lag: Filter, error: Filter, serial: MovingAverage) -> None:
+        self.dummies, self.lag, self.error, self.serial = dummies, lag, error, serial
+        an, pattern = dummies.analysis, dummies.pattern
+        self._values = dummies.entries.values(lag, error)
+        parts = (self._values, pattern.indices, pattern.indptr)
+        self._matrix = sparse.csr_array(parts, shape=pattern.shape)
+        self._threads = thread_count() if an.nnz > 50_000 else 1
+        gram = panel_gram.gram(
+            *dummies.layout,
+            self._values,
+            serial.precision,
+            an.indptr,
+            an.indices,
+            an.mirror,
+            self._threads,
+        )
+        self.factor = an.cholesky(gram)
+
+    @cached_property
+    def _transpose(self) -> sparse.csc_array:
+        return self._matrix.T
+
+    def expand(self, coefficients: FloatArray) -> FloatArray:
+        """Zc."""
+        return self.serial.whiten(self._matrix @ coefficients)
+
+    def loads(self, x: FloatArray) -> FloatArray:
+        """Zᵀx."""
+        return self._transpose @ self.serial.whiten(x, transpose=True)
+
+    def coefficients(self, x: FloatArray) -> FloatArray:
+        """H⁻¹Zᵀx."""
+        return self.factor.solve(self.loads(x))
+
+    def residual(self, x: FloatArray) -> FloatArray:
+        """Px."""
+        fitted = self.expand(self.coefficients(x))
+        return np.subtract(x, fitted, out=fitted)
+
+    def log_volume(self) -> tuple[float, FloatArray]:
+        """−½ log|H| and its gradient in (λ, ρ, τ)."""
+        an, serial = self.dummies.analysis, self.serial
+        products = panel_gram.inverse_products(
+            *self.dummies.layout,
+            self._values,
+            np.concatenate([serial.precision[None], serial.precision_slopes()]),
+            an.indptr,
+            an.indices,
+            self.factor.inverse().values,
+            self._threads,
+        )
+        spatial = self.dummies.entries.slopes_times(self.lag, self.error, products[0])
+        return -self.factor.logdet / 2, np.r_[spatial, products[1:] @ self._values]
+
+
+def _weights(filter: Filter) -> FloatArray:
+    return np.r_[1.0, -filter.coefficients]
+
+
+def _rows(matrix: sparse.csr_array) -> IntArray:
+    return np.repeat(np.arange(matrix.shape[0], dtype=np.int64), np.diff(matrix.indptr))
+
+
+def _keys(matrix: sparse.csr_array) -> IntArray:
+    return _rows(matrix) * matrix.shape[1] + matrix.indices
+
+
+def _ranks(counts: IntArray) -> IntArray:
+    """0, 1, 2 … within each run of the given lengths."""
+    return np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)

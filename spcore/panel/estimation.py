@@ -1,0 +1,166 @@
+"""Solving the concentrated scores for δ = (λ, ρ, τ)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from spcore._typing import FloatArray
+from spcore.exceptions import BoundaryWarning, InputError
+from spcore.inference import Notice, Optimum, find_root, maximize
+from spcore.inference.optimize import OUTSIDE
+from spcore.panel.scores import Point, Problem
+from spcore.panel.serial import inverse_roots, invertible
+
+# Each start is followed until it is this many standard errors from its maximum; the best goes on.
+_ROUGH_TOL = 0.1
+_ROUGH_ITERATIONS = 12
+_MAX_STEP = 0.5
+# An estimate this close to the edge of its space, relatively, is reported as on it.
+_MARGIN = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The regression at the estimates, and how the search ended."""
+
+    point: Point
+    converged: bool
+    notices: tuple[Notice, ...]
+
+
+class _Search:
+    """The estimator's functions of x = δ · scales. It keeps the last point, as each is costly."""
+
+    def __init__(self, problem: Problem, adjusted: bool) -> None:
+        self.problem, self.adjusted, self.scales = problem, adjusted, problem.scales
+        self._last: Point | None = None
+
+    def point(self, x: FloatArray) -> Point:
+        delta = x / self.scales
+        if self._last is None or not np.array_equal(self._last.delta, delta):
+            self._last = None
+            self._last = Point(self.problem, delta, self.adjusted)
+        return self._last
+
+    def objective(self, x: FloatArray) -> tuple[float, FloatArray, None]:
+        value, gradient = self.point(x).objective()
+        return value, gradient / self.scales, None
+
+    def with_information(self, x: FloatArray) -> tuple[float, FloatArray, FloatArray]:
+        value, gradient, _ = self.objective(x)
+        information = self.point(x).average_information()
+        return value, gradient, -information / np.outer(self.scales, self.scales)
+
+    def climb(self, x: FloatArray, max_iter: int) -> Optimum:
+        limit = min(max_iter, _ROUGH_ITERATIONS)
+        return maximize(
+            self.with_information, x, tol=_ROUGH_TOL, max_iter=limit, max_step=_MAX_STEP
+        )
+
+    def canonical(self, x: FloatArray) -> FloatArray:
+        """x with its moving average made invertible, which changes only σ²."""
+        lag, error, ma = self.problem.split(x)
+        return np.r_[lag, error, invertible(ma)]
+
+
+def estimate(
+    problem: Problem, adjusted: bool, starts: Sequence[FloatArray], tol: float, max_iter: int
+) -> Solution:
+    """Maximise the objective and, where the scores are not its gradient, go on to their root.
+
+    The objective then still lies close to them, costs much less, and ranks competing solutions.
+    """
+    search = _Search(problem, adjusted)
+    origin = np.zeros(len(problem.scales))
+    _require_variation(search.point(origin))
+    if len(origin) == 0:
+        return Solution(search.point(origin), True, ())
+    climbs = [search.climb(origin, max_iter)]
+    for x in [*_exchanged(problem, climbs[0].x), *(start * problem.scales for start in starts)]:
+        climbs.append(search.climb(x, max_iter))
+    best = max(climbs, key=lambda climb: climb.value)
+    needs_root = adjusted and len(problem.moved_effects) > 0
+    if not (needs_root and best.converged):
+        best = maximize(
+            search.objective,
+            best.x,
+            hessian=best.hessian,
+            tol=_ROUGH_TOL**2 if needs_root else tol,
+            max_iter=max_iter,
+            max_step=_MAX_STEP,
+        )
+    x, converged, notices = best.x, best.converged, best.notices
+    if needs_root:
+        # Scaled so that the equations measure distance in standard errors.
+        values, vectors = np.linalg.eigh(-best.hessian)
+        scaling = vectors.T / np.sqrt(np.maximum(values, 1e-8 * values.max()))[:, None]
+        root = find_root(
+            lambda x: scaling @ (search.point(x).scores() / search.scales),
+            x,
+            jacobian=scaling @ best.hessian,
+            tol=tol,
+            max_iter=max_iter,
+            max_step=_MAX_STEP,
+        )
+        x, converged, notices = root.x, root.converged, root.notices
+    point = search.point(search.canonical(x))
+    return Solution(point, converged, notices + _boundary_notices(point))
+
+
+def profile(
+    problem: Problem, adjusted: bool, delta: FloatArray, position: int, values: FloatArray
+) -> FloatArray:
+    """The objective maximised with one coefficient held at each value; NaN outside its space."""
+    search = _Search(problem, adjusted)
+    heights = np.full(len(values), np.nan)
+    for i, value in enumerate(values):
+        x = delta * search.scales
+        lower, upper = np.full(len(x), -np.inf), np.full(len(x), np.inf)
+        x[position] = lower[position] = upper[position] = value * search.scales[position]
+        try:
+            hessian = search.with_information(x)[2]
+        except OUTSIDE:
+            continue
+        heights[i] = maximize(
+            search.objective,
+            x,
+            lower=lower,
+            upper=upper,
+            hessian=hessian,
+            tol=1e-4,
+            max_step=_MAX_STEP,
+        ).value
+    return heights
+
+
+def _require_variation(point: Point) -> None:
+    y = point.problem.data[:, 0]
+    if point.sum_of_squares <= 1e-26 * (y @ y):
+        raise InputError("The regressors and effects fit the response exactly: no error is left.")
+
+
+def _exchanged(problem: Problem, x: FloatArray) -> list[FloatArray]:
+    """λ and ρ swapped, if they share their weights: only the regressors tell the two apart."""
+    lags, errors = problem.lag.matrices, problem.error.matrices
+    if not lags or len(lags) != len(errors):
+        return []
+    if any(w.shape != m.shape or (w != m).nnz for w, m in zip(lags, errors, strict=True)):
+        return []
+    lag, error, ma = problem.split(x)
+    return [np.r_[error, lag, ma]]
+
+
+def _boundary_notices(point: Point) -> tuple[Notice, ...]:
+    edges = []
+    for name, filter in (("lag", point.lag), ("error", point.error)):
+        process = filter.process
+        autoregressive = len(process) and not process.exponential
+        if autoregressive and not process.analysed.contains(filter.coefficients * (1 + _MARGIN)):
+            edges.append(f"The {name} coefficient is at the edge of its parameter space")
+    if np.abs(inverse_roots(point.problem.split(point.delta)[2])).max(initial=0) > 1 - _MARGIN:
+        edges.append("The moving average has a unit root")
+    return tuple(
+        Notice("boundary", f"{edge}, where standard errors do not apply.", BoundaryWarning)
+        for edge in edges
+    )

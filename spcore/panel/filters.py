@@ -1,0 +1,198 @@
+"""The spatial filters A(λ) and B(ρ) on the cells of a panel.
+
+Cells run unit by unit, so cell (i, t) is row iT + t of an array. A weights matrix has either n
+rows, if it serves every period, or nT rows with no link between periods. One reshape applies both.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from math import ceil
+
+import numpy as np
+from scipy import sparse
+
+from spcore._typing import FloatArray
+from spcore.exceptions import ParameterSpaceError
+from spcore.linalg import FilterFactor, SpatialFilter
+
+FORMS = ("autoregressive", "exponential")
+
+# exp(M) can have a condition number of e^(2‖M‖), and the normal equations square it.
+_MAX_EXPONENT = 12.0
+
+
+def multiply(matrix: sparse.sparray, x: FloatArray) -> FloatArray:
+    """The spatial lag of each column of x, an array whose leading axes run over the cells."""
+    if x.size == 0:
+        return x
+    return (matrix @ x.reshape(matrix.shape[1], -1)).reshape(x.shape)
+
+
+def on_cells(matrix: sparse.csr_array, cells: int) -> sparse.csr_array:
+    """The weights with one row for each cell."""
+    periods = cells // matrix.shape[0]
+    if periods == 1:
+        return matrix
+    return sparse.csr_array(sparse.kron(matrix, sparse.eye_array(periods), format="csr"))
+
+
+class SpatialProcess:
+    """The weights of the lag or of the error, and the form in which they enter."""
+
+    def __init__(self, matrices: Sequence[sparse.csr_array], form: str, cells: int) -> None:
+        self.changing = any(matrix.shape[0] == cells for matrix in matrices)
+        self.matrices = [on_cells(m, cells) if self.changing else m for m in matrices]
+        self.exponential = form == "exponential" and bool(matrices)
+        self.form, self.cells = form, cells
+
+    def __len__(self) -> int:
+        return len(self.matrices)
+
+    @cached_property
+    def transposes(self) -> list[sparse.csr_array]:
+        return [sparse.csr_array(matrix.T) for matrix in self.matrices]
+
+    @cached_property
+    def analysed(self) -> SpatialFilter:
+        return SpatialFilter(self.matrices)
+
+    @cached_property
+    def scales(self) -> FloatArray:
+        """The mean size of a row of each matrix: a coefficient times this is of order one."""
+        sums = [abs(matrix).sum(axis=1) for matrix in self.matrices]
+        return np.array([rows[rows > 0].mean() for rows in sums])
+
+    @cached_property
+    def common_sums(self) -> FloatArray:
+        """The sum that all of a matrix's linked rows share, or zero if they differ."""
+        linked = [m.sum(axis=1)[np.diff(m.indptr) > 0] for m in self.matrices]
+        return np.array([s.mean() if np.ptp(s) <= 1e-12 * np.abs(s).max() else 0 for s in linked])
+
+    @cached_property
+    def keeps_constants(self) -> bool:
+        """Whether the filter maps a constant to a constant."""
+        return all(
+            np.allclose(matrix.sum(axis=1), common, rtol=1e-11, atol=0)
+            for matrix, common in zip(self.matrices, self.common_sums, strict=True)
+        )
+
+    def at(self, coefficients: FloatArray) -> "Filter":
+        """The filter at these coefficients; raises `ParameterSpaceError` where there is none."""
+        if not self.matrices:
+            return Filter(self, coefficients)
+        if self.exponential:
+            return ExponentialFilter(self, coefficients)
+        return AutoregressiveFilter(self, coefficients, self.analysed.factor(coefficients))
+
+
+@dataclass(frozen=True, eq=False)
+class Filter:
+    """A filter A at given coefficients. This base is the identity, for a model without one."""
+
+    process: SpatialProcess
+    coefficients: FloatArray
+
+    def apply(self, x: FloatArray, transpose: bool = False) -> FloatArray:
+        """Ax, or Aᵀx."""
+        return x
+
+    def solve(self, x: FloatArray, transpose: bool = False) -> FloatArray:
+        """A⁻¹x, or A⁻ᵀx."""
+        return x
+
+    def slopes(self, x: FloatArray, transpose: bool = False) -> list[FloatArray]:
+        """−(∂A/∂δₖ)x for each coefficient, or the same with transposes."""
+        return []
+
+    def logdet(self) -> tuple[float, FloatArray]:
+        """log|A| over all periods, and its gradient."""
+        return 0.0, np.zeros(len(self.process))
+
+    def log_gain(self) -> tuple[float, FloatArray]:
+        """log a and its gradient, where A1 = a1 for weights with common row sums."""
+        return 0.0, np.zeros(len(self.process))
+
+
+@dataclass(frozen=True, eq=False)
+class AutoregressiveFilter(Filter):
+    """A = I − Σ δₖWₖ."""
+
+    factor: FilterFactor
+
+    def apply(self, x: FloatArray, transpose: bool = False) -> FloatArray:
+        return multiply(self._transpose if transpose else self.factor.matrix, x)
+
+    def solve(self, x: FloatArray, transpose: bool = False) -> FloatArray:
+        return self.factor.solve(x.reshape(self.factor.filter.n, -1), transpose).reshape(x.shape)
+
+    def slopes(self, x: FloatArray, transpose: bool = False) -> list[FloatArray]:
+        matrices = self.process.transposes if transpose else self.process.matrices
+        return [multiply(matrix, x) for matrix in matrices]
+
+    def logdet(self) -> tuple[float, FloatArray]:
+        copies = self.process.cells // self.factor.filter.n
+        return copies * self.factor.logdet, -copies * self.factor.traces()
+
+    def log_gain(self) -> tuple[float, FloatArray]:
+        sums = self.process.common_sums
+        gain = 1 - sums @ self.coefficients
+        if gain <= 0:
+            raise ParameterSpaceError("The spatial coefficients reach a unit root.")
+        return float(np.log(gain)), -sums / gain
+
+    @cached_property
+    def _transpose(self) -> sparse.csc_array:
+        return self.factor.matrix.T
+
+
+@dataclass(frozen=True, eq=False)
+class ExponentialFilter(Filter):
+    """A = exp(Σ δₖWₖ), applied by its series and never formed. Zero diagonals make |A| = 1."""
+
+    def __post_init__(self) -> None:
+        if not np.abs(self.coefficients) @ self.process.scales < _MAX_EXPONENT:
+            raise ParameterSpaceError(
+                f"The coefficients {self.coefficients.tolist()} are too large for the matrix "
+                "exponential to be computed accurately."
+            )
+
+    def apply(self, x: FloatArray, transpose: bool = False) -> FloatArray:
+        return _exponential_times(self._exponent.T if transpose else self._exponent, x)
+
+    def solve(self, x: FloatArray, transpose: bool = False) -> FloatArray:
+        return _exponential_times(-(self._exponent.T if transpose else self._exponent), x)
+
+    def slopes(self, x: FloatArray, transpose: bool = False) -> list[FloatArray]:
+        matrices = self.process.transposes if transpose else self.process.matrices
+        if len(matrices) == 1:
+            return [-multiply(matrices[0], self.apply(x, transpose))]
+        # The derivative of exp(M) along W is the upper right block of exp([[M, W], [0, M]]).
+        exponent = self._exponent.T if transpose else self._exponent
+        blocks = (sparse.block_array([[exponent, w], [None, exponent]]) for w in matrices)
+        stacked = np.stack([np.zeros_like(x), x])
+        return [-_exponential_times(block.tocsr(), stacked)[0] for block in blocks]
+
+    def log_gain(self) -> tuple[float, FloatArray]:
+        return float(self.process.common_sums @ self.coefficients), self.process.common_sums
+
+    @cached_property
+    def _exponent(self) -> sparse.csr_array:
+        terms = [c * w for c, w in zip(self.coefficients, self.process.matrices, strict=True)]
+        return sum(terms[1:], terms[0])
+
+
+def _exponential_times(exponent: sparse.sparray, x: FloatArray) -> FloatArray:
+    """exp(M)x to rounding error, by Taylor series in steps of norm at most two."""
+    size = abs(exponent)
+    norm = min(size.sum(axis=0).max(), size.sum(axis=1).max())
+    steps = ceil(norm / 2)
+    for _ in range(steps):
+        term, x, order, bound = x, x.copy(), 1, norm / steps
+        while bound > 1e-17:
+            term = multiply(exponent, term)
+            term /= order * steps
+            x += term
+            order += 1
+            bound *= norm / (steps * order)
+    return x
