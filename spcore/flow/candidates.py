@@ -1,0 +1,75 @@
+"""Building candidate weights from earlier flows, and weighing the fits that use them."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from spcore._data import as_frame, column, describe_labels, float_array, match_ids
+from spcore.exceptions import InputError
+from spcore.inference import Result
+from spcore.weights import Weights
+from spcore.weights._ids import factorize_labels, sort_order, unique_ids
+
+
+def share_weights(
+    data: Any,
+    flow: Hashable = "flow",
+    *,
+    origin: Hashable = "origin",
+    destination: Hashable = "destination",
+    ids: Any = None,
+) -> tuple[Weights, Weights]:
+    """The migration-share weights Wᴵ and Mᴼ of section 6, as `weights` and `origin_weights`.
+
+    Row i of the first holds each other place's share of the flows into i; row j of the second holds
+    each other place's share of the flows out of j. Flows within a place are not counted, an absent
+    pair is zero, and `ids` sets the places and their order. Use a period before the one modelled,
+    since weights must not depend on the response.
+    """
+    frame = as_frame(data)
+    into, out_of = column(frame, destination, "destination"), column(frame, origin, "origin")
+    amounts = float_array(column(frame, flow, "flow"), f'data["{flow}"]')
+    if (amounts < 0).any():
+        raise InputError(
+            f'data["{flow}"] is negative in rows {describe_labels(frame.index[amounts < 0])}.'
+        )
+    if ids is None:
+        ids = factorize_labels(pd.concat([into, out_of]), "An origin or destination")[1]
+        ids = ids[sort_order(ids)]
+    ids = unique_ids(ids)
+    rows = match_ids(into, ids, what=f'data["{destination}"]', where="ids")
+    cols = match_ids(out_of, ids, what=f'data["{origin}"]', where="ids")
+    if (repeated := pd.Index(rows * len(ids) + cols).duplicated()).any():
+        raise InputError(
+            f"The data have duplicate pairs, in rows {describe_labels(frame.index[repeated])}."
+        )
+    table = sparse.csr_array((amounts * (rows != cols), (rows, cols)), shape=(len(ids), len(ids)))
+    return Weights(table, ids).standardize("row"), Weights(table.T, ids).standardize("row")
+
+
+def akaike_weights(results: Mapping[Any, Result] | Sequence[Result]) -> pd.DataFrame:
+    """exp(−ΔAIC/2) for fits to the same flows, scaled to sum to one (section 5.2).
+
+    The columns are loglik, aic, delta_aic and weight, and the rows keep the order and the keys of
+    `results`.
+    """
+    if not isinstance(results, Mapping | Sequence):
+        raise TypeError("results must be a list or a dict of fitted models.")
+    fits = dict(results) if isinstance(results, Mapping) else dict(enumerate(results))
+    if not fits or not all(
+        isinstance(fit, Result) and fit.aic is not None for fit in fits.values()
+    ):
+        raise InputError("Akaike weights need one or more fitted models with a full likelihood.")
+    if len({(type(fit), fit.response, fit.nobs) for fit in fits.values()}) > 1:
+        raise InputError(
+            "Akaike weights compare fits of one kind of model to the same response and pairs."
+        )
+    table = pd.DataFrame(
+        [(fit.loglik, fit.aic) for fit in fits.values()], list(fits), ["loglik", "aic"]
+    )
+    table["delta_aic"] = table["aic"] - table["aic"].min()
+    relative = np.exp(-table["delta_aic"] / 2)
+    return table.assign(weight=relative / relative.sum())

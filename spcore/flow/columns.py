@@ -1,0 +1,157 @@
+"""Regressors over a table of flows, each stored at the level at which it varies."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from spcore._typing import BoolArray, FloatArray, IntArray
+
+# Cells per block in passes over the pair columns, so that a block of each stays in cache.
+_BLOCK_CELLS = 16_384
+
+
+class Group(NamedTuple):
+    """Columns of one level: `values[c]` is regressor number `slots[c]`."""
+
+    values: FloatArray
+    slots: IntArray
+
+    @classmethod
+    def of(cls, columns: Mapping[int, FloatArray], size: int) -> "Group":
+        """A group from vectors of one size, keyed by their numbers."""
+        values = np.array(list(columns.values()), dtype=np.float64).reshape(len(columns), size)
+        return cls(values, np.array(list(columns), dtype=np.int64))
+
+
+class Moments(NamedTuple):
+    """Weighted sums over cells: X′HX, and the sums of HX by destination and by origin."""
+
+    gram: FloatArray
+    by_destination: FloatArray
+    by_origin: FloatArray
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The N × k regressor matrix of an n × m table, which is never formed.
+
+    A pair column is an n × m table, a destination column has n values and an origin column m. A
+    within-place column has a value for each of `cells`, the (row, column) positions at which
+    origin and destination are the same place, and is zero elsewhere.
+    """
+
+    pair: Group
+    destination: Group
+    origin: Group
+    within: Group
+    cells: tuple[IntArray, IntArray]
+
+    @property
+    def groups(self) -> tuple[Group, Group, Group, Group]:
+        return self.pair, self.destination, self.origin, self.within
+
+    @property
+    def count(self) -> int:
+        return sum(len(group.slots) for group in self.groups)
+
+    def extended(self, tables: Iterable[FloatArray]) -> "Columns":
+        """A copy with more pair columns, numbered after the others."""
+        values = np.concatenate([self.pair.values, *(table[None] for table in tables)])
+        added = self.count + np.arange(len(values) - len(self.pair.slots))
+        return replace(self, pair=Group(values, np.concatenate([self.pair.slots, added])))
+
+    def shifted(self, amounts: FloatArray) -> "Columns":
+        """The columns less a constant each, overwriting the pair columns.
+
+        Within-place columns cannot shift and are kept.
+        """
+        pair = self.pair.values
+        pair -= amounts[self.pair.slots, None, None]
+        destination, origin = (
+            Group(group.values - amounts[group.slots, None], group.slots)
+            for group in (self.destination, self.origin)
+        )
+        return Columns(Group(pair, self.pair.slots), destination, origin, self.within, self.cells)
+
+    def constant(self, present: BoolArray) -> tuple[int, float] | None:
+        """The number and value of the first column that is a non-zero constant, if any."""
+        first = np.unravel_index(present.argmax(), present.shape)
+        for group in (self.destination, self.origin):
+            for values, slot in zip(*group, strict=True):
+                if values[0] != 0 and np.all(values == values[0]):
+                    return int(slot), float(values[0])
+        for table, slot in zip(*self.pair, strict=True):
+            if table[first] != 0 and np.all(table == table[first], where=present):
+                return int(slot), float(table[first])
+        return None
+
+    def combine(self, coefficients: FloatArray) -> FloatArray:
+        """Xβ as a table."""
+        pair, destination, origin, within = (coefficients[group.slots] for group in self.groups)
+        table = np.tensordot(pair, self.pair.values, axes=1)
+        if len(destination):
+            table += (destination @ self.destination.values)[:, None]
+        if len(origin):
+            table += origin @ self.origin.values
+        if len(within):
+            table[self.cells] += within @ self.within.values
+        return table
+
+    def inner(self, table: FloatArray) -> FloatArray:
+        """X′ vec(table)."""
+        result = np.empty(self.count)
+        result[self.pair.slots] = self.pair.values.reshape(-1, table.size) @ table.ravel()
+        if len(self.destination.slots):
+            result[self.destination.slots] = self.destination.values @ table.sum(axis=1)
+        if len(self.origin.slots):
+            result[self.origin.slots] = self.origin.values @ table.sum(axis=0)
+        result[self.within.slots] = self.within.values @ table[self.cells]
+        return result
+
+    def moments(self, weight: FloatArray) -> Moments:
+        """X′HX and the margins of HX, for H = diag(vec(weight))."""
+        rows, cols = self.cells
+        (n, m), k = weight.shape, self.count
+        gram, by_row, by_col = np.zeros((k, k)), np.zeros((k, n)), np.zeros((k, m))
+        at_cells = np.empty((k, len(rows)))
+
+        tables, slots = self.pair
+        gram[np.ix_(slots, slots)], by_row[slots], by_col[slots] = _pair_moments(tables, weight)
+        at_cells[slots] = tables[:, rows, cols]
+        values, slots = self.destination
+        if len(slots):
+            by_row[slots], by_col[slots] = values * weight.sum(axis=1), values @ weight
+            at_cells[slots] = values[:, rows]
+        values, slots = self.origin
+        if len(slots):
+            by_row[slots], by_col[slots] = values @ weight.T, values * weight.sum(axis=0)
+            at_cells[slots] = values[:, cols]
+        values, slots = self.within
+        at_cells[slots] = values
+        at_cells *= weight[rows, cols]
+        by_row[slots[:, None], rows] = by_col[slots[:, None], cols] = at_cells[slots]
+
+        # A place-level column meets any other column only through that column's margins.
+        for group, sums in zip(self.groups[1:], (by_row, by_col, at_cells), strict=True):
+            gram[group.slots] = group.values @ sums.T
+            gram[:, group.slots] = gram[group.slots].T
+        return Moments((gram + gram.T) / 2, by_row.T, by_col.T)
+
+
+def _pair_moments(
+    tables: FloatArray, weight: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The weighted Gram matrix, row sums and column sums of a (k, n, m) stack."""
+    k, n, m = tables.shape
+    gram, by_row, by_col = np.zeros((k, k)), np.empty((k, n)), np.zeros((k, m))
+    height = max(1, _BLOCK_CELLS // m)
+    ones = np.ones(max(height, m))
+    for top in range(0, n if k else 0, height):
+        block = tables[:, top : top + height]
+        weighted = block * weight[top : top + height]
+        gram += weighted.reshape(k, -1) @ block.reshape(k, -1).T
+        by_row[:, top : top + height] = weighted @ ones[:m]
+        by_col += ones[: block.shape[1]] @ weighted
+    return gram, by_row, by_col

@@ -1,0 +1,135 @@
+"""Quasi-maximum likelihood for the linear flow model (equation 5 and section 2.2)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from spcore._typing import FloatArray
+from spcore.exceptions import ParameterSpaceError
+from spcore.flow.effects import Effects, TwoWay, two_way
+from spcore.flow.problem import Centred, Problem, likelihood_columns, regress_lags
+from spcore.flow.search import GOAL, MAX_REFINEMENTS, Convergence, Settings, relative_error
+from spcore.inference import Optimum, maximize
+from spcore.linalg import KroneckerSubset, LogDeterminant
+
+
+@dataclass(frozen=True)
+class LinearFit:
+    """A maximum of the likelihood, with what its covariance and bias are computed from.
+
+    `working` holds the parameters of the centred columns, `gram` those columns' Gram matrix after
+    removing any effects, and `logdet` the log-determinant at the maximum.
+    """
+
+    problem: Problem
+    centred: Centred
+    dummies: TwoWay | None
+    gram: FloatArray
+    filter: KroneckerSubset
+    logdet: LogDeterminant
+    working: FloatArray
+    convergence: Convergence
+
+    @property
+    def params(self) -> FloatArray:
+        return self.centred.params(self.working, self.problem)
+
+    def residuals(self) -> FloatArray:
+        """Q(SY − Xβ) as a table, zero outside the model."""
+        beta, delta, _ = self.problem.split(self.working)
+        table = self.centred.columns.combine(np.concatenate([-beta, -delta, [1.0]]))
+        if self.dummies is not None:
+            return self.dummies.demean(table[None])[0]
+        table *= self.problem.present
+        return table
+
+    def effects_at(self, params: FloatArray) -> Effects | None:
+        """The least-squares effects, given the other parameters."""
+        if self.dummies is None:
+            return None
+        beta, delta, _ = self.problem.split(params)
+        table = self.problem.filter.apply(delta, self.problem.y) - self.problem.x.combine(beta)
+        table *= self.problem.present
+        destination, origin = self.dummies.solve(
+            table.sum(axis=1)[:, None], table.sum(axis=0)[:, None]
+        )
+        return Effects(destination[:, 0], origin[:, 0]).blanked(self.problem.present, np.nan)
+
+
+def fit_linear(problem: Problem, settings: Settings) -> LinearFit:
+    """Maximise the likelihood concentrated on the lags, after one pass over the data."""
+    centred = likelihood_columns(problem)
+    dummies = two_way(problem.present) if problem.effects else None
+    weight = problem.present.astype(np.float64) if dummies is None else dummies.weight
+    moments = centred.columns.moments(weight)
+    gram = moments.gram if dummies is None else dummies.partial_out(moments)[0]
+    coefficients, residual_gram = regress_lags(gram, moments.gram[-1, -1])
+
+    restricted = problem.filter.restrict(problem.present, route=settings.route, rng=settings.seed)
+    optimum, restricted, error = _search(problem, residual_gram, restricted, settings)
+    combination = np.append(-problem.restriction.expand(optimum.x), 1.0)
+    sigma2 = combination @ residual_gram @ combination / problem.size
+    working = np.concatenate([coefficients @ combination, optimum.x, [sigma2]])
+    convergence = Convergence(
+        optimum.value, optimum.converged, optimum.notices, restricted.route, error
+    )
+    return LinearFit(
+        problem, centred, dummies, gram, restricted, optimum.state, working, convergence
+    )
+
+
+def concentrated_loglik(
+    problem: Problem,
+    residual_gram: FloatArray,
+    logdet: Callable[[FloatArray], LogDeterminant],
+    free: FloatArray,
+) -> tuple[float, FloatArray, FloatArray, LogDeterminant]:
+    """−N/2 (log 2πσ̂²(δ) + 1) + log|S(δ)|, its derivatives in the free lags, and log|S| itself."""
+    delta, size = problem.restriction.expand(free), problem.size
+    jacobian = logdet(delta)
+    combination = np.append(-delta, 1.0)
+    squares = combination @ residual_gram @ combination
+    if not squares > 0:
+        raise ParameterSpaceError("These lags fit the flows exactly.")
+    slope = residual_gram[:3] @ combination / squares
+    value = jacobian.value - size / 2 * (np.log(2 * np.pi * squares / size) + 1)
+    gradient = jacobian.gradient + size * slope
+    hessian = jacobian.hessian + size * (
+        2 * np.outer(slope, slope) - residual_gram[:3, :3] / squares
+    )
+    return value, *problem.restriction.chain(free, gradient, hessian), jacobian
+
+
+def _search(
+    problem: Problem, residual_gram: FloatArray, restricted: KroneckerSubset, settings: Settings
+) -> tuple[Optimum, KroneckerSubset, float]:
+    """The maximum, the filter that was accurate enough for it, and its simulation error."""
+
+    def climb(logdet: Callable[[FloatArray], LogDeterminant], start: FloatArray) -> Optimum:
+        objective = partial(concentrated_loglik, problem, residual_gram, logdet)
+        return maximize(objective, start, tol=settings.tol, max_iter=settings.max_iter)
+
+    def guarded_approximation(delta: FloatArray) -> LogDeterminant:
+        if not problem.filter.contains(delta):
+            raise ParameterSpaceError("The lags lie outside the parameter space.")
+        return restricted.approximate_logdet(delta)
+
+    zero = np.zeros(len(problem.restriction.free))
+    start = zero if settings.start is None else settings.start
+    try:
+        if restricted.route != "spectral":
+            start = climb(guarded_approximation, start).x
+        optimum = climb(restricted.logdet, start)
+    except ParameterSpaceError:
+        optimum = climb(restricted.logdet, zero)
+
+    for refinement in range(MAX_REFINEMENTS + 1):
+        score_errors = problem.restriction.jacobian(optimum.x).T * optimum.state.gradient_error
+        error = relative_error(-optimum.hessian, score_errors)
+        if error <= GOAL or refinement == MAX_REFINEMENTS:
+            break
+        restricted = restricted.refined()
+        optimum = climb(restricted.logdet, optimum.x)
+    return optimum, restricted, error

@@ -1,0 +1,147 @@
+"""A flow model as validated arrays, and the columns that both likelihoods are built on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from spcore._data import check_gram_rank, describe_labels
+from spcore._typing import BoolArray, FloatArray
+from spcore.exceptions import InputError
+from spcore.flow.columns import Columns
+from spcore.flow.effects import count_effects, two_way
+from spcore.flow.restrictions import Restriction
+from spcore.linalg import KroneckerFilter
+
+# A share of a column's sum of squares below which cross-products hold only rounding error.
+_NEGLIGIBLE = 1e-12
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Y = λWY + γYM + ρWYM + Xβ + effects + ε on the `present` cells, censored below at `floor`.
+
+    Tables are [destination, origin], and `y` is zero outside the model. `floor` is None for the
+    linear model. Parameters are ordered (β, the free lags, σ²).
+    """
+
+    y: FloatArray
+    x: Columns
+    present: BoolArray
+    filter: KroneckerFilter
+    restriction: Restriction
+    effects: bool
+    floor: float | None
+
+    @property
+    def size(self) -> int:
+        return int(np.count_nonzero(self.present))
+
+    @property
+    def uncensored(self) -> BoolArray:
+        return self.present if self.floor is None else self.present & (self.y > self.floor)
+
+    def split(self, params: FloatArray) -> tuple[FloatArray, FloatArray, float]:
+        """β, δ = (λ, γ, ρ) and σ²."""
+        k = self.x.count
+        return params[:k], self.restriction.expand(params[k:-1]), float(params[-1])
+
+    def admits(self, delta: FloatArray) -> bool:
+        """Whether the lags lie in the model's parameter space."""
+        return bool(
+            self.filter.contains(delta) if self.floor is None else self.filter.is_stable(delta)
+        )
+
+
+@dataclass(frozen=True)
+class Centred:
+    """Columns less their `means`, so that cross-products lose no digits to a large level.
+
+    The `constant` column (its number and value) or the effects take up the difference. Without
+    either, nothing is subtracted.
+    """
+
+    columns: Columns
+    means: FloatArray
+    constant: tuple[int, float] | None
+
+    def params(self, working: FloatArray, problem: Problem) -> FloatArray:
+        """The model's parameters, from those of the centred `likelihood_columns`."""
+        params = working.copy()
+        if self.constant is not None:
+            slot, value = self.constant
+            beta, delta, _ = problem.split(working)
+            params[slot] -= self.means @ np.concatenate([beta, delta, [-1.0]]) / value
+        return params
+
+    def covariance(
+        self, covariance: FloatArray, working: FloatArray, problem: Problem
+    ) -> FloatArray:
+        """The covariance of `params`, from that of the `working` parameters."""
+        if self.constant is None:
+            return covariance
+        (slot, value), k = self.constant, problem.x.count
+        lag_means = self.means[k:-1] @ problem.restriction.jacobian(working[k:-1])
+        gradient = -np.concatenate([self.means[:k], lag_means, [0.0]]) / value
+        gradient[slot] = 1.0
+        used = gradient != 0  # an undetermined parameter spoils only what depends on it
+        result = covariance.copy()
+        result[slot] = result[:, slot] = gradient[used] @ covariance[used]
+        result[slot, slot] = result[slot, used] @ gradient[used]
+        return result
+
+
+def centre(problem: Problem, tables: Sequence[FloatArray] = ()) -> Centred:
+    """The regressors followed by `tables`, centred over the cells present."""
+    columns = problem.x.extended(tables)
+    constant = problem.x.constant(problem.present)
+    means = np.zeros(columns.count)
+    if problem.effects or constant is not None:
+        means = columns.inner(problem.present.astype(np.float64)) / problem.size
+        means[columns.within.slots] = 0.0
+        if constant is not None:
+            means[constant[0]] = 0.0
+    return Centred(columns.shifted(means), means, constant)
+
+
+def likelihood_columns(problem: Problem) -> Centred:
+    """[X, WY, YM, WYM, Y]: every residual is a combination of these and the effects."""
+    return centre(problem, [*problem.filter.lags(problem.y), problem.y])
+
+
+def check_regressors(problem: Problem, names: Sequence[str]) -> None:
+    """Refuse regressors that are collinear or that the effects absorb, and too few pairs."""
+    present = problem.present
+    count = len(names) + len(problem.restriction.free) + 1
+    if problem.effects:
+        count += count_effects(present)
+    if problem.size <= count:
+        raise InputError(f"The model has {count:,} parameters but only {problem.size:,} pairs.")
+    if not names:
+        return
+    moments = centre(problem).columns.moments(present.astype(np.float64))
+    if not problem.effects:
+        check_gram_rank(moments.gram, names)
+        return
+    gram, squares = two_way(present).partial_out(moments)[0], moments.gram.diagonal()
+    absorbed = np.isfinite(squares) & (gram.diagonal() <= _NEGLIGIBLE * squares)
+    if absorbed.any():
+        raise InputError(
+            f"The two-way effects absorb {describe_labels(np.array(names)[absorbed])}: a term that "
+            "is a function of the destination plus a function of the origin has no coefficient "
+            "of its own. Drop it, or fit without effects."
+        )
+    check_gram_rank(gram, names, after="removing the two-way effects", before=squares)
+
+
+def regress_lags(gram: FloatArray, total: float) -> tuple[FloatArray, FloatArray]:
+    """Regress [WY, YM, WYM, Y] on X: the coefficients, and the residuals' 4 × 4 Gram matrix.
+
+    `gram` belongs to the `likelihood_columns`, and `total` is Y's sum of squares before effects.
+    """
+    scale = np.sqrt(gram.diagonal()[:-4])[:, None]
+    coefficients = np.linalg.solve(gram[:-4, :-4] / scale / scale.T, gram[:-4, -4:] / scale) / scale
+    residual = gram[-4:, -4:] - gram[-4:, :-4] @ coefficients
+    if not residual[-1, -1] > _NEGLIGIBLE * total:
+        raise InputError("The regressors and effects fit the flows exactly: no error is left.")
+    return coefficients, (residual + residual.T) / 2

@@ -1,0 +1,84 @@
+"""Flows in equilibrium: draws from the model, and their expectations."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from spcore._typing import FloatArray, Seed
+from spcore.exceptions import ParameterSpaceError
+from spcore.flow.columns import Columns
+from spcore.flow.effects import Effects
+from spcore.flow.problem import Problem
+from spcore.inference import fixed_seed, progress_bar
+from spcore.linalg import solve_censored
+
+
+def linear_index(
+    problem: Problem, x: Columns, params: FloatArray, effects: Effects | None
+) -> FloatArray:
+    """Xβ + effects as a table, zero outside the model."""
+    table = x.combine(problem.split(params)[0])
+    if effects is not None:
+        table += effects.table()
+    table[~problem.present] = 0.0
+    return table
+
+
+class Equilibrium:
+    """The map from Xβ + effects + ε to the flows, at given parameters."""
+
+    def __init__(self, problem: Problem, params: FloatArray) -> None:
+        _, self._delta, sigma2 = problem.split(params)
+        if not sigma2 >= 0:
+            raise ParameterSpaceError(f"sigma2 cannot be negative, but it is {sigma2}.")
+        if not problem.admits(self._delta):
+            region = "parameter space" if problem.floor is None else "stable region"
+            radius = problem.filter.spectral_radius(self._delta)
+            raise ParameterSpaceError(
+                f"The lags {self._delta.tolist()} lie outside the {region}: "
+                f"the spectral radius is {radius:.4g}."
+            )
+        self._problem, self._sigma = problem, np.sqrt(sigma2)
+        self._mask = None if problem.present.all() else problem.present
+        self._linear = problem.filter.restrict(problem.present) if problem.floor is None else None
+
+    def __call__(self, forcing: FloatArray) -> FloatArray:
+        """S⁻¹(forcing), or for the Tobit the solution of Y = max(floor, AY + forcing)."""
+        if self._linear is not None:
+            return self._linear.solve(self._delta, forcing)
+        flows, floor = self._problem.filter, self._problem.floor
+        assert floor is not None
+        return solve_censored(flows, self._delta, forcing, floor=floor, mask=self._mask).values
+
+    def shocks(self, rng: np.random.Generator) -> FloatArray:
+        """A table of normal errors."""
+        return self._sigma * rng.standard_normal(self._problem.y.shape) * self._problem.present
+
+    def draw(self, index: FloatArray, rng: np.random.Generator) -> FloatArray:
+        """One table of flows."""
+        return self(index + self.shocks(rng))
+
+    def average(
+        self,
+        statistic: Callable[[Sequence[FloatArray]], FloatArray],
+        indexes: Sequence[FloatArray],
+        draws: int,
+        rng: Seed,
+        progress: bool | None,
+    ) -> tuple[FloatArray, FloatArray]:
+        """The mean over draws of a statistic of the flows under each index, and its standard error.
+
+        All indexes meet the same errors, so that differences between them are precise, and each
+        table of errors is used with both signs.
+        """
+        generator, pairs = np.random.default_rng(fixed_seed(rng)), max(2, -(-draws // 2))
+        mean, squares = np.zeros(()), np.zeros(())
+        for count in progress_bar(range(1, pairs + 1), progress, label="Simulating flows"):
+            shocks = self.shocks(generator)
+            up, down = (
+                statistic([self(index + sign * shocks) for index in indexes]) for sign in (1, -1)
+            )
+            gap = (up + down) / 2 - mean
+            mean = mean + gap / count
+            squares = squares + gap**2 * (1 - 1 / count)
+        return mean, np.sqrt(squares / (pairs * (pairs - 1)))
