@@ -181,7 +181,7 @@ BVN_INLINE void bvn_slopes(int n, const double *h, const double *k, const double
 
 BVN_DEFINE_BLOCK(bvn_block_portable)
 
-#if defined(__GNUC__) && defined(__x86_64__) && !defined(_WIN32)
+#if defined(__GNUC__) && defined(__x86_64__) && !defined(_WIN32) && !defined(SPCORE_PORTABLE)
 __attribute__((target("avx2,fma"))) BVN_DEFINE_BLOCK(bvn_block_avx2)
 #define bvn_has_avx2() (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
 #else

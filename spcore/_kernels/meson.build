@@ -38,6 +38,7 @@ kernels = [
   'openmp_info',
   'panel_gram',
   'probit_pairs',
+  'row_product',
   'sparse_factor',
   'sparse_inverse',
   'sparse_ordering',

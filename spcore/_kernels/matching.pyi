@@ -1,0 +1,9 @@
+from spcore._typing import FloatArray, IntArray
+
+def greedy(first: IntArray, second: IntArray, n: int) -> IntArray: ...
+def improve(
+    indptr: IntArray, indices: IntArray, weights: FloatArray, mate: IntArray, held: FloatArray
+) -> int: ...
+def auction_prices(
+    indptr: IntArray, indices: IntArray, weights: FloatArray, step: float
+) -> FloatArray: ...

@@ -1,0 +1,114 @@
+"""Recognising separation, boundary estimates and weak identification."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import eigh
+from scipy.special import chdtrc
+
+from spcore._data import describe_labels
+from spcore._typing import FloatArray
+from spcore.exceptions import BoundaryWarning, IdentificationWarning
+from spcore.inference import Notice, Optimum
+from spcore.probit.latent import LatentField
+from spcore.probit.likelihood import Moments
+
+# Information per unit of squared index. A balanced sample has 2/π; separation drives it to zero.
+_NO_INFORMATION = 1e-6
+# Half the 95% point of χ² with one degree of freedom.
+_RIVAL_GAP = 1.92
+# Slopes that are only just significant still leave a mirror-image peak of nearly equal height.
+_STRONG_SLOPES = 0.001
+
+
+def separating_direction(moments: Moments, hessian: FloatArray, beta: FloatArray) -> FloatArray:
+    """The part of β that is running off to infinity; zero if there is none.
+
+    It lies along the directions that move only units whose outcomes are already certain.
+    """
+    k = moments.design.shape[-1]
+    design = moments.design[0].reshape(-1, k)
+    gram = design.T @ design
+    values, vectors = eigh(-hessian[:k, :k], gram)
+    flat = vectors[:, values < _NO_INFORMATION]
+    return flat @ (flat.T @ gram @ beta[:k])
+
+
+def separation_notices(direction: FloatArray, x: FloatArray, names: Sequence[str]) -> list[Notice]:
+    """Name the regressors that carry a separating direction, given in the user's terms."""
+    if not direction.any():
+        return []
+    shares = np.abs(direction) * np.ptp(x, axis=0)
+    culprits = [
+        name for name, share in zip(names, shares, strict=False) if share >= shares.max() / 4
+    ]
+    message = (
+        f"Separation: the response is perfectly predicted, in some or all rows, by "
+        f"{describe_labels(culprits)}. The data put no bound on such a coefficient, so neither its "
+        "estimate nor its standard error can be trusted. Drop the term or merge rare categories."
+    )
+    return [Notice("separation", message, IdentificationWarning)]
+
+
+def boundary_notices(peak: Optimum, field: LatentField, names: Sequence[str]) -> list[Notice]:
+    """One notice for each spatial coefficient that ended on a limit of the search."""
+    return [
+        Notice(
+            "boundary",
+            f"{names[i]} = {peak.x[i]:.4g} lies on the boundary of its parameter space "
+            f"({field.edges[0, i]:.4g}, {field.edges[1, i]:.4g}), and the likelihood still rises "
+            "towards it. The standard errors assume an interior maximum and do not hold.",
+            BoundaryWarning,
+        )
+        for i in np.flatnonzero(peak.at_bound)
+    ]
+
+
+def rival_notices(peaks: Sequence[Optimum], names: Sequence[str]) -> list[Notice]:
+    """Report a second peak, with a warning if it is nearly as high as the first."""
+    rival = next((peak for peak in peaks[1:] if peak.converged), None)
+    if rival is None:
+        return []
+    gap = peaks[0].value - rival.value
+    where = ", ".join(f"{name} = {value:.3f}" for name, value in zip(names, rival.x, strict=True))
+    message = (
+        f"The likelihood has a second peak, {gap:.2f} lower, at {where}. "
+        "The standard errors describe the higher peak only."
+    )
+    return [Notice("two_peaks", message, IdentificationWarning if gap < _RIVAL_GAP else None)]
+
+
+def same_weights_notices(
+    field: LatentField, x: FloatArray, estimates: FloatArray, covariance: FloatArray
+) -> list[Notice]:
+    """Warn if W = M, up to scale, and the regressors are weak (section 5.2)."""
+    if field.lag is None or field.error is None:
+        return []
+    w, m = (part.matrices[0] for part in (field.lag, field.error))
+    if abs(w / abs(w).max() - m / abs(m).max()).max() > 1e-9:
+        return []
+    if _slopes_p_value(x, estimates, covariance) < _STRONG_SLOPES:
+        return []
+    message = (
+        "lag and error use the same weights, and the regressors explain little. "
+        "Only the regressors tell the two coefficients apart, so they may have changed places. "
+        "Use different weights, or drop one of the two."
+    )
+    return [Notice("weak_identification", message, IdentificationWarning)]
+
+
+def _slopes_p_value(x: FloatArray, estimates: FloatArray, covariance: FloatArray) -> float:
+    """Wald's test that all slopes are zero, holding δ at its estimate.
+
+    Slopes and lag trade off against each other, so the unconditional test can miss regressors that
+    plainly matter.
+    """
+    slopes = np.flatnonzero(np.ptp(x, axis=0) > 0)
+    kept = np.append(slopes, np.arange(x.shape[1], len(estimates)))
+    block = covariance[np.ix_(kept, kept)]
+    if len(slopes) == 0 or not (np.isfinite(block).all() and (block.diagonal() > 0).all()):
+        return 1.0
+    errors = np.sqrt(block.diagonal())
+    z = np.where(kept < x.shape[1], estimates[kept] / errors, 0)
+    statistic = z @ np.linalg.pinv(block / np.outer(errors, errors), hermitian=True) @ z
+    return float(chdtrc(len(slopes), statistic))

@@ -1,0 +1,186 @@
+"""The Gaussian field under the model: y* = A⁻¹Xβ + A⁻¹B⁻¹ε, equation (2).
+
+A = I − ρW and B = I − λM. The vector δ holds whichever of ρ and λ the model has, in that order.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy import sparse
+
+from spcore._memory import require_memory
+from spcore._typing import FloatArray, IntArray
+from spcore.exceptions import ParameterSpaceError
+from spcore.linalg import Analysis, FilterFactor, SpatialFilter, analyze
+
+# The search stays this far inside the parameter space, relatively: Q squares A's conditioning.
+_MARGIN = 1e-3
+# Where the space has no edge, the search stops at this multiple of the weights' natural scale.
+_FAR = 100.0
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """Row 0 holds values at δ, and any further rows their derivatives in each element of δ.
+
+    `covariance` is Σ = Q⁻¹ on the pattern of Q, and `sd` the square roots of its diagonal.
+    """
+
+    covariance: FloatArray
+    sd: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Filters:
+    """A and B factorized; None stands for the identity."""
+
+    lag: FilterFactor | None
+    error: FilterFactor | None
+
+    def mean(self, x: FloatArray) -> FloatArray:
+        """A⁻¹x."""
+        return x if self.lag is None else self.lag.solve(x)
+
+    def noise(self, shocks: FloatArray) -> FloatArray:
+        """A⁻¹B⁻¹ε."""
+        return self.mean(shocks if self.error is None else self.error.solve(shocks))
+
+    def noise_loadings(self, weights: FloatArray) -> FloatArray:
+        """B⁻ᵀA⁻ᵀa: how the combinations aᵀν of the noise load on ε."""
+        for factor in (self.lag, self.error):
+            weights = weights if factor is None else factor.solve(weights, transpose=True)
+        return weights
+
+
+class LatentField:
+    """The weights of a model, analysed once. `pairs` adds entries of Σ that will be wanted."""
+
+    def __init__(
+        self,
+        lag: sparse.csr_array | None,
+        error: sparse.csr_array | None,
+        pairs: IntArray | None = None,
+    ) -> None:
+        self.lag = None if lag is None else SpatialFilter(lag)
+        self.error = self.lag if error is lag else None if error is None else SpatialFilter(error)
+        self._filters = [part for part in (self.lag, self.error) if part is not None]
+        self.n, self.size = self._filters[0].n, len(self._filters)
+        self._pairs = np.empty((0, 2), dtype=np.int64) if pairs is None else pairs
+
+    @cached_property
+    def scale(self) -> FloatArray:
+        """The natural unit of each coefficient: one for row-standardised weights."""
+        return np.array([_natural_scale(part) for part in self._filters])
+
+    @cached_property
+    def inner_box(self) -> FloatArray:
+        """Rows of lower and upper limits that are cheap to find and lie inside `box`."""
+        return (1 - _MARGIN) * np.array([-self.scale, self.scale])
+
+    @cached_property
+    def edges(self) -> FloatArray:
+        """Rows of lower and upper ends of the parameter space, with infinite ones brought in."""
+        ends = np.array([part.bounds() for part in self._filters]).T
+        return np.clip(ends, -_FAR * self.scale, _FAR * self.scale)
+
+    @property
+    def box(self) -> FloatArray:
+        """The limits of the search: `edges` less a margin."""
+        return (1 - _MARGIN) * self.edges
+
+    def check(self, delta: FloatArray) -> None:
+        """Raise `ParameterSpaceError` unless δ lies inside the parameter space."""
+        if not all(part.contains(d) for part, d in zip(self._filters, delta, strict=True)):
+            raise ParameterSpaceError(
+                f"The spatial coefficients {delta.tolist()} lie outside the parameter space."
+            )
+
+    def lag_factor(self, delta: FloatArray) -> FilterFactor | None:
+        """A factorized."""
+        return None if self.lag is None else self.lag.factor(delta[0])
+
+    def filters(self, delta: FloatArray) -> Filters:
+        """A and B factorized."""
+        error = None if self.error is None else self.error.factor(delta[-1])
+        return Filters(self.lag_factor(delta), error)
+
+    @property
+    def analysis(self) -> Analysis:
+        """The analysis of Q = (BA)ᵀ(BA)."""
+        return self._expansion[0]
+
+    @cached_property
+    def _expansion(self) -> tuple[Analysis, FloatArray]:
+        """Q's analysis, and on it TₐᵀT_b + T_bᵀTₐ for a ≤ b, where BA = Σ cₐ(δ) Tₐ."""
+        terms = [sparse.eye_array(self.n, format="csr"), *(f.matrices[0] for f in self._filters)]
+        if self.size == 2:
+            terms.append(_product(terms[2], terms[1]))
+        products = [_product(a.T, b) for a, b in combinations_with_replacement(terms, 2)]
+        wanted = sparse.csr_array((np.ones(len(self._pairs)), self._pairs.T), (self.n, self.n))
+        analysis = analyze([*products, wanted])
+        require_memory(
+            8 * (len(products) + 6) * analysis.nnz + 40 * analysis.factor_size,
+            f"the latent covariance of {self.n:,} units",
+            "Sparser weights need less, and so do pairs of neighbours, such as pairs='matched'.",
+        )
+        values = np.empty((len(products), analysis.nnz))
+        for row, product in zip(values, products, strict=True):
+            row[:] = analysis.values(product)
+            row += row[analysis.mirror]
+        return analysis, values
+
+    def precision(self, delta: FloatArray, *, slopes: bool = False) -> FloatArray:
+        """Q on its pattern, and in further rows its derivatives in δ."""
+        if self.size == 1:
+            c = np.array([[1, -delta[0]], [0, -1]])
+        else:
+            rho, lam = delta
+            c = np.array([[1, -rho, -lam, rho * lam], [0, -1, 0, lam], [0, 0, -1, rho]])
+        a, b = np.triu_indices(c.shape[1])
+        weights = (c[:, a] * c[0, b] + c[0, a] * c[:, b]) * np.where(a == b, 0.5, 1)
+        weights[0] /= 2
+        return weights[: None if slopes else 1] @ self._expansion[1]
+
+    def spread(self, delta: FloatArray, *, slopes: bool = False) -> Spread:
+        """Σ and the standard deviations of y*, exactly, by selected inversion of Q."""
+        self.check(delta)
+        precision, *directions = self.precision(delta, slopes=slopes)
+        factor = self.analysis.cholesky(precision)
+        derivatives = [factor.inverse_derivative(direction).values for direction in directions]
+        covariance = np.array([factor.inverse().values, *derivatives])
+        sd = covariance[:, self.analysis.diagonal]
+        sd[0] = np.sqrt(sd[0])
+        sd[1:] /= 2 * sd[0]
+        return Spread(covariance, sd)
+
+    def standardized(self, x: FloatArray, lag: FilterFactor | None, sd: FloatArray) -> FloatArray:
+        """A⁻¹x divided by the standard deviations, with a derivative for each that `sd` has."""
+        mean = x if lag is None else lag.solve(x)
+        out = np.empty((len(sd), *x.shape))
+        out[0] = mean / sd[0, :, None]
+        out[1:] = -out[0] * (sd[1:] / sd[0])[:, :, None]
+        if lag is not None and len(sd) > 1:
+            out[1] += lag.solve(lag.filter.matrices[0] @ mean) / sd[0, :, None]
+        return out
+
+
+def _natural_scale(part: SpatialFilter) -> float:
+    """1 / the spectral radius, or a lower bound on it that every symmetric interval respects."""
+    matrix = part.matrices[0]
+    if matrix.data.min() >= 0 and np.isfinite(edge := part.edge(0, 1.0)):
+        return edge
+    return float(1 / abs(matrix).sum(axis=1).max())
+
+
+def _product(left: sparse.sparray, right: sparse.csr_array) -> sparse.csr_array:
+    """A sparse product, through BLAS where the factors are full enough for that to be faster."""
+    n = right.shape[0]
+    steps = float(np.diff(sparse.csc_array(left).indptr) @ np.diff(right.indptr).astype(float))
+    if steps > n**3 / 50:
+        require_memory(40 * n**2, f"a product of dense weights for {n:,} units")
+        return sparse.csr_array(left.toarray() @ right.toarray())
+    # A unit that is everyone's neighbour is harmless, but one with everyone as neighbours is not.
+    require_memory(min(steps, n**2), f"a product of the weights for {n:,} units")
+    return sparse.csr_array(left) @ right

@@ -1,0 +1,148 @@
+"""Drawing responses from the model, and refitting them: the two bootstraps of section 5.1."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.linalg.lapack import dposv, dpotrf
+
+from spcore._typing import FloatArray, Seed
+from spcore.exceptions import ConvergenceError
+from spcore.inference import Draws, Notice, Optimum, maximize, monte_carlo, warn
+from spcore.probit.diagnostics import separating_direction
+from spcore.probit.interpolation import InterpolatedMoments
+from spcore.probit.latent import Filters
+from spcore.probit.likelihood import OUTCOMES, PairLikelihood, outcome_table
+
+# Within _NEAR standard errors of the maximum, one more Newton step lands within about its square,
+# and needs no evaluation to confirm it. A refit on a bound or near separation goes on to _TOL.
+_NEAR = 0.03
+_TOL = 1e-5
+_AMPLE_INFORMATION = 0.01
+_MAX_ITER = 60
+# In standard deviations of the index. Near separation an unlimited step would overflow.
+_MAX_STEP = 10.0
+
+
+def draw_response(filters: Filters, mean: FloatArray, rng: np.random.Generator) -> FloatArray:
+    """y = 1(mean + A⁻¹B⁻¹ε > 0), equation (2)."""
+    return (mean + filters.noise(rng.standard_normal(len(mean))) > 0).astype(float)
+
+
+@dataclass(frozen=True, eq=False)
+class _LatentSampler:
+    likelihood: PairLikelihood
+    filters: Filters
+    mean: FloatArray
+
+    def __call__(self, rng: np.random.Generator) -> FloatArray:
+        return self.likelihood.signs(draw_response(self.filters, self.mean, rng))
+
+
+@dataclass(frozen=True, eq=False)
+class _PairSampler:
+    """Each pair from its own four probabilities, independently of the others."""
+
+    cumulative: FloatArray
+
+    def __call__(self, rng: np.random.Generator) -> FloatArray:
+        outcomes = (rng.random(self.cumulative.shape[1]) > self.cumulative[:3]).sum(axis=0)
+        return np.take(OUTCOMES.T, outcomes, axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Refitter:
+    """Newton's method on (γ, δ) from `start`, with interpolated moments."""
+
+    likelihood: PairLikelihood
+    moments: InterpolatedMoments
+    start: FloatArray
+    box: FloatArray
+
+    @classmethod
+    def around(cls, likelihood: PairLikelihood, theta: FloatArray) -> "Refitter":
+        k = likelihood.k
+        box = np.hstack([np.tile([[-np.inf], [np.inf]], k), likelihood.field.box])
+        moments = InterpolatedMoments(likelihood, theta[k:])
+        to_beta, _ = moments.to_beta(theta[k:])
+        return cls(
+            likelihood, moments, np.append(np.linalg.solve(to_beta, theta[:k]), theta[k:]), box
+        )
+
+    def __call__(self, signs: FloatArray) -> tuple[FloatArray, float]:
+        """The estimate, and the error of the interpolation there."""
+        k = self.likelihood.k
+
+        def objective(theta: FloatArray) -> tuple[Any, ...]:
+            moments = self.moments(theta[k:])
+            at = self.likelihood.evaluate(moments, theta[:k], signs)
+            return at.value, at.gradient, at.hessian, moments
+
+        lower, upper = self.box
+        search = partial(
+            maximize, objective, lower=lower, upper=upper, max_iter=_MAX_ITER, max_step=_MAX_STEP
+        )
+        best = search(self.start, tol=_NEAR)
+        theta = self._last_step(best)
+        if theta is None:
+            theta = self._checked(search(best.x, tol=_TOL))
+        to_beta, error = self.moments.to_beta(theta[k:])
+        return np.append(to_beta @ theta[:k], theta[k:]), error
+
+    def _last_step(self, near: Optimum) -> FloatArray | None:
+        """Newton's next point, if the likelihood is well curved and the point is interior."""
+        k, units = self.likelihood.k, self.likelihood.field.n
+        _, step, indefinite = dposv(-near.hessian, near.gradient)
+        _, flat = dpotrf(-near.hessian[:k, :k] - _AMPLE_INFORMATION * units * np.eye(k))
+        theta = near.x + step
+        inside = (self.box[0] < theta).all() and (theta < self.box[1]).all()
+        return (
+            theta
+            if near.converged and inside and not (indefinite or flat or near.at_bound.any())
+            else None
+        )
+
+    @staticmethod
+    def _checked(best: Optimum) -> FloatArray:
+        if separating_direction(best.state, best.hessian, best.x).any():
+            raise ConvergenceError("the regressors separate the simulated response")
+        if not best.converged:
+            raise ConvergenceError("the refit did not converge")
+        if best.at_bound.any():
+            warn([Notice("boundary", "A refit ended on the edge of the parameter space.", None)])
+        return best.x
+
+
+@dataclass(frozen=True, eq=False)
+class _RefitTask:
+    sampler: _LatentSampler | _PairSampler
+    refitter: Refitter
+
+    def __call__(self, rng: np.random.Generator) -> FloatArray:
+        return np.append(*self.refitter(self.sampler(rng)))
+
+
+def bootstrap(
+    likelihood: PairLikelihood,
+    theta: FloatArray,
+    *,
+    latent: bool,
+    draws: int,
+    rng: Seed,
+    n_jobs: int,
+    progress: bool | None,
+) -> tuple[Draws, float]:
+    """The user's parameters refitted to draws at θ, and the worst interpolation error."""
+    beta, delta = theta[: likelihood.k], theta[likelihood.k :]
+    sampler: _LatentSampler | _PairSampler
+    if latent:
+        filters = likelihood.field.filters(delta)
+        sampler = _LatentSampler(likelihood, filters, filters.mean(likelihood.x @ beta))
+    else:
+        probabilities, _ = outcome_table(likelihood.moments(delta).arguments(beta)[0])
+        sampler = _PairSampler(probabilities.cumsum(axis=0))
+    task = _RefitTask(sampler, Refitter.around(likelihood, theta))
+    runs = monte_carlo(task, draws, rng=rng, n_jobs=n_jobs, progress=progress, label="Refits")
+    estimates, errors = runs.values[:, :-1], runs.values[:, -1]
+    return replace(runs, values=estimates @ likelihood.to_user.T), float(errors.max())
