@@ -56,11 +56,13 @@ typedef struct {
     const double *data;
 } csr;
 
-/* Y -> max(floor, dest W Y + origin Y V' + both W Y V' + offset), and zero outside the mask. */
+/* Y -> max(floor, dest W Y + origin Y V' + both W Y V' + offset), and zero outside the mask.
+ * Before the floor is applied, the move away from Y is stretched by `relaxation`. */
 typedef struct {
     csr w, v;
     int64_t columns;
-    double dest, origin, both, floor;
+    double dest, origin, both, floor, relaxation;
+    int measured;
     const double *offset;  /* may be NULL */
     const uint8_t *mask;   /* may be NULL */
 } flow_map;
@@ -145,11 +147,11 @@ BODY void add_origin_lag(const flow_map *map, const double *u, double *t) {
     }
 }
 
-/* Stores row i from scale * t. With an offset, returns the largest change from `own`. */
+/* Stores row i from scale * t. If measured, returns the largest change from `own`. */
 BODY double store_row(const flow_map *map, int64_t i, double scale, double *t, const double *own,
                       double *out) {
     const int64_t m = map->columns;
-    const double floor = map->floor;
+    const double floor = map->floor, moved = map->relaxation, kept = 1 - moved;
     const double *offset = map->offset ? map->offset + i * m : NULL;
     const uint8_t *mask = map->mask ? map->mask + i * m : NULL;
     if (!offset) {
@@ -157,11 +159,13 @@ BODY double store_row(const flow_map *map, int64_t i, double scale, double *t, c
         else for (int64_t j = 0; j < m; j++) out[j] = scale * t[j];
         return 0;
     }
+    double *next = map->measured ? t : out;
     for (int64_t j = 0; j < m; j++) {
-        const double value = scale * t[j] + offset[j];
-        t[j] = value < floor ? floor : value;
+        const double value = moved * (scale * t[j] + offset[j]) + kept * own[j];
+        next[j] = value < floor ? floor : value;
     }
-    if (mask) for (int64_t j = 0; j < m; j++) t[j] = mask[j] ? t[j] : 0.0;
+    if (mask) for (int64_t j = 0; j < m; j++) next[j] = mask[j] ? next[j] : 0.0;
+    if (!map->measured) return 0;
     /* Non-negative doubles order as their bits do, with NaN on top, so divergence cannot hide. */
     int64_t largest = 0;
     double change;

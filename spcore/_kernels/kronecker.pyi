@@ -18,6 +18,7 @@ def apply_map(
     offset: FloatArray | None,
     floor: float,
     repeats: int,
+    relaxation: float,
     threads: int,
 ) -> float: ...
 def real_spectrum_sums(

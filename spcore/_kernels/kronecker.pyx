@@ -18,7 +18,8 @@ cdef extern from "kronecker.h" nogil:
     ctypedef struct flow_map:
         csr w, v
         int64_t columns
-        double dest, origin, both, floor
+        double dest, origin, both, floor, relaxation
+        int measured
         const double* offset
         const uint8_t* mask
 
@@ -66,13 +67,15 @@ def apply_map(
     const double[:, :, ::1] offset,
     double floor,
     int repeats,
+    double relaxation,
     int threads,
 ):
     """Write A Y for each table, or max(floor, A Y + offset), with zeros outside the mask.
 
     `w` and `v` are (indptr, indices, data). Chunk c is rows[chunks[c]:chunks[c + 1]], and stage s
     runs chunks stages[s] to stages[s + 1] at once. If those do not read each other's rows, `out`
-    may be `tables`. With an offset, returns the largest change to a cell in the last repeat.
+    may be `tables`. With an offset, all repeats but the last are over-relaxed, and the largest
+    change to a cell in the last is returned.
     """
     cdef flow_map spec
     spec.w, spec.v = as_csr(w[0], w[1], w[2]), as_csr(v[0], v[1], v[2])
@@ -85,15 +88,17 @@ def apply_map(
 
     cdef double[:, ::1] work = np.zeros((threads, workspace_length(spec.columns)))
     cdef double[::1] changes = np.zeros(threads)
-    cdef int64_t cells = tables.shape[1] * tables.shape[2], stage, width, task, chunk
-    cdef int thread, _
+    cdef int64_t count = tables.shape[0], cells = tables.shape[1] * tables.shape[2]
+    cdef int64_t stage, width, task, chunk
+    cdef int thread, repeat
     cdef double change
     with nogil:
-        for _ in range(repeats):
-            changes[:] = 0
+        for repeat in range(repeats):
+            spec.measured = repeat == repeats - 1
+            spec.relaxation = 1 if spec.measured else relaxation
             for stage in range(stages.shape[0] - 1):
                 width = stages[stage + 1] - stages[stage]
-                for task in prange(tables.shape[0] * width, num_threads=threads, schedule="dynamic"):
+                for task in prange(count * width, num_threads=threads, schedule="dynamic"):
                     thread = threadid()
                     chunk = stages[stage] + task % width
                     change = map_chunk(

@@ -1,6 +1,7 @@
 """Iterative solution of Y = max(floor, A Y + C), and of S X = B, on a set of cells."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import linalg as sparse_linalg
@@ -10,10 +11,13 @@ from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import ConvergenceError
 from spcore.linalg._kronecker_product import KroneckerProduct
 
-# An extrapolation costs about three sweeps, so it is made once in a cycle of several.
-_CYCLE = 6
+# An extrapolation costs about as much as a sweep, so it is made once in a cycle of several.
+_CYCLE = 4
 _MEMORY = 4
-_PATIENCE = 25
+_PATIENCE = 40
+# Over-relaxation for each unit of positive feedback. More helps nearest neighbours but hurts
+# lattices, whose negative eigenvalues it amplifies.
+_STRETCH = 0.45
 # Nearer to one than this, a contraction rate proves too little to stop on.
 _USEFUL_RATE = 0.9999
 _EPSILON = float(np.finfo(np.float64).eps)
@@ -34,7 +38,7 @@ class FlowMap:
     floor: float
     mask: BoolArray | None
 
-    @property
+    @cached_property
     def rate(self) -> float:
         """The map's Lipschitz constant in the maximum norm, which a sweep in place shares."""
         return self.operator.contraction_bound(self.delta)
@@ -63,15 +67,19 @@ class FlowMap:
         values += self.offset
         return values
 
-    def sweep(self, y: FloatArray, count: int) -> float:
-        """Apply the map `count` times to `y` in place, and return the last largest change.
+    @property
+    def in_place(self) -> bool:
+        """Whether a sweep uses each new row at once, which only a contraction always survives."""
+        return self.operator._fused and self.contracts
 
-        A contraction may use each new row at once. Other maps could diverge that way.
+    def sweep(self, y: FloatArray, count: int, relaxation: float) -> float:
+        """Apply the map `count` times to `y`, and return the last sweep's largest change.
+
+        In place, the sweeps before the last stretch each move by `relaxation`.
         """
-        if self.operator._fused and self.contracts:
-            return self.operator._kernel(
-                self.delta, y, y, self.mask, self.offset, self.floor, count
-            )
+        if self.in_place:
+            settings = (self.mask, self.offset, self.floor, count, relaxation)
+            return self.operator._kernel(self.delta, y, y, *settings)
         current = y
         for _ in range(count):
             previous, current = current, self.censor(self.latent(current))
@@ -89,66 +97,75 @@ class Progress:
     converged: bool
 
 
-class _Extrapolator:
-    """Anderson (1965) mixing: the blend of recent iterates whose steps most nearly cancel."""
+class _Accelerator:
+    """Over-relaxation within a cycle of sweeps, and Anderson (1965) mixing between cycles.
 
-    def __init__(self, size: int) -> None:
-        self._iterates, self._steps = np.empty((2, _MEMORY, size))
+    The mixture is the blend of recent iterates whose steps most nearly cancel. Both are drawn back
+    when a cycle goes badly, so that at worst plain sweeps remain.
+    """
+
+    def __init__(self, flow_map: FlowMap, y: FloatArray) -> None:
+        self._map, self._table, self._y = flow_map, y, y.reshape(-1)
+        self._iterates, self._steps = np.empty((2, _MEMORY, y.size))
         self._gram = np.zeros((_MEMORY, _MEMORY))
-        self._count = 0
+        feedback = float(flow_map.delta @ flow_map.operator._norms)
+        self._stretch = _STRETCH * max(feedback, 0.0) if flow_map.in_place else 0.0
+        self._count, self._previous, self._unit = 0, np.inf, 0.0
 
-    def begin(self, y: FloatArray) -> None:
-        self._steps[self._count % _MEMORY] = y
+    def cycle(self, sweeps: int) -> float:
+        """Sweep the table, and return the last sweep's largest change."""
+        self._steps[self._count % _MEMORY] = self._y
+        return self._map.sweep(self._table, sweeps, 1 + self._stretch)
 
-    def finish(self, y: FloatArray, scale: float) -> None:
-        """Record the cycle that has ended at `y`, and overwrite `y` with the blend."""
+    def advance(self, change: float) -> None:
+        """Choose where the next cycle starts, given the last one's change."""
+        if self._stretch and change > self._previous * self._map.rate ** (_CYCLE / 2):
+            self._stretch = self._stretch / 2 if self._stretch > 0.1 else 0.0
+            self._count, self._previous = 0, np.inf
+        elif change > 2 * self._previous and self._count > 1:
+            self._y[...] = self._iterates[(self._count - 1) % _MEMORY]
+            self._count = 0
+        else:
+            self._previous, self._unit = change, self._unit or change
+            self._blend()
+
+    def _blend(self) -> None:
         slot, used = self._count % _MEMORY, min(self._count + 1, _MEMORY)
         self._count += 1
-        self._iterates[slot] = y
-        step = np.subtract(y, self._steps[slot], out=self._steps[slot])
-        step /= scale
+        self._iterates[slot] = self._y
+        step = np.subtract(self._y, self._steps[slot], out=self._steps[slot])
+        if not 1e-100 < self._unit < 1e100:
+            step /= self._unit
         self._gram[slot, :used] = self._gram[:used, slot] = self._steps[:used] @ step
         lengths = np.sqrt(self._gram.diagonal()[:used])
         if used > 1 and lengths.all():
             cosines = self._gram[:used, :used] / np.outer(lengths, lengths)
             weights = np.linalg.solve(cosines + 1e-10 * np.eye(used), 1 / lengths) / lengths
-            np.dot(weights / weights.sum(), self._iterates[:used], out=y)
-
-    def retreat(self, y: FloatArray) -> bool:
-        """Undo the last blend and forget the history; false if there was no blend."""
-        blended = self._count > 1
-        if blended:
-            y[...] = self._iterates[(self._count - 1) % _MEMORY]
-        self._count = 0
-        return blended
+            np.dot(weights / weights.sum(), self._iterates[:used], out=self._y)
 
 
 def iterate(flow_map: FlowMap, y: FloatArray, tol: float, max_sweeps: int) -> Progress:
     """Sweep `y` in place until its error is below `tol` times its largest cell, or it stalls.
 
-    At rate q < 1, a sweep that moves no cell by more than c leaves an error of at most q c/(1 − q).
-    Without such a rate the sweeps stop when c itself is small.
+    At rate q < 1, a plain sweep that moves no cell by more than c leaves an error of at most
+    q c/(1 − q), whatever came before it. Without such a rate the sweeps stop when c is small.
     """
     require_memory((2 * _MEMORY + 4) * y.nbytes, f"a solve for {y.size:,} flows")
     rate, rounding, contracts = flow_map.rate, flow_map.rounding, flow_map.contracts
-    flat, extrapolator, unit = y.reshape(-1), _Extrapolator(y.size), 0.0
-    sweeps, idle, best, previous, bound = 0, 0, np.inf, np.inf, np.inf
+    accelerator = _Accelerator(flow_map, y)
+    sweeps, idle, best, bound = 0, 0, np.inf, np.inf
     while sweeps < max_sweeps and idle < _PATIENCE:
         count = min(_CYCLE, max_sweeps - sweeps)
-        extrapolator.begin(flat)
-        change = flow_map.sweep(y, count)
+        change = accelerator.cycle(count)
         sweeps, scale = sweeps + count, largest(y)
         if not np.isfinite(change + scale):
-            return Progress(sweeps, np.inf, False)
+            break
         if contracts:
             bound = (rate * change + rounding * scale) / (1 - rate)
         if bound <= tol * scale or change <= (0 if contracts else tol / 100) * scale:
             return Progress(sweeps, bound, bound <= tol * scale)
         idle, best = (0, change) if change < best else (idle + 1, best)
-        if change > 2 * previous and extrapolator.retreat(flat):
-            continue
-        previous, unit = change, unit or max(scale, change)
-        extrapolator.finish(flat, unit)
+        accelerator.advance(change)
     return Progress(sweeps, np.inf, False)
 
 

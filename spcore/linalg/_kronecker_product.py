@@ -44,6 +44,7 @@ class KroneckerProduct:
         self.destination, self.origin = destination, origin
         self.shape = (destination.n, origin.n)
         self._fused = not (destination.is_dense or origin.is_dense)
+        self._norms = np.array([destination.norm, origin.norm, destination.norm * origin.norm])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._of_axes, (self.destination, self.origin)
@@ -91,6 +92,7 @@ class KroneckerProduct:
         offset: FloatArray | None = None,
         floor: float = -np.inf,
         repeats: int = 1,
+        relaxation: float = 1.0,
     ) -> float:
         schedule, stack = self.destination.schedule, (-1, *self.shape)
         return apply_map(
@@ -106,6 +108,7 @@ class KroneckerProduct:
             None if offset is None else offset.reshape(stack),
             floor,
             repeats,
+            relaxation,
             thread_count() if tables.size >= _THREADED_CELLS else 1,
         )
 
@@ -189,5 +192,4 @@ class KroneckerProduct:
 
         This is ‖A‖∞ for weights with zero diagonals, and otherwise bounds it.
         """
-        w, v = self.destination.norm, self.origin.norm
-        return float(np.abs(flow_coefficients(coefficients)) @ (w, v, w * v))
+        return float(np.abs(flow_coefficients(coefficients)) @ self._norms)
