@@ -7,7 +7,7 @@ from spcore.inference.covariance import (
     sandwich,
     standard_errors,
 )
-from spcore.inference.hypotheses import HypothesisTest, coefficient_table
+from spcore.inference.hypotheses import HypothesisTest, coefficient_table, linear_restrictions
 from spcore.inference.impacts import EFFECTS, impact_table
 from spcore.inference.multipliers import (
     Multipliers,
@@ -21,7 +21,7 @@ from spcore.inference.optimize import Optimum, maximize, rival_notices
 from spcore.inference.progress import progress_bar
 from spcore.inference.resampling import Draws, fixed_seed, monte_carlo
 from spcore.inference.result import Result
-from spcore.inference.roots import Root, anderson, find_root, numerical_jacobian
+from spcore.inference.roots import Root, find_root, numerical_jacobian
 from spcore.inference.summary import Summary
 from spcore.inference.tables import Comparison, compare
 
@@ -36,7 +36,6 @@ __all__ = [
     "Result",
     "Root",
     "Summary",
-    "anderson",
     "coefficient_table",
     "compare",
     "delta_method",
@@ -46,6 +45,7 @@ __all__ = [
     "impact_table",
     "invert_information",
     "linear_impacts",
+    "linear_restrictions",
     "linear_unit_impacts",
     "maximize",
     "monte_carlo",

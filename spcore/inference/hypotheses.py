@@ -69,7 +69,7 @@ def wald_test(
     values: ArrayLike | None = None,
 ) -> HypothesisTest:
     """(Rθ − r)ᵀ(RVRᵀ)⁻¹(Rθ − r), with restrictions as `Result.wald_test` takes them."""
-    matrix, target, null = _linear_restrictions(names, restrictions)
+    matrix, target, null = linear_restrictions(names, restrictions)
     if values is not None:
         if np.size(values) not in (1, target.size):
             raise InputError(f"There are {target.size} restrictions but {np.size(values)} values.")
@@ -89,10 +89,10 @@ def wald_test(
     return HypothesisTest.chi_squared(float(statistic), target.size, "Wald test", null)
 
 
-def _linear_restrictions(
+def linear_restrictions(
     names: Sequence[str], restrictions: Any
 ) -> tuple[FloatArray, FloatArray, str]:
-    """R, r and a description of Rθ = r."""
+    """R, r and a description of Rθ = r, from anything that `Result.wald_test` takes."""
     if isinstance(restrictions, str):
         restrictions = [restrictions]
     elif isinstance(restrictions, Mapping | pd.Series):

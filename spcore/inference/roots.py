@@ -1,4 +1,4 @@
-"""Roots of small systems of equations, and accelerated fixed points."""
+"""Roots of small systems of equations, and numerical derivatives."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ VectorFunction = Callable[[FloatArray], FloatArray]
 
 @dataclass(frozen=True, eq=False)
 class Root:
-    """Where `find_root` or `anderson` stopped, with the residual there.
+    """Where `find_root` stopped, with the residual there.
 
     `jacobian` is the last one the search used: good for a restart, too stale for a covariance.
     """
@@ -115,50 +115,6 @@ def find_root(
     return Root(
         x, residual, slope, False, max_iter, f"it used all {max_iter} iterations (max_iter)"
     )
-
-
-def anderson(
-    update: VectorFunction,
-    start: ArrayLike,
-    *,
-    tol: float = 1e-10,
-    max_iter: int = 100,
-    memory: int = 5,
-) -> Root:
-    """Solve ``x = update(x)`` by Anderson acceleration, until every |update(x) − x| ≤ `tol`.
-
-    The point returned is the last one at which `update` succeeded, so state that it saved is
-    current. An extrapolation that leaves the parameter space gives way to a plain, damped step.
-    """
-    check_stopping_rule(tol, max_iter)
-    x = np.array(start, dtype=float, ndmin=1)
-    images = [np.asarray(update(x))]
-    residuals = [images[0] - x]
-    for iteration in range(max_iter + 1):
-        residual = residuals[-1]
-        if np.abs(residual).max(initial=0) <= tol:
-            return Root(x, residual, None, True, iteration, "converged")
-        if iteration == max_iter:
-            break
-        image = None
-        if len(images) > 1:
-            mix = np.linalg.lstsq(np.diff(residuals, axis=0).T, residual, rcond=1e-10)[0]
-            trial = images[-1] - mix @ np.diff(images, axis=0)
-            # Nearly equal residuals would send the point so far that rounding hides the next one.
-            if np.abs(trial - x).max() < 1e3 * np.abs(residual).max():
-                image = _try(update, trial)
-        if image is None:
-            del images[:-1], residuals[:-1]
-            for length in 0.5 ** np.arange(20):
-                trial = x + length * residual
-                if (image := _try(update, trial)) is not None:
-                    break
-            else:
-                return Root(x, residual, None, False, iteration, "it left the parameter space")
-        x = trial
-        keep = min(memory, x.size) + 1
-        images, residuals = [*images, image][-keep:], [*residuals, image - x][-keep:]
-    return Root(x, residual, None, False, max_iter, f"it used all {max_iter} iterations (max_iter)")
 
 
 def _try(function: VectorFunction, x: FloatArray) -> FloatArray | None:

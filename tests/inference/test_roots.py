@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from spcore.exceptions import ParameterSpaceError
-from spcore.inference import anderson, find_root, numerical_jacobian
+from spcore.inference import find_root, numerical_jacobian
 
 
 def equations(x):
@@ -40,15 +40,3 @@ def test_numerical_jacobian():
 def test_numerical_jacobian_at_an_edge(side):
     found = numerical_jacobian(lambda x: np.where(side * x >= 0, np.exp(x), np.nan), [0.0])
     np.testing.assert_allclose(found, [[1]], rtol=1e-5)
-
-
-def test_anderson_solves_a_slow_linear_map_in_a_few_steps():
-    a, b = np.array([[0.99, 0.3, 0], [0, -0.95, 0.1], [0, 0, 0.9]]), np.ones(3)
-    root = anderson(lambda x: a @ x + b, np.zeros(3))
-    assert root.converged
-    assert root.iterations <= 6
-    np.testing.assert_allclose(root.x, np.linalg.solve(np.eye(3) - a, b))
-
-
-def test_anderson_reports_a_map_without_a_fixed_point():
-    assert not anderson(lambda x: x + 1 + x**2 / (1 + x**2), [0.0], max_iter=20).converged
