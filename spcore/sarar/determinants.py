@@ -5,17 +5,41 @@ Hessian about 8 more for each matrix. A search therefore leans on the filter's a
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.linalg.lapack import dgetrf, dgetri
 
 from spcore._typing import FloatArray
 from spcore.exceptions import ParameterSpaceError
 from spcore.linalg import SpatialFilter
+from spcore.sarar.problem import Problem
 
 Determinant = Callable[[FloatArray], tuple[Any, ...]]
 
 _PATIENCE = 5
+
+
+def exact(problem: Problem, *, hessian: bool = False) -> list[Determinant]:
+    """The determinant of each filter, for one search. `hessian` insists on the exact Hessian."""
+    if problem.is_small:
+        return [partial(_dense, problem, number) for number in range(len(problem.parts))]
+    return [_Factorized(filt, hessian) for filt in problem.filters]
+
+
+def _dense(problem: Problem, number: int, at: FloatArray) -> tuple[float, FloatArray, FloatArray]:
+    """log|S|, −tr(Gₖ) and −tr(GₖGₗ) from the inverse itself."""
+    if not problem.part_contains(number, at):
+        raise ParameterSpaceError("The spatial coefficients are outside the parameter space.")
+    weights, n = problem.dense_weights[problem.parts[number]], problem.n
+    s = -at @ weights.reshape(at.size, -1)
+    s[:: n + 1] = 1
+    # LAPACK reads the rows as columns, and so factorizes Sᵀ without a copy.
+    lu, swaps, _ = dgetrf(s.reshape(n, n).T, overwrite_a=True)
+    logdet = np.log(np.abs(lu.diagonal())).sum()
+    g = weights @ dgetri(lu, swaps, overwrite_lu=True)[0].T
+    return logdet, -g.trace(axis1=1, axis2=2), -np.einsum("kij,lji->kl", g, g)
 
 
 def calibrated(filt: SpatialFilter, center: float, step: float) -> Determinant:
@@ -38,7 +62,7 @@ def calibrated(filt: SpatialFilter, center: float, step: float) -> Determinant:
     return determinant
 
 
-class ExactDeterminant:
+class _Factorized:
     """log|S| and its gradient from one factor and its selected inverse.
 
     The exact Hessian would cost several times as much, and only steers the search. In its place
@@ -46,7 +70,7 @@ class ExactDeterminant:
     The exact one takes over where the approximation fails, or once the search proves slow.
     """
 
-    def __init__(self, filt: SpatialFilter, *, exact_hessian: bool = False) -> None:
+    def __init__(self, filt: SpatialFilter, exact_hessian: bool) -> None:
         self._filter = filt
         self._patience = 0 if exact_hessian or filt.analysis.backend == "dense" else _PATIENCE
         self._last: tuple[FloatArray, FloatArray, FloatArray] | None = None

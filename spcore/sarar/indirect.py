@@ -20,7 +20,8 @@ from spcore.sarar.multipliers import inner, multipliers
 from spcore.sarar.problem import Problem, filtered
 from spcore.sarar.records import Estimate, Expansion, Options
 
-_RESTARTS = 8
+_RESTARTS = 5
+_ROUND = 4
 _ILL_CONDITIONED = 1e6
 
 
@@ -157,15 +158,24 @@ def _solve(problem: Problem, start: FloatArray, options: Options) -> tuple[Root,
         binding = at(gamma)
         return binding.jacobian(binding.forms.rough_slopes(binding.variances)) / scales[:, None]
 
-    root = find_root(
-        lambda gamma: at(gamma).numerators / scales,
-        start,
-        jacobian=jacobian,
-        tol=options.tol,
-        max_iter=options.max_iter,
-        max_step=0.5 * problem.scales.max(initial=1e-300),
-    )
-    return root, at(root.x)
+    def equations(gamma: FloatArray) -> FloatArray:
+        return at(gamma).numerators / scales
+
+    reach = problem.scales.max(initial=0) / 2
+    gamma, size, left = start, np.linalg.norm(equations(start)), options.max_iter
+    # Where there is no root, Newton's method creeps towards an edge or a fold. It is run a few
+    # steps at a time, so as to give up on that early.
+    while True:
+        steps = min(left, _ROUND)
+        root = find_root(
+            equations, gamma, jacobian=jacobian, tol=options.tol, max_iter=steps, max_step=reach
+        )
+        gamma, left, before, size = root.x, left - steps, size, np.linalg.norm(root.residual)
+        if root.converged:
+            return root, at(gamma)
+        if not left or size > before / 2:
+            reason = "the equations stopped shrinking" if left else "it used up max_iter"
+            return replace(root, message=reason), at(gamma)
 
 
 def _with_covariance(estimate: Estimate, binding: Binding, options: Options) -> Estimate:

@@ -1,4 +1,4 @@
-"""The Gaussian log-likelihood with β and σ² concentrated out, exactly and approximately.
+"""The Gaussian log-likelihood with β and σ² concentrated out.
 
     ℓ(γ) = log|S| + log|R| − (n/2) (log(2π vᵀv/n) + 1)
 
@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg.lapack import dgeqrf, dtrtrs
 
 from spcore._typing import FloatArray
-from spcore.sarar.determinants import Determinant, ExactDeterminant
+from spcore.sarar.determinants import Determinant, exact
 from spcore.sarar.problem import Problem
 
 Quadratic = tuple[float, FloatArray, FloatArray]
@@ -90,7 +90,7 @@ def concentrated_loglik(
     """ℓ as an objective for `maximize`: exact, or with these stand-ins for the determinants."""
     n = problem.n
     if determinants is None:
-        determinants = [ExactDeterminant(filt) for filt, _ in problem.filters]
+        determinants = exact(problem)
 
     def objective(gamma: FloatArray) -> Value:
         half, slope, curvature = squares.concentrated(gamma)
@@ -98,7 +98,7 @@ def concentrated_loglik(
         gradient = slope * (-n / 2 / half)
         hessian = gradient * (gradient[:, None] * (2 / n)) - curvature * (n / 2 / half)
         factors = []
-        for determinant, (_, part) in zip(determinants, problem.filters, strict=True):
+        for determinant, part in zip(determinants, problem.parts, strict=True):
             logdet, first, second, *factor = determinant(gamma[part])
             value += logdet
             gradient[part] += first

@@ -1,15 +1,15 @@
 """Exact maximum likelihood for any order, with analytic standard errors."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from spcore._typing import FloatArray
 from spcore.exceptions import IdentificationWarning
 from spcore.inference import Notice, Optimum, form_covariance, invert_information, maximize
+from spcore.linalg import FilterFactor
 from spcore.sarar import starts
-from spcore.sarar.determinants import ExactDeterminant
+from spcore.sarar.determinants import exact
 from spcore.sarar.likelihood import SumOfSquares, concentrated_loglik
 from spcore.sarar.multipliers import multipliers
 from spcore.sarar.problem import Problem, filtered
@@ -47,16 +47,13 @@ def fit_ml(problem: Problem, options: Options) -> Estimate:
 def _exact_peaks(problem: Problem, squares: SumOfSquares, options: Options) -> list[Optimum]:
     """The distinct maxima found, highest first; or the highest point, if none converged."""
 
-    is_small = all(filt.analysis.backend == "dense" for filt, _ in problem.filters)
-
     def climb(start: FloatArray) -> Optimum:
-        refined = None if is_small else starts.refine(problem, squares, start)
+        refined = starts.refine(problem, squares, start)
         # A refined start is usually the answer, and there the covariance needs the exact Hessian.
         final = refined is not None and options.cov_type != "none"
-        determinants = [ExactDeterminant(filt, exact_hessian=final) for filt, _ in problem.filters]
         # A standard error of γ is of order 1/√n, so this makes `tol` a distance in γ.
         return maximize(
-            concentrated_loglik(problem, squares, determinants),
+            concentrated_loglik(problem, squares, exact(problem, hessian=final)),
             start if refined is None else refined,
             tol=options.tol * math.sqrt(problem.n),
             max_iter=options.max_iter,
@@ -103,7 +100,11 @@ def _rival_notices(peaks: list[Optimum]) -> tuple[Notice, ...]:
 
 
 def _covariance(
-    problem: Problem, squares: SumOfSquares, values: FloatArray, factors: Any, options: Options
+    problem: Problem,
+    squares: SumOfSquares,
+    values: FloatArray,
+    factors: list[FilterFactor],
+    options: Options,
 ) -> tuple[FloatArray, Expansion, tuple[Notice, ...]]:
     if options.cov_type == "observed":
         information = observed_information(problem, squares, values, factors)
@@ -120,7 +121,7 @@ def _covariance(
 
 
 def observed_information(
-    problem: Problem, squares: SumOfSquares, values: FloatArray, factors: Any
+    problem: Problem, squares: SumOfSquares, values: FloatArray, factors: list[FilterFactor]
 ) -> FloatArray:
     """Minus the Hessian of the log-likelihood in (β, γ, σ²)."""
     k, sigma2 = problem.k, values[-1]
@@ -129,33 +130,30 @@ def observed_information(
     information[:-1, :-1] = hessian / sigma2
     information[-1, :-1] = information[:-1, -1] = -gradient / sigma2**2
     information[-1, -1] = 2 * half / sigma2**3 - problem.n / (2 * sigma2**2)
-    for factor, (_, part) in zip(factors, problem.filters, strict=True):
+    for factor, part in zip(factors or problem.factor(values[k:-1]), problem.parts, strict=True):
         information[k:, k:][part, part] += factor.cross_traces()
     return information
 
 
 def score_variances(
-    problem: Problem, values: FloatArray, factors: Any, *, normal: bool
+    problem: Problem, values: FloatArray, factors: list[FilterFactor], *, normal: bool
 ) -> tuple[FloatArray, FloatArray]:
     """The expected information, and the score's variance at the residuals' skewness and kurtosis.
 
-    Times σ², the scores are (RX)ᵀv for β, (RWᵢS⁻¹Xβ)ᵀv + vᵀPᵢv for λᵢ, vᵀP_{p+j}v for ρⱼ and
+    Times σ², the scores are (RX)ᵀv for β, (PᵢRXβ)ᵀv + vᵀPᵢv for λᵢ, vᵀP_{p+j}v for ρⱼ and
     vᵀv/2σ² for σ², with P the multipliers. If `normal`, the two matrices are the same.
     """
     n, k, p = problem.n, problem.k, problem.p
     beta, gamma, sigma2 = values[:k], values[k:-1], values[-1]
-    mean = factors[0].solve(problem.x @ beta) if p else None
-    linear = np.column_stack([problem.x, *(w @ mean for w in problem.lag)])
-    linear = filtered(problem.error, gamma[p:], linear)
+    forms = multipliers(problem, gamma, factors)
+    x = filtered(problem.error, gamma[p:], problem.x)
+    linear = np.hstack([x, forms.apply(x @ beta[:, None])[:p, :, 0].T]) if p else x
 
     information = np.zeros((values.size, values.size))
     information[: k + p, : k + p] = linear.T @ linear / sigma2
     information[-1, -1] = n / (2 * sigma2**2)
-    forms = multipliers(problem, gamma, factors)
-    if gamma.size:
-        information[k:-1, k:-1] += forms.unit_products()
-        traces = np.concatenate([factor.traces() for factor in factors])
-        information[-1, k:-1] = information[k:-1, -1] = traces / sigma2
+    information[k:-1, k:-1] += forms.unit_products()
+    information[-1, k:-1] = information[k:-1, -1] = forms.traces() / sigma2
     if normal:
         return information, information
 

@@ -30,6 +30,7 @@ from spcore._data import (
 from spcore._typing import FloatArray, Seed
 from spcore.exceptions import InputError
 from spcore.inference import warn
+from spcore.inference.optimize import check_stopping_rule
 from spcore.sarar import selection
 from spcore.sarar.estimation import METHODS, estimate
 from spcore.sarar.layout import Layout
@@ -242,11 +243,13 @@ class SARAR:
             raise InputError("The model has no regressors and no weights: nothing to estimate.")
         if starts is not None and method == "gs2sls":
             raise InputError('method="gs2sls" has no starting values to choose.')
+        tol = rules.tol if tol is None else tol
+        check_stopping_rule(tol, max_iter)
         return Options(
             names=self.names + (("sigma2",) if method == "ml" else ()),
             cov_type=cov_type,
             starts=None if starts is None else self._checked_starts(starts),
-            tol=rules.tol if tol is None else tol,
+            tol=tol,
             max_iter=max_iter,
         )
 

@@ -6,6 +6,7 @@ what makes them robust to heteroskedasticity.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import linalg, sparse
@@ -80,22 +81,35 @@ def _minimize(
     moments: Moments,
     whitener: FloatArray,
     start: FloatArray,
-    origin: FloatArray,
     options: Options,
+    origin: FloatArray | float = 0.0,
 ) -> Optimum:
-    """Minimise ‖Lg‖² while γ, which is `origin` plus the end of (δ, ρ), stays in its space."""
+    """Minimise ‖Lg‖² over (β, γ), or over ρ alone, for moments whose zero is at `origin`.
+
+    The moments are polynomials, so the search needs no guard. If it leaves the parameter space,
+    a minimum among small coefficients is preferred, should there be one.
+    """
 
     def objective(theta: FloatArray) -> tuple[float, FloatArray, FloatArray]:
-        gamma = origin.copy()
-        moving = min(theta.size, gamma.size)
-        gamma[gamma.size - moving :] += theta[theta.size - moving :]
-        problem.require_inside(gamma)
-        values, first, second = moments.expand(theta)
+        values, first, second = moments.expand(theta - origin)
         g, slopes = whitener @ values, whitener @ first
         hessian = slopes.T @ slopes + np.tensordot(g @ whitener, second, 1)
         return -g @ g / 2, -g @ slopes, -hessian
 
-    return maximize(objective, start, tol=options.tol, max_iter=options.max_iter)
+    search = partial(maximize, objective, start, tol=options.tol, max_iter=options.max_iter)
+    free = search()
+    if _is_inside(problem, free):
+        return free
+    reach = np.append(np.full(problem.k, np.inf), problem.scales)[-start.size :]
+    boxed = search(lower=-reach, upper=reach)
+    return boxed if not boxed.at_bound.any() and _is_inside(problem, boxed) else free
+
+
+def _is_inside(problem: Problem, optimum: Optimum) -> bool:
+    """Whether a search converged to a point whose spatial coefficients are admissible."""
+    count = problem.p + problem.q
+    padded = np.append(np.zeros(count), optimum.x)
+    return optimum.converged and problem.contains(padded[padded.size - count :])
 
 
 def _off_diagonal(matrix: sparse.sparray) -> sparse.csr_array:
@@ -140,22 +154,25 @@ def fit_gs2sls(problem: Problem, options: Options) -> Estimate:
             f"GS2SLS needs {size} instruments and has {basis.shape[1]}: they are spatial lags of "
             'regressors that vary. Use method="ii", "gmm" or "ml".'
         )
-    error = problem.error
+    # The first step weights the moments equally, so the matrices must be on one scale.
+    error = tuple(
+        m * scale for m, scale in zip(problem.error, problem.scales[problem.p :], strict=True)
+    )
     forms = error + tuple(
         _off_diagonal(error[j].T @ error[i]) for j in range(q) for i in range(j, q)
     )
-    rho, origin = np.zeros(q), np.zeros(problem.p + q)
+    rho = np.zeros(q)
     delta, u = _two_stage(problem, basis, rho)
     searches = []
     if q:
-        equal = np.eye(len(forms)) * np.sqrt(problem.n) / (u @ u) * problem.scales[-q:].min()
+        equal = np.eye(len(forms)) * np.sqrt(problem.n) / (u @ u)
         moments = _error_moments(problem, forms, u)
-        searches.append(_minimize(problem, moments, equal, rho, origin, options))
+        searches.append(_minimize(problem, moments, equal, rho, options))
         rho = searches[-1].x
         delta, u = _two_stage(problem, basis, rho)
         moments = _error_moments(problem, forms, u)
         whitener = _whitener(_gs2sls_variance(problem, basis, forms, rho, u)[size:, size:])
-        searches.append(_minimize(problem, moments, whitener, rho, origin, options))
+        searches.append(_minimize(problem, moments, whitener, rho, options))
         rho = searches[-1].x
 
     variance = _gs2sls_variance(problem, basis, forms, rho, u)
@@ -219,14 +236,14 @@ def initial_gmm(problem: Problem, options: Options) -> FloatArray:
     """A consistent (β, γ) from moments that need no estimate.
 
     They are footnote 11's instruments, and quadratic forms in each matrix and its square. Should
-    their minimum lie on the edge of the parameter space, the starting point stands in for it.
+    their minimum lie outside the parameter space, the starting point stands in for it.
     """
     squares = SumOfSquares(problem)
     candidates = [point for _, point in starts.approximate_peaks(problem, squares)]
     weights = problem.lag if problem.shares_weights else problem.lag + problem.error
     forms = weights + tuple(_off_diagonal(w @ w) for w in weights)
     center = np.concatenate([squares.beta(candidates[0]), candidates[0]])
-    columns, v = _centered_columns(problem, center)
+    columns, v, origin = _centered_columns(problem, center)
     basis = instruments(problem)
     moments = Moments.build(columns, basis, [a @ columns for a in forms], problem.q)
     variance = linalg.block_diag(
@@ -234,40 +251,33 @@ def initial_gmm(problem: Problem, options: Options) -> FloatArray:
     )
     whitener = _whitener(variance)
     searches = [
-        _minimize_from(problem, moments, whitener, center, np.append(squares.beta(g), g), options)
+        _minimize(problem, moments, whitener, np.append(squares.beta(g), g), options, origin)
         for g in (candidates[0], *starts.requested(problem, options.starts))
     ]
-    minima = [(optimum.value, theta) for optimum, theta in searches if optimum.converged]
-    return max(minima, key=lambda pair: pair[0])[1] if minima else center
+    minima = [optimum for optimum in searches if _is_inside(problem, optimum)]
+    return max(minima, key=lambda optimum: optimum.value).x if minima else center
 
 
-def _centered_columns(problem: Problem, center: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """C with the residuals at `center` in place of y, which keeps CᵀQC accurate; and v there."""
+def _centered_columns(problem: Problem, center: FloatArray) -> tuple[FloatArray, ...]:
+    """C with the residuals at `center` in place of y, which keeps CᵀQC accurate.
+
+    Also v at `center`, and the (β, γ) that is then the moments' origin.
+    """
     size = problem.k + problem.p
     u = problem.columns @ np.append(-center[:size], 1.0)
     columns = _stack(problem, np.column_stack([problem.columns[:, :-1], u]))
-    return columns, filtered(problem.error, center[size:], u)
-
-
-def _minimize_from(
-    problem: Problem,
-    moments: Moments,
-    whitener: FloatArray,
-    center: FloatArray,
-    start: FloatArray,
-    options: Options,
-) -> tuple[Optimum, FloatArray]:
-    """The search on moments whose δ is measured from `center`, and the (β, γ) that it ends at."""
-    shift = np.where(np.arange(center.size) < problem.k + problem.p, center, 0.0)
-    optimum = _minimize(problem, moments, whitener, start - shift, shift[problem.k :], options)
-    return optimum, optimum.x + shift
+    return (
+        columns,
+        filtered(problem.error, center[size:], u),
+        np.append(center[:size], np.zeros(problem.q)),
+    )
 
 
 def fit_gmm(problem: Problem, options: Options) -> Estimate:
     """Optimally weighted GMM on the moments (19), built at a consistent first estimate."""
     k, p = problem.k, problem.p
     initial = initial_gmm(problem, options)
-    columns, v = _centered_columns(problem, initial)
+    columns, v, origin = _centered_columns(problem, initial)
     forms = multipliers(problem, initial[k:])
     x = filtered(problem.error, initial[k + p :], problem.x)
     shifts = forms.apply((x @ initial[:k])[:, None])[:p, :, 0].T
@@ -279,9 +289,10 @@ def fit_gmm(problem: Problem, options: Options) -> Estimate:
         basis.T @ (v[:, None] ** 2 * basis), forms.second_order(v**2)[1] - 2 * diagonal @ diagonal.T
     )
     whitener = _whitener(variance)
-    optimum, values = _minimize_from(problem, moments, whitener, initial, initial, options)
+    optimum = _minimize(problem, moments, whitener, initial, options, origin)
+    values = optimum.x
 
-    slopes = whitener @ moments.expand(optimum.x)[1]
+    slopes = whitener @ moments.expand(values - origin)[1]
     covariance, notices = invert_information(slopes.T @ slopes, options.names)
     loadings = -covariance[k:] @ slopes.T @ whitener[:, basis.shape[1] :]
     test, spare = None, len(whitener) - values.size

@@ -29,7 +29,7 @@ _LARGEST_EXPLICIT = 6000
 
 def inner(a: FloatArray, b: FloatArray) -> FloatArray:
     """tr(AᵢᵀBⱼ) for two stacks of matrices."""
-    size = int(np.prod(a.shape[1:]))
+    size = a.shape[1] * a.shape[2]
     return a.reshape(len(a), size) @ b.reshape(len(b), size).T
 
 
@@ -54,6 +54,10 @@ class Multipliers(ABC):
 
     @abstractmethod
     def _diagonals(self) -> FloatArray: ...
+
+    def traces(self) -> FloatArray:
+        """tr(Pₐ)."""
+        return self.diagonals.sum(axis=1)
 
     @abstractmethod
     def rough_slopes(self, variances: FloatArray) -> FloatArray:
@@ -121,10 +125,10 @@ class ExplicitMultipliers(Multipliers):
 
 def _small_multipliers(problem: Problem, gamma: FloatArray) -> FloatArray:
     p, weights, identity = problem.p, problem.dense_weights, np.eye(problem.n)
-    s = identity - np.tensordot(gamma[:p], weights[:p], 1)
+    s = identity - np.einsum("k,kij->ij", gamma[:p], weights[:p])
     if not problem.q:
         return weights @ np.linalg.inv(s)
-    r = identity - np.tensordot(gamma[p:], weights[p:], 1)
+    r = identity - np.einsum("k,kij->ij", gamma[p:], weights[p:])
     inverse = np.linalg.inv(r @ s)
     return np.concatenate([r @ (weights[:p] @ inverse), weights[p:] @ (s @ inverse)])
 
@@ -195,6 +199,9 @@ class SparseMultipliers(Multipliers):
             [*map(inverse.diagonal, self._lag_numerators), self._factors[1].diagonals()]
         )
 
+    def traces(self) -> FloatArray:
+        return np.concatenate([factor.traces() for factor in self._factors])
+
     def rough_slopes(self, variances: FloatArray) -> FloatArray:
         # For random signs z the mean of (Pₐᵀz)ᵀP_bΣz is tr(ΣPₐP_b), to about 1/√(n · probes).
         n = self.problem.n
@@ -239,7 +246,7 @@ class SparseMultipliers(Multipliers):
         products = normal.traces(self.numerators)
         products[:p, p:] += mixed
         products[p:, :p] += mixed.T
-        for factor, (_, part) in zip(self._factors, problem.filters, strict=True):
+        for factor, part in zip(self._factors, problem.parts, strict=True):
             products[part, part] += factor.cross_traces()
         return products
 

@@ -19,6 +19,8 @@ from spcore.linalg import Analysis, FilterFactor, SpatialFilter, analyze
 
 Matrices = tuple[sparse.csr_array, ...]
 
+_SMALL = 100
+
 
 def filtered(matrices: Sequence[Any], coefficients: FloatArray, b: FloatArray) -> FloatArray:
     """(I − Σ cₖWₖ) b."""
@@ -90,6 +92,11 @@ class Problem:
     def q(self) -> int:
         return len(self.error)
 
+    @property
+    def is_small(self) -> bool:
+        """Whether exact dense determinants cost less than setting up anything cleverer."""
+        return self.n <= _SMALL
+
     @cached_property
     def shares_weights(self) -> bool:
         """Whether the lag and the error process use the same matrices."""
@@ -109,17 +116,24 @@ class Problem:
         return self.lag_filter if self.shares_weights else SpatialFilter(list(self.error))
 
     @cached_property
-    def filters(self) -> tuple[tuple[SpatialFilter, slice], ...]:
-        """The filters that the model has, each with its part of γ."""
-        lag = ((self.lag_filter, slice(0, self.p)),) if self.p else ()
-        error = ((self.error_filter, slice(self.p, self.p + self.q)),) if self.q else ()
-        return (*lag, *error)
+    def parts(self) -> tuple[slice, ...]:
+        """The part of γ that belongs to each filter that the model has."""
+        both = slice(0, self.p), slice(self.p, self.p + self.q)
+        return tuple(part for part in both if part.stop > part.start)
+
+    @cached_property
+    def filters(self) -> tuple[SpatialFilter, ...]:
+        """The filter of each of `parts`."""
+        return tuple(
+            self.lag_filter if part.start < self.p else self.error_filter for part in self.parts
+        )
 
     @cached_property
     def scales(self) -> FloatArray:
         """1/‖W‖∞ for each matrix: the natural unit of its coefficient."""
         ones = np.ones(self.n)
-        return np.array([1 / (abs(w) @ ones).max() for w in self.lag + self.error])
+        sizes = (w if w.data.min() > 0 else abs(w) for w in self.lag + self.error)
+        return np.array([1 / (w @ ones).max() for w in sizes])
 
     @cached_property
     def columns(self) -> FloatArray:
@@ -144,18 +158,22 @@ class Problem:
     @cached_property
     def product_analysis(self) -> Analysis:
         """The analysis of RS."""
-        return analyze(self.reach) if self.p and self.q else self.filters[0][0].analysis
+        return analyze(self.reach) if self.p and self.q else self.filters[0].analysis
 
     def factor(self, gamma: FloatArray) -> list[FilterFactor]:
         """The factors of `filters`."""
-        return [filt.factor(gamma[part]) for filt, part in self.filters]
+        return [
+            filt.factor(gamma[part]) for filt, part in zip(self.filters, self.parts, strict=True)
+        ]
+
+    def part_contains(self, number: int, coefficients: FloatArray) -> bool:
+        """Whether one of `parts` is in its filter's space. Most are, without asking the filter."""
+        reach = np.abs(coefficients / self.scales[self.parts[number]]).sum()
+        return reach < 1 - 1e-9 or self.filters[number].contains(coefficients)
 
     def contains(self, gamma: FloatArray) -> bool:
         """Whether γ is in the parameter space."""
-        reach = np.abs(gamma) / self.scales
-        if max(reach[: self.p].sum(), reach[self.p :].sum()) < 1 - 1e-9:
-            return True
-        return all(filt.contains(gamma[part]) for filt, part in self.filters)
+        return all(self.part_contains(i, gamma[part]) for i, part in enumerate(self.parts))
 
     def require_inside(self, gamma: FloatArray) -> None:
         if not self.contains(gamma):

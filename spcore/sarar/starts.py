@@ -1,5 +1,7 @@
 """Starting values: the peaks of an approximate likelihood, found without any factorization."""
 
+from functools import partial
+
 import numpy as np
 
 from spcore._typing import FloatArray
@@ -20,7 +22,7 @@ def spread(problem: Problem, count: int) -> FloatArray:
     points = np.repeat(_SPLITS[:count] / np.maximum([p, q], 1), [p, q], axis=1)
     if count > len(points):
         more = np.random.default_rng(0).uniform(-0.95, 0.95, (count - len(points), p + q))
-        for _, part in problem.filters:
+        for part in problem.parts:
             more[:, part] /= np.maximum(np.abs(more[:, part]).sum(axis=1, keepdims=True) / 0.95, 1)
         points = np.vstack([points, more])
     return points * problem.scales
@@ -33,16 +35,17 @@ def is_new(point: FloatArray, known: list[FloatArray], problem: Problem) -> bool
 
 def approximate_peaks(problem: Problem, squares: SumOfSquares) -> list[tuple[float, FloatArray]]:
     """The distinct local maxima of the approximate likelihood with their heights, best first."""
-    if not problem.filters:
+    if not problem.parts:
         return [(0.0, np.empty(0))]
-    objective = concentrated_loglik(
-        problem, squares, [filt.approximate_logdet for filt, _ in problem.filters]
-    )
-    reach = _REACH * problem.scales
-    found = [
-        maximize(objective, start, lower=-reach, upper=reach, tol=1e-2, max_step=reach.max() / 2)
-        for start in spread(problem, len(_SPLITS) if problem.p and problem.q else 1)
-    ]
+    search = partial(maximize, tol=1e-2, max_step=problem.scales.max() / 2)
+    if problem.is_small:
+        objective = concentrated_loglik(problem, squares)
+    else:
+        series = [filt.approximate_logdet for filt in problem.filters]
+        objective = concentrated_loglik(problem, squares, series)
+        search = partial(search, lower=-_REACH * problem.scales, upper=_REACH * problem.scales)
+    count = len(_SPLITS) if problem.p and problem.q else 1
+    found = [search(objective, start) for start in spread(problem, count)]
     peaks: list[tuple[float, FloatArray]] = []
     for optimum in sorted(found, key=lambda optimum: -optimum.value):
         if is_new(optimum.x, [point for _, point in peaks], problem):
@@ -55,15 +58,14 @@ def refine(problem: Problem, squares: SumOfSquares, point: FloatArray) -> FloatA
 
     This needs each filter to have one matrix, and the peak to be within the series' reach.
     """
-    if max(problem.p, problem.q) != 1:
+    if problem.is_small or max(problem.p, problem.q) != 1:
         return None
     for _ in range(3):
         room = problem.scales - np.abs(point)
         if (room < 0.01 * problem.scales).any():
             return None
         determinants = [
-            calibrated(filt, point[a], 1e-3 * room[a])
-            for a, (filt, _) in enumerate(problem.filters)
+            calibrated(filt, point[a], 1e-3 * room[a]) for a, filt in enumerate(problem.filters)
         ]
         objective = concentrated_loglik(problem, squares, determinants)
         moved = maximize(objective, point, lower=point - room / 2, upper=point + room / 2).x
@@ -76,9 +78,9 @@ def refine(problem: Problem, squares: SumOfSquares, point: FloatArray) -> FloatA
 def _pull_inside(point: FloatArray, problem: Problem) -> FloatArray:
     """Shrink each filter's coefficients towards zero until they are in its parameter space."""
     point = point.copy()
-    for filt, part in problem.filters:
+    for number, part in enumerate(problem.parts):
         shrink = 0.97
-        while not filt.contains(point[part]):
+        while not problem.part_contains(number, point[part]):
             point[part] *= shrink
             shrink = max(shrink**1.5, 0.5)
     return point

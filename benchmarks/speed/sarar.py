@@ -1,0 +1,205 @@
+"""Whole SARAR fits, standard errors included, beside spatialreg, spreg and the dense reference.
+
+Each timed call starts from arrays and a weights matrix, so checks and symbolic analysis count.
+"""
+
+import contextlib
+import io
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.harness import Case, Side, data_folder, spatialreg
+from spcore import SARAR, Weights
+
+SMALL_FITS = 100
+
+
+def simulate(kind, side, error=0.0, seed=0):
+    """y, x and row-standardised weights on side² units, with a lag of 0.5."""
+    rng = np.random.default_rng(seed)
+    if kind == "queen":
+        w = Weights.lattice(side, side, "queen").standardize("row")
+    else:
+        w = Weights.knn(rng.uniform(size=(side**2, 2)), 10).standardize("row")
+    return (*draw(w, error, rng), w)
+
+
+def draw(w, error, rng):
+    # Summing the series spares the set-up a factorization, which would count towards peak memory.
+    def unfilter(coefficient, b):
+        out = b
+        for _ in range(50 if coefficient else 0):
+            out = b + coefficient * (matrix @ out)
+        return out
+
+    matrix = w.sparse
+    x = np.column_stack([np.ones(w.n), rng.normal(size=(w.n, 2))])
+    return unfilter(0.5, x @ [1.0, 1.0, -0.5] + unfilter(error, rng.normal(size=w.n))), x
+
+
+def ours(kind, side, error=0.0, method="ml"):
+    y, x, w = simulate(kind, side, error)
+    return lambda: SARAR.from_arrays(y, x, lag=w, error=w if error else None).fit(method)
+
+
+def in_r(function, method, kind, side, error=0.0):
+    return spatialreg(function, *simulate(kind, side, error), method=method)
+
+
+def estimates(fit):
+    return {"estimates": fit.params.drop("sigma2", errors="ignore").to_numpy()}
+
+
+def small_samples():
+    rng = np.random.default_rng(0)
+    w = Weights.lattice(5, 10, "queen").standardize("row")
+    return w, [draw(w, 0.0, rng) for _ in range(SMALL_FITS)]
+
+
+def small_ours():
+    w, samples = small_samples()
+
+    def run():
+        fits = [SARAR.from_arrays(y, x, lag=w).fit("ml") for y, x in samples]
+        return {
+            "estimates": [fit.estimates[:-1] for fit in fits],
+            "std_errors": [np.sqrt(fit.covariance.diagonal()[:-1]) for fit in fits],
+        }
+
+    return run
+
+
+def small_spreg():
+    import libpysal
+    import spreg
+    from scipy import sparse
+
+    w, samples = small_samples()
+    w = libpysal.weights.W.from_sparse(sparse.csr_matrix(w.sparse))
+
+    def run():
+        with contextlib.redirect_stdout(io.StringIO()):
+            fits = [
+                spreg.ML_Lag(y[:, None], x[:, 1:], w, spat_impacts=None, spat_diag=False)
+                for y, x in samples
+            ]
+        return {
+            "estimates": [fit.betas.ravel() for fit in fits],
+            "std_errors": [fit.std_err for fit in fits],
+        }
+
+    return run
+
+
+def asheville():
+    """Log prices, fifteen regressors, and the rings of neighbours (0, 20] and (20, 50]."""
+    listings = pd.read_csv(data_folder() / "airbnb_asheville" / "listings_2020-10-24.csv").dropna()
+    listings = listings[listings["price"] > 0]
+    x = listings.loc[:, "superhost":].drop(columns=["wifi", "calculated_host_listings_count"])
+    points = listings[["longitude", "latitude"]].to_numpy()
+    rings = [
+        Weights.knn(points, last, skip, metric="great_circle").standardize("row")
+        for skip, last in [(0, 20), (20, 50)]
+    ]
+    return np.log(listings["price"].to_numpy()), np.c_[np.ones(len(x)), x.to_numpy()], rings
+
+
+def rings_ours():
+    y, x, rings = asheville()
+
+    def run():
+        fit = SARAR.from_arrays(y, x, lag=rings, error=rings).fit("ii")
+        return {"estimates": fit.estimates, "std_errors": fit.std_errors.to_numpy()}
+
+    return run
+
+
+def rings_dense():
+    from reference import sarar as reference
+
+    y, x, rings = asheville()
+    dense = [ring.sparse.toarray() for ring in rings]
+    # The reference has no starting values of its own, so it is given a good start for free.
+    start = SARAR.from_arrays(y, x, lag=rings, error=rings).fit("ml").estimates[-5:-1]
+
+    def run():
+        values, covariance = reference.indirect_inference(y, x, dense, dense, start)
+        return {"estimates": values, "std_errors": np.sqrt(covariance.diagonal())}
+
+    return run
+
+
+LAG_10_000 = Side("n = 10,000", ours, "queen", 100, values=estimates)
+
+CASES = [
+    Case(
+        "sarar-ml-lag-10k",
+        "ML lag, queen lattice, n = 10,000",
+        ours=Side("spcore", ours, "queen", 100, values=estimates),
+        peer=Side("spatialreg, Matrix", in_r, "lagsarlm", "Matrix", "queen", 100),
+        tolerance=1e-5,
+        quick=True,
+    ),
+    Case(
+        "sarar-ml-lag",
+        "ML lag, queen lattice, n = 100,000",
+        ours=Side("spcore", ours, "queen", 316, values=estimates),
+        peer=Side("spatialreg, Matrix", in_r, "lagsarlm", "Matrix", "queen", 316),
+        tolerance=1e-5,
+        faster=10,
+        smaller=LAG_10_000,
+        two_threads=True,
+        headline=True,
+    ),
+    Case(
+        "sarar-ml-knn",
+        "ML lag, 10 nearest neighbours, n = 10,000",
+        ours=Side("spcore", ours, "knn", 100, values=estimates),
+        peer=Side("spatialreg, LU", in_r, "lagsarlm", "LU", "knn", 100),
+        tolerance=1e-5,
+        faster=20,
+    ),
+    Case(
+        "sarar-ml-both",
+        "ML SARAR(1, 1), queen lattice, n = 10,000",
+        ours=Side("spcore", ours, "queen", 100, 0.3, values=estimates),
+        peer=Side("spatialreg, Matrix", in_r, "sacsarlm", "Matrix", "queen", 100, 0.3),
+        tolerance=1e-5,
+        faster=15,
+        headline=True,
+    ),
+    Case(
+        "sarar-ml-million",
+        "ML lag, queen lattice, n = 1,000,000",
+        ours=Side("spcore", ours, "queen", 1000, values=estimates),
+        yardstick=Side("spcore, n = 100,000", ours, "queen", 316, values=estimates),
+        at_most=25,
+        memory_gb=5,
+    ),
+    Case(
+        "sarar-ii",
+        "Indirect inference, SARAR(1, 1), queen lattice, n = 100,000",
+        ours=Side("spcore", ours, "queen", 316, 0.3, "ii", values=estimates),
+        yardstick=Side("spcore, ML", ours, "queen", 316, 0.3, values=estimates),
+        at_most=5,
+        memory_gb=4,
+    ),
+    Case(
+        "sarar-ii-rings",
+        "Indirect inference, SARAR(2, 2), Asheville rings",
+        ours=Side("spcore", rings_ours),
+        peer=Side("dense reference", rings_dense),
+        faster=10,
+    ),
+    Case(
+        "sarar-ml-small",
+        f"ML lag, n = 50, {SMALL_FITS} fits from arrays",
+        ours=Side("spcore", small_ours),
+        peer=Side("spreg", small_spreg),
+        tolerance=1e-5,
+        faster=5,
+        quick=True,
+        note="spreg's impacts and spatial diagnostics are switched off.",
+    ),
+]
