@@ -72,7 +72,7 @@ def _flatten(**arguments: Any) -> tuple[tuple[int, ...], list[FloatArray]]:
             raise TypeError(f"{name} must hold real numbers, not {array.dtype}.")
     spread = np.broadcast_arrays(*arrays.values())
     require_memory(8.0 * 4 * spread[0].size, f"a table of {spread[0].size:,} probabilities")
-    return spread[0].shape, [np.require(a.ravel(), np.float64, "CA") for a in spread]
+    return spread[0].shape, [np.require(a.ravel(), np.float64, ["C", "A"]) for a in spread]
 
 
 def _threads(size: int) -> int:

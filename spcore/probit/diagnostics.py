@@ -15,8 +15,6 @@ from spcore.probit.likelihood import Moments
 
 # Information per unit of squared index. A balanced sample has 2/π; separation drives it to zero.
 _NO_INFORMATION = 1e-6
-# Half the 95% point of χ² with one degree of freedom.
-_RIVAL_GAP = 1.92
 # Slopes that are only just significant still leave a mirror-image peak of nearly equal height.
 _STRONG_SLOPES = 0.001
 
@@ -60,22 +58,8 @@ def boundary_notices(peak: Optimum, field: LatentField, names: Sequence[str]) ->
             "towards it. The standard errors assume an interior maximum and do not hold.",
             BoundaryWarning,
         )
-        for i in np.flatnonzero(peak.at_bound)
+        for i in np.flatnonzero(peak.at_bound).tolist()
     ]
-
-
-def rival_notices(peaks: Sequence[Optimum], names: Sequence[str]) -> list[Notice]:
-    """Report a second peak, with a warning if it is nearly as high as the first."""
-    rival = next((peak for peak in peaks[1:] if peak.converged), None)
-    if rival is None:
-        return []
-    gap = peaks[0].value - rival.value
-    where = ", ".join(f"{name} = {value:.3f}" for name, value in zip(names, rival.x, strict=True))
-    message = (
-        f"The likelihood has a second peak, {gap:.2f} lower, at {where}. "
-        "The standard errors describe the higher peak only."
-    )
-    return [Notice("two_peaks", message, IdentificationWarning if gap < _RIVAL_GAP else None)]
 
 
 def same_weights_notices(

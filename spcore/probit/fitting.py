@@ -7,7 +7,7 @@ import numpy as np
 
 from spcore._typing import FloatArray, Seed
 from spcore.exceptions import ApproximationWarning, InputError
-from spcore.inference import Notice, invert_information
+from spcore.inference import Notice, invert_information, rival_notices
 from spcore.probit import covariance, diagnostics
 from spcore.probit.estimation import Point, find_peaks, fit_beta
 from spcore.probit.likelihood import PairLikelihood
@@ -85,7 +85,7 @@ def fit_pairwise(
         *best.notices,
         *diagnostics.boundary_notices(best, likelihood.field, model._spatial_names),
         *diagnostics.same_weights_notices(likelihood.field, design.x, estimates, spread.matrix),
-        *diagnostics.rival_notices(peaks, model._spatial_names),
+        *rival_notices(peaks, model._spatial_names),
         *spread.notices,
     )
     return ProbitResult(

@@ -10,13 +10,14 @@ from scipy import sparse
 
 from spcore._data import (
     Design,
+    as_points,
     check_option,
     check_rank,
     counted,
     describe_labels,
-    float_array,
     match_ids,
     parameter_vector,
+    sort_order,
     weights_list,
 )
 from spcore._typing import FloatArray, IntArray
@@ -26,26 +27,21 @@ from spcore.weights import Weights
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """The caller's rows: their labels, and the `order` in which the estimator holds them.
+    """The caller's rows: their ids, their table's index, and the estimator's `order` for them.
 
     Labelled units are held sorted by id, so that neither ties in the matching nor simulated draws
     depend on the order of the rows.
     """
 
     labels: pd.Index
+    index: pd.Index
     labelled: bool
     order: IntArray
 
     @classmethod
-    def of(cls, labels: pd.Index, labelled: bool) -> "Rows":
-        order = np.arange(len(labels))
-        if labelled:
-            ids = labels.to_numpy()
-            try:
-                order = np.argsort(ids)
-            except TypeError:  # ids of mixed types
-                order = np.argsort([repr(label) for label in ids])
-        return cls(labels, labelled, order)
+    def of(cls, labels: pd.Index, index: pd.Index, labelled: bool) -> "Rows":
+        order = sort_order(labels) if labelled else np.arange(len(labels))
+        return cls(labels, index, labelled, order)
 
     @property
     def place(self) -> IntArray:
@@ -153,13 +149,14 @@ def starting_values(starts: Any, names: Sequence[str]) -> FloatArray:
 
 
 def coordinates(coords: Any, rows: Rows) -> FloatArray:
-    """Two coordinates for each unit, in the estimator's order."""
+    """Two coordinates for each unit, in the estimator's order; a table goes by its index."""
     if coords is None:
         raise InputError("cov_type='conley' needs coords=: two columns, a row for each unit.")
-    if hasattr(coords, "geom_type"):
-        centres = coords.centroid
-        coords = pd.DataFrame({"x": centres.x, "y": centres.y})
-    points = float_array(coords, "coords")
+    index = coords.index if isinstance(coords, pd.Series | pd.DataFrame) else None
+    points = as_points(coords, None, "euclidean", 1.0).coordinates
     if points.shape != (len(rows.labels), 2):
         raise InputError(f"coords must have shape ({len(rows.labels)}, 2), not {points.shape}.")
+    for known in (rows.index, rows.labels):
+        if index is not None and index.is_unique and known.is_unique and known.isin(index).all():
+            return points[index.get_indexer(known)[rows.order]]
     return points[rows.order]

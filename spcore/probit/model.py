@@ -125,9 +125,10 @@ class Probit:
         design = add_durbin(design, lagging, durbin, numbered=numbered)
         inputs.check_design(design, list(weights))
 
-        labels = pd.RangeIndex(len(design.y)) if frame is None else row_labels(frame, unit)
+        index = pd.RangeIndex(len(design.y)) if frame is None else frame.index
+        labels = index if frame is None else row_labels(frame, unit)
         labelled = frame is not None and any(source.labelled for source in weights.values())
-        self._rows = rows = inputs.Rows.of(labels, labelled)
+        self._rows = rows = inputs.Rows.of(labels, index, labelled)
         self._unit = unit
         self._design = replace(design, y=design.y[rows.order], x=design.x[rows.order])
         self._durbin = [rows.arrange(matrix) for matrix in lagging] if design.durbin else []
@@ -201,7 +202,7 @@ class Probit:
         cov_type : "sandwich", which allows for the model's dependence across pairs; "conley";
             "latent_bootstrap"; or "pair_bootstrap", which treats the pairs as independent.
         draws : latent fields simulated for the sandwich, or refits in a bootstrap.
-        coords, cutoff : for "conley", planar coordinates in the order of the rows, and the
+        coords, cutoff : for "conley", planar coordinates for each row of the data, and the
             distance along each axis at which the kernel reaches zero.
         starts : values of the spatial coefficients to start from, or a list of them. By default
             the search starts from each peak of a coarse grid.
@@ -278,4 +279,4 @@ class Probit:
 
     def _series(self, values: np.ndarray, name: str) -> pd.Series:
         """Values in the estimator's order, as a Series in the caller's."""
-        return pd.Series(values[self._rows.place], index=self._rows.labels, name=name)
+        return pd.Series(values[self._rows.place], index=self._rows.index, name=name)

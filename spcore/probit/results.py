@@ -11,12 +11,16 @@ from spcore._data import as_frame, check_option, counted, float_array, row_label
 from spcore._threads import serial_blas
 from spcore._typing import FloatArray, Seed
 from spcore.exceptions import InputError
-from spcore.inference import EFFECTS, Result, coefficient_table, delta_method, impact_table
+from spcore.inference import EFFECTS, Result, delta_method, impact_table
+from spcore.inference.multipliers import UNIT_EFFECTS
 from spcore.probit.effects import MarginalEffects
 from spcore.probit.estimation import profile_along
 
 if TYPE_CHECKING:
     from spcore.probit.model import Probit
+
+# Direct, indirect and total effects from the means of direct, spill_in and spill_out.
+_AVERAGES = np.array([[1.0, 0, 0], [0, 1, 0], [1, 1, 0]])
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -58,29 +62,34 @@ class ProbitResult(Result):
         values = np.empty((len(columns), len(EFFECTS)))
         gradients = np.empty((*values.shape, len(self.names)))
         for row, column in enumerate(columns):
-            values[row], gradients[row] = (part.mean(axis=0) for part in effects.of(column))
+            values[row], gradients[row] = (_AVERAGES @ p.mean(axis=0) for p in effects.of(column))
         terms = [self.names[column] for column in columns]
         return impact_table(terms, EFFECTS, values, gradients, self.covariance, level)
 
-    def unit_impacts(self, *, at: str = "average", level: float = 0.95) -> pd.DataFrame:
-        """`impacts` before averaging, indexed by (unit, term, effect).
+    def unit_impacts(self, *, at: str = "average", std_errors: bool = False) -> pd.DataFrame:
+        """Each unit's effects, or their standard errors, by id and in columns (term, effect).
 
-        A unit's indirect effect is that of every other unit's regressor on its own probability.
+        ``spill_in`` is the effect on a unit's probability of a rise everywhere else, and
+        ``spill_out`` the summed effect on all others of a rise there. Both average to the indirect
+        effect.
         """
         effects, columns = self._effects(at)
         rows = self.model._rows
-        values, errors = np.empty((2, self.nobs, len(columns), len(EFFECTS)))
+        table = np.empty((self.nobs, len(columns), len(UNIT_EFFECTS)))
         for j, column in enumerate(columns):
-            value, gradient = effects.of(column)
-            values[rows.order, j] = value
-            errors[rows.order, j] = delta_method(gradient, self.covariance)
-        levels = [rows.labels.to_flat_index(), [self.names[column] for column in columns], EFFECTS]
-        index = pd.MultiIndex.from_product(levels, names=["unit", "term", "effect"])
-        return coefficient_table(index, values.ravel(), errors.ravel(), level)
+            values, gradients = effects.of(column)
+            table[rows.order, j] = (
+                delta_method(gradients, self.covariance) if std_errors else values
+            )
+        terms = [self.names[column] for column in columns]
+        header = pd.MultiIndex.from_product([terms, UNIT_EFFECTS], names=["term", "effect"])
+        return pd.DataFrame(
+            table.reshape(self.nobs, len(header)), index=rows.labels, columns=header
+        )
 
     @serial_blas()
     def _effects(self, at: str) -> tuple[MarginalEffects, list[int]]:
-        """The effects, and the columns that have some: those that vary or have a Durbin term."""
+        """The effects, and the columns of the regressors that vary."""
         check_option("at", at, ("average", "mean"))
         model, design = self.model, self.model._design
         own = design.x[:, : len(design.names) - len(design.durbin)]
@@ -98,21 +107,18 @@ class ProbitResult(Result):
         """
         check_option("kind", kind, ("probability", "latent"))
         model, design, rows = self.model, self.model._design, self.model._rows
-        x, labels, place = design.x, rows.labels, rows.place
-        if data is not None:
-            if design.spec is None:
-                own = float_array(data, "x")
-                own = own[:, None] if own.ndim == 1 else own
-                if own.shape != (shape := (self.nobs, x.shape[1] - len(design.durbin))):
-                    raise InputError(f"x must be an array of shape {shape}, not {own.shape}.")
-            else:
-                frame = as_frame(data)
-                labels = row_labels(frame, model._unit)
-                place = place[rows.locate(labels, "the new data")]
-                own = design.spec.transform(frame)[np.argsort(place)]
-            x = design.with_lags(own, model._durbin)
+        x, index, place = design.x, rows.index, rows.place
+        if data is not None and design.spec is not None:
+            frame = as_frame(data)
+            index = frame.index
+            place = place[rows.locate(row_labels(frame, model._unit), "the new data")]
+            x = design.with_lags(design.spec.transform(frame)[np.argsort(place)], model._durbin)
+        elif data is not None:
+            if np.shape(data)[:1] != (self.nobs,):
+                raise InputError(f"x needs {self.nobs:,} rows, but has shape {np.shape(data)}.")
+            x = design.new_x(np.reshape(data, (self.nobs, -1)), model._durbin)
         values = self._latent_mean(x) if kind == "latent" else ndtr(self._index_values(x))
-        return pd.Series(values[place], index=labels, name=kind)
+        return pd.Series(values[place], index=index, name=kind)
 
     def residuals(self, kind: str = "response") -> pd.Series:
         """y − p; "pearson" divides by √(p(1 − p)); "generalized" is E[standardised noise | y]."""
@@ -156,9 +162,9 @@ class ProbitResult(Result):
         return pd.Series(heights, index=pd.Index(grid, name=name), name="loglik", dtype=float)
 
     def _title(self) -> str:
-        kinds = {("lag",): "Spatial lag", ("error",): "Spatial error"}
+        kinds = {"lag": "Spatial lag", "error": "Spatial error", "lag error": "SARAR"}
         durbin = " with Durbin terms" if self.model._design.durbin else ""
-        return f"{kinds.get(self.model._spatial_names, 'SARAR')} probit{durbin}"
+        return f"{kinds[' '.join(self.model._spatial_names)]} probit{durbin}"
 
     def _details(self) -> list[tuple[str, Any]]:
         model = self.model

@@ -41,12 +41,14 @@ def test_conley_matches_the_double_sum(sample, kind):
     meat = reference.conley(theta, sample.y, *arguments, coords.to_numpy(), fit.cutoff)[block]
     assert_allclose(fit.covariance, bread @ meat @ bread, rtol=1e-5, atol=1e-9)
     assert 0.1 < fit.cutoff < 0.5
-    in_metres = fit.model.fit(cov_type="conley", coords=1000 * coords, cutoff=1000 * fit.cutoff)
+    in_metres = fit.model.fit(
+        cov_type="conley", coords=1000 * coords[::-1], cutoff=1000 * fit.cutoff
+    )
     assert_allclose(in_metres.covariance, fit.covariance, rtol=1e-9)
 
 
 def test_standard_errors_match_the_scatter_of_estimates(make_sample):
-    sample = make_sample(801, theta=(0.2, 1, -0.7, 0.5, 0))
+    sample = make_sample(601, theta=(0.2, 1, -0.7, 0.5, 0))
     model = sample.model()
     fit = model.fit()
     latent = model.fit(cov_type="latent_bootstrap", draws=500)

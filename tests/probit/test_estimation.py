@@ -132,7 +132,7 @@ def test_the_higher_of_two_peaks_is_found_and_the_other_reported(make_sample):
         each = [model.fit(draws=40, starts=start) for start in [(0.7, 0), {"lag": 0, "error": 0.7}]]
     assert abs(each[0].params["lag"] - each[1].params["lag"]) > 0.3
     assert fit.loglik == pytest.approx(max(one.loglik for one in each), abs=1e-8)
-    assert "two_peaks" in fit.flags
+    assert "multiple_solutions" in fit.flags
 
 
 def test_same_weights_warn_only_when_regressors_are_weak(make_sample):

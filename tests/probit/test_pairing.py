@@ -77,7 +77,7 @@ def test_shuffling_changes_nothing_even_on_a_lattice_full_of_ties(side):
     again = Probit("y ~ x", shuffled, lag=w.subset(rng.permutation(ids)), unit="id").fit(draws=40)
     assert_array_equal(again.params, fit.params)
     assert_array_equal(again.cov, fit.cov)
-    assert_array_equal(again.predict(), fit.predict()[shuffled["id"]])
+    assert_array_equal(again.predict(), fit.predict()[shuffled.index])
     assert ("optimal" if side == 15 else "at least 9") in str(fit.summary())
 
 

@@ -24,18 +24,24 @@ def test_impacts_and_their_errors_match_equation_20(sample, kind, at):
     def effects(t):
         changes = [t[1] * np.eye(len(w)) + t[3] * m + t[4] * w, t[2] * np.eye(len(w))]
         tables = [reference.effect_matrix(t, x, w, m, change) for change in changes]
-        parts = [(e.diagonal(), e.sum(axis=1) - e.diagonal(), e.sum(axis=1)) for e in tables]
+        parts = [(e.diagonal(), e.sum(1) - e.diagonal(), e.sum(0) - e.diagonal()) for e in tables]
         return np.transpose(parts, (2, 0, 1))
 
-    values, gradients = effects(theta), reference.derivative(effects, theta)[..., free]
-    for table, value, gradient in [
-        (fit.unit_impacts(at=at), values, gradients),
-        (fit.impacts(at=at), values.mean(axis=0), gradients.mean(axis=0)),
+    def averages(t):
+        direct, indirect, _ = effects(t).mean(axis=0).T
+        return np.column_stack([direct, indirect, direct + indirect])
+
+    table, units = fit.impacts(at=at), fit.unit_impacts(at=at)
+    for function, values, errors in [
+        (effects, units, fit.unit_impacts(at=at, std_errors=True)),
+        (averages, table["estimate"], table["std_error"]),
     ]:
-        assert_allclose(table["estimate"], value.ravel(), atol=1e-12)
+        assert_allclose(np.ravel(values), function(theta).ravel(), atol=1e-12)
+        gradient = reference.derivative(function, theta)[..., free]
         variances = (gradient @ fit.covariance * gradient).sum(axis=-1)
-        assert_allclose(table["std_error"], np.sqrt(variances).ravel(), rtol=1e-6, atol=1e-9)
-    assert fit.unit_impacts().index[0] == (sample.data["id"][0], "a", "direct")
+        assert_allclose(np.ravel(errors), np.sqrt(variances).ravel(), rtol=1e-6, atol=1e-9)
+    assert units.index.tolist() == sample.data["id"].tolist()
+    assert units["b"].columns.tolist() == ["direct", "spill_in", "spill_out"]
 
 
 def test_total_impact_is_the_slope_of_the_mean_prediction(sample):
@@ -51,7 +57,7 @@ def test_predictions_and_residuals(sample, kind):
     )
     z = mean / np.linalg.norm(loading, axis=1)
     p, gap = ndtr(z), sample.y - ndtr(z)
-    assert fit.predict().index.tolist() == sample.data["id"].tolist()
+    assert fit.predict().index.equals(sample.data.index)
     assert_allclose(fit.predict(), p)
     assert_allclose(fit.predict(kind="latent"), mean)
     assert_allclose(fit.residuals(), gap)
@@ -62,7 +68,7 @@ def test_predictions_and_residuals(sample, kind):
 def test_new_regressors_meet_the_units_by_id(sample):
     fit = sample.model(durbin=True).fit(draws=2)
     new = sample.data.drop(columns="y").sample(frac=1, random_state=0)
-    pd.testing.assert_series_equal(fit.predict(new), fit.predict()[new["id"]])
+    pd.testing.assert_series_equal(fit.predict(new), fit.predict()[new.index])
     with pytest.raises(InputError, match="has 240 rows"):
         fit.predict(new.iloc[1:])
     with pytest.raises(InputError, match="more than once"):

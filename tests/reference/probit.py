@@ -61,9 +61,9 @@ def derivative(function, theta, step=1e-5):
 
 def score_tables(theta, x, w, m, pairs):
     """Equation (9) for every outcome."""
-    return [
-        derivative(lambda t, k=k: log_probabilities(t, x, w, m, pairs)[k], theta) for k in (0, 1)
-    ]
+    count = 4 * len(pairs)
+    flat = derivative(lambda t: np.concatenate(log_probabilities(t, x, w, m, pairs), None), theta)
+    return flat[:count].reshape(2, 2, len(pairs), -1), flat[count:].reshape(2, len(x), -1)
 
 
 def information(theta, x, w, m, pairs):
