@@ -1,0 +1,72 @@
+"""Whole probit fits: building the model, matching, estimation and standard errors."""
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import eye_array
+
+from benchmarks.harness import Case, Side, data_folder, spatialreg
+from spcore import Probit, Weights
+from spcore.linalg import factorize
+
+
+def simulate(n):
+    """The latent response, regressors and weights of a lag model with 10 nearest neighbours."""
+    rng = np.random.default_rng(0)
+    w = Weights.knn(rng.random((n, 2)), 10).standardize()
+    x = np.column_stack([np.ones(n), rng.uniform(-1, 1, n), rng.normal(size=n)])
+    shocks = x @ [0, 1, -0.5] + rng.normal(size=n)
+    return factorize(eye_array(n) - 0.5 * w.sparse).solve(shocks), x, w
+
+
+def probit(n):
+    latent, x, w = simulate(n)
+    return lambda: Probit.from_arrays(latent > 0, x, lag=w).fit(progress=False)
+
+
+def linear_in_r(n):
+    return spatialreg("lagsarlm", *simulate(n), method="LU")
+
+
+def katrina(cov_type):
+    firms = pd.read_csv(data_folder() / "katrina" / "katrina.csv").drop_duplicates(["long", "lat"])
+    w = Weights.knn(firms[["long", "lat"]], 11).standardize()
+    formula = f"y1 ~ {' + '.join(firms.columns[3:11])}"
+    return lambda: Probit(formula, firms, lag=w).fit(cov_type=cov_type, progress=False)
+
+
+def side(label, setup, argument):
+    return Side(label, setup, argument, values=lambda fit: {"lag": fit.params["lag"]})
+
+
+CASES = [
+    Case(
+        "probit",
+        "Probit, 10 nearest neighbours, n = 10,000",
+        ours=side("spcore", probit, 10_000),
+        yardstick=Side("spatialreg, linear lag model", linear_in_r, 10_000),
+        faster=4,
+        smaller=side("n = 1,000", probit, 1000),
+        headline=True,
+        note="spatialreg has no probit: it fits the latent response on the same weights.",
+    ),
+    Case(
+        "probit-large",
+        "Probit, 10 nearest neighbours, n = 100,000",
+        ours=side("spcore", probit, 100_000),
+        yardstick=side("spcore, n = 10,000", probit, 10_000),
+        at_most=30,
+        memory_gb=3,
+        two_threads=True,
+    ),
+    *(
+        Case(
+            f"probit-{kind}-bootstrap",
+            f"Probit on Katrina, 1,000 refits of the {kind} bootstrap",
+            ours=side("spcore", katrina, f"{kind}_bootstrap"),
+            yardstick=side("one default fit", katrina, "sandwich"),
+            at_most=30,
+            quick=kind == "latent",
+        )
+        for kind in ("latent", "pair")
+    ),
+]
