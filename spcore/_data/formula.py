@@ -238,7 +238,8 @@ def bad_rows_error(term: str, bad: Any, sources: pd.DataFrame) -> InputError:
             break
     return InputError(
         f"{subject} in {counted(int(bad.sum()), 'row')}: {describe_labels(sources.index[bad])}. "
-        "No row is dropped for you, since that would change its neighbours' spatial lags."
+        "No row is dropped for you, since that would change its neighbours' spatial lags: fill "
+        "the values in, or remove those units from both the data and the weights."
     )
 
 

@@ -54,7 +54,9 @@ def _date_positions(dates: pd.DatetimeIndex) -> FloatArray:
 def _number_positions(numbers: FloatArray) -> FloatArray:
     """The numbers themselves, unless they are codes such as 20201231, 202012 or 20204."""
     if numbers.min() >= 18000101 and numbers.max() <= 22001231 and not (numbers % 1).any():
-        dates = pd.to_datetime(numbers.astype(np.int64), format="%Y%m%d", errors="coerce")
+        dates = pd.to_datetime(
+            numbers.astype(np.int64).astype(str), format="%Y%m%d", errors="coerce"
+        )
         if not dates.hasnans:
             return _date_positions(dates)
     for base, parts in ((100, 12), (10, 4)):

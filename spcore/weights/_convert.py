@@ -18,14 +18,15 @@ from spcore.weights._ids import (
     sort_order,
     unique_ids,
 )
+from spcore.weights._tables import as_frame
 
 
 def to_csr(source: Any) -> tuple[sparse.csr_array, pd.Index | None]:
     """A private canonical copy of the matrix in `source`, and the ids it carries, if any."""
     if sparse.issparse(source):
         return _from_sparse(source), None
-    if isinstance(source, pd.DataFrame):
-        return _from_table(source)
+    if hasattr(source, "columns"):
+        return _from_table(as_frame(source, "Weights"))
     if any(base.__module__.startswith("libpysal.") for base in type(source).__mro__):
         return _from_libpysal(source)
     if isinstance(source, list | tuple) or hasattr(source, "__array__"):

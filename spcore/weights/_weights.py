@@ -347,6 +347,22 @@ class Weights:
         matrix = self._matrix - sps.diags_array(self._matrix.diagonal(), format="csr")
         return self._adopt(canonical(matrix), self._ids, self._source_rows)
 
+    def lag(self, values: Any) -> Any:
+        """The spatial lag W·values. A Series or DataFrame meets labelled weights by its index."""
+        array = real_array(values, "values")
+        if array.ndim not in (1, 2) or len(array) != self.n:
+            raise InputError(f"values must have {self.n:,} rows, but has shape {array.shape}.")
+        if not isinstance(values, pd.Series | pd.DataFrame):
+            return self._matrix @ array
+        matrix = self._matrix
+        if self.labelled:
+            labels = unique_ids(values.index, "ids in the index of values")
+            matrix = take(matrix, match_ids(labels, self.ids, what="the index of values"))
+        lagged = matrix @ array
+        if isinstance(values, pd.Series):
+            return pd.Series(lagged, values.index, name=values.name)
+        return pd.DataFrame(lagged, values.index, values.columns)
+
     def to_edges(self) -> pd.DataFrame:
         """The links as a table with the columns from, to and weight."""
         links, ids = self._matrix.tocoo(), self.ids

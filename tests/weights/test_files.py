@@ -210,10 +210,24 @@ def test_tables_as_pandas_and_r_write_them(read):
         table.add_prefix("X").to_csv(),
         table.set_axis([f"V{j + 1}" for j in range(len(ids))], axis=1).to_csv(),
         edges.to_csv(),
+        edges.set_axis(["de", "vers", "poids"], axis=1).to_csv(),
+        table.to_csv(index_label="0"),
         edges.to_csv(sep=" ", index=False).replace("100000", "1e+05"),
         "sep=;\n" + edges.iloc[:, ::-1].astype(float).to_csv(sep=";", decimal=",", index=False),
     ):
         assert_array_equal(dense(read("w.csv", content).subset(ids)), matrix)
+
+
+@pytest.mark.parametrize("power", [-1.0, 1.0])
+def test_the_first_row_of_a_symmetric_matrix_is_not_taken_for_ids(read, power):
+    places = np.array([0, 1, 3, 7, 15])
+    matrix = (np.abs(places[:, None] - places) + np.eye(5)) ** power - np.eye(5)
+    content = pd.DataFrame(matrix).to_csv(header=False, index=False)
+    assert_array_equal(dense(read("w.csv", content)), matrix)
+
+
+def test_units_called_i_and_j_are_not_taken_for_a_header(read):
+    assert read("w.csv", "h,i\ni,h\ni,j\nj,i\nj,h\n").sparse.nnz == 5
 
 
 def test_options_settle_what_a_file_leaves_in_doubt(read):

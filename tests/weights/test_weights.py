@@ -88,6 +88,12 @@ def test_a_table_takes_ids_only_from_axes_that_were_labelled():
     assert Weights(pd.DataFrame(MATRIX, index=IDS)).ids.tolist() == IDS
 
 
+def test_a_polars_table_takes_ids_from_its_columns():
+    weights = Weights(pytest.importorskip("polars").DataFrame(MATRIX, schema=IDS, orient="row"))
+    assert weights.ids.tolist() == IDS
+    assert_array_equal(dense(weights), MATRIX)
+
+
 @pytest.mark.filterwarnings("ignore:The weights matrix is not fully connected")
 @pytest.mark.parametrize("kind", ["W", "Graph"])
 def test_libpysal_objects_keep_their_order_and_islands_and_are_left_alone(kind):
@@ -197,6 +203,16 @@ def test_symmetrize_and_without_diagonal():
     cleared = Weights(MATRIX + np.eye(4), IDS).without_diagonal()
     assert_array_equal(dense(cleared), MATRIX)
     assert cleared.cardinalities.to_dict() == {"d": 2, "b": 1, "c": 0, "a": 2}
+
+
+def test_the_spatial_lag_goes_by_id():
+    weights, values = Weights(MATRIX, IDS), pd.Series([1.0, 2, 3, 4], IDS, name="v")
+    expected = pd.Series(MATRIX @ values.to_numpy(), IDS, name="v")
+    assert_array_equal(weights.lag(values.to_numpy()), expected)
+    pd.testing.assert_series_equal(weights.lag(values.sort_index()), expected.sort_index())
+    pd.testing.assert_frame_equal(weights.lag(values.to_frame()), expected.to_frame())
+    with pytest.raises(InputError, match="not in the weights: 0, 1"):
+        weights.lag(values.reset_index(drop=True))
 
 
 def test_weights_pickle():

@@ -114,13 +114,17 @@ def read_delimited(
                 return links
     if layout != "matrix":
         for start in starts:
-            if found := _named_columns(table.cells[start], columns):
+            found = _named_columns(table.cells[start], columns)
+            if found and not _are_ids(table.cells[:, found[:2]], start):
                 return _edges_under_header(table, start, found, columns is not None, decimal)
         if columns is not None:
             raise InputError(f"no header row has the columns {describe_labels(columns)}.")
     table = table.below(_title_rows(table))
     if layout != "edges" and (links := _plain_matrix(table, decimal, layout == "matrix")):
         return links
+    if not table.cells[0, 0] and _has_text(table.cells[0, 1:]):
+        # pandas and R number the rows in a column without a name.
+        table = Table(table.cells[:, 1:], table.lines)
     height, width = table.cells.shape
     if layout == "matrix" or width not in (2, 3):
         raise InputError(
@@ -166,7 +170,12 @@ def _labelled_matrix(table: Table, start: int, decimal: str | None) -> Links | N
     if order is None:
         return None
     values = parse_numbers(body.cells[:, 1:], body.lines[:, None], decimal)
-    return dense_links(values[:, order], distinct_ids(body.cells[:, 0], body.lines))
+    ids = distinct_ids(body.cells[:, 0], body.lines)
+    # The first row of a bare symmetric matrix equals its first column too, and begins with zero.
+    numeric_corner = len(header) > n and is_number(header[0])
+    if numeric_corner and (n == 2 or ids.dtype.kind != "i" or values.max() > 1):
+        return None
+    return dense_links(values[:, order], ids)
 
 
 def _column_order(row_words: np.ndarray, column_words: list[str]) -> IntArray | None:
@@ -243,6 +252,13 @@ def _named_columns(header: np.ndarray, columns: Sequence[str] | None) -> list[in
             weight = [names.index(name) for name in _WEIGHT_NAMES if name in names]
             return [names.index(ends[0]), names.index(ends[1]), *weight[:1]]
     return None
+
+
+def _are_ids(ends: np.ndarray, row: int) -> bool:
+    """Whether a row's two words occur in other links, as those of units called i and j would."""
+    source, target = ends[row]
+    others = ends[(ends != ends[row]).any(axis=1)]
+    return bool(((others == source) | (others == target)).any())
 
 
 def _edges_under_header(
