@@ -102,7 +102,7 @@ class _Sandwich:
         self._variance = point.sum_of_squares / point.problem.degrees_of_freedom
         self._count = point.problem.gaps.nobs
         self._gram = expansion.linear.T @ expansion.linear
-        v = point.lag.apply(point.whiten(point.residuals[:, :1], True), True).ravel()
+        v = point.to_responses(point.residuals[:, :1]).ravel()
         v = v / np.sqrt(self._variance)
         self._third, self._fourth = (v * v) @ v, (v * v) @ (v * v)
 

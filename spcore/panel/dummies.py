@@ -5,8 +5,6 @@ P = I − ZH⁻¹Zᵀ with H = ZᵀZ. P stands in for the paper's Ω^(−1/2) an
 Z and H are sparse. Z's columns hold the missing cells first and then the effects.
 """
 
-from functools import cached_property
-
 import numpy as np
 from scipy import sparse
 
@@ -16,6 +14,7 @@ from spcore._threads import thread_count
 from spcore._typing import FloatArray, IntArray
 from spcore.linalg import analyze
 from spcore.panel.filters import Filter, SpatialProcess, on_cells
+from spcore.panel.rows import Rows
 from spcore.panel.serial import MovingAverage
 
 _REMEDY = "Fewer missing responses, sparser weights or the autoregressive form need less."
@@ -36,7 +35,7 @@ class Dummies:
         self.missing, self.effects, self.periods = missing, effects, periods
         dense = error.exponential or (lag.exponential and len(missing) > 0)
         self.entries = (_FilteredEntries if dense else _BilinearEntries)(self, lag, error)
-        self.pattern = pattern = self.entries.pattern
+        pattern = self.entries.pattern
         rows, columns = _rows(pattern), pattern.indices.astype(np.int64)
         by_column = np.argsort(columns, kind="stable")
         column_start = np.r_[0, np.bincount(columns, minlength=pattern.shape[1]).cumsum()]
@@ -143,10 +142,11 @@ class Projection:
 
     def __init__(self, dummies: Dummies, lag: Filter, error: Filter, serial: MovingAverage) -> None:
         self.dummies, self.lag, self.error, self.serial = dummies, lag, error, serial
-        an, pattern = dummies.analysis, dummies.pattern
+        an = dummies.analysis
         self._values = dummies.entries.values(lag, error)
-        parts = (self._values, pattern.indices, pattern.indptr)
-        self._matrix = sparse.csr_array(parts, shape=pattern.shape)
+        row_start, columns, column_start, rows, by_column, _ = dummies.layout
+        self._matrix = Rows(row_start, columns, self._values, dummies.count)
+        self._transpose = Rows(column_start, rows, self._values[by_column], len(row_start) - 1)
         self._threads = thread_count() if an.nnz > 50_000 else 1
         gram = panel_gram.gram(
             *dummies.layout,
@@ -159,17 +159,13 @@ class Projection:
         )
         self.factor = an.cholesky(gram)
 
-    @cached_property
-    def _transpose(self) -> sparse.csc_array:
-        return self._matrix.T
-
     def expand(self, coefficients: FloatArray) -> FloatArray:
         """Zc."""
-        return self.serial.whiten(self._matrix @ coefficients)
+        return self.serial.whiten(self._matrix.times(coefficients))
 
     def loads(self, x: FloatArray) -> FloatArray:
         """Zᵀx."""
-        return self._transpose @ self.serial.whiten(x, transpose=True)
+        return self._transpose.times(self.serial.whiten(x, transpose=True))
 
     def coefficients(self, x: FloatArray) -> FloatArray:
         """H⁻¹Zᵀx."""

@@ -15,18 +15,12 @@ from scipy import sparse
 from spcore._typing import FloatArray
 from spcore.exceptions import ParameterSpaceError
 from spcore.linalg import FilterFactor, SpatialFilter
+from spcore.panel.rows import Rows
 
 FORMS = ("autoregressive", "exponential")
 
 # exp(M) can have a condition number of e^(2‖M‖), and the normal equations square it.
 _MAX_EXPONENT = 12.0
-
-
-def multiply(matrix: sparse.sparray, x: FloatArray) -> FloatArray:
-    """The spatial lag of each column of x, an array whose leading axes run over the cells."""
-    if x.size == 0:
-        return x
-    return (matrix @ x.reshape(matrix.shape[1], -1)).reshape(x.shape)
 
 
 def on_cells(matrix: sparse.csr_array, cells: int) -> sparse.csr_array:
@@ -50,8 +44,9 @@ class SpatialProcess:
         return len(self.matrices)
 
     @cached_property
-    def transposes(self) -> list[sparse.csr_array]:
-        return [sparse.csr_array(matrix.T) for matrix in self.matrices]
+    def rows(self) -> tuple[list[Rows], list[Rows]]:
+        """The matrices, and their transposes."""
+        return [Rows.of(w) for w in self.matrices], [Rows.of(w.T) for w in self.matrices]
 
     @cached_property
     def analysed(self) -> SpatialFilter:
@@ -121,14 +116,13 @@ class AutoregressiveFilter(Filter):
     factor: FilterFactor
 
     def apply(self, x: FloatArray, transpose: bool = False) -> FloatArray:
-        return multiply(self._transpose if transpose else self.factor.matrix, x)
+        return self._rows[transpose].times(x)
 
     def solve(self, x: FloatArray, transpose: bool = False) -> FloatArray:
         return self.factor.solve(x.reshape(self.factor.filter.n, -1), transpose).reshape(x.shape)
 
     def slopes(self, x: FloatArray, transpose: bool = False) -> list[FloatArray]:
-        matrices = self.process.transposes if transpose else self.process.matrices
-        return [multiply(matrix, x) for matrix in matrices]
+        return [matrix.times(x) for matrix in self.process.rows[transpose]]
 
     def logdet(self) -> tuple[float, FloatArray]:
         copies = self.process.cells // self.factor.filter.n
@@ -142,8 +136,12 @@ class AutoregressiveFilter(Filter):
         return float(np.log(gain)), -sums / gain
 
     @cached_property
-    def _transpose(self) -> sparse.csc_array:
-        return self.factor.matrix.T
+    def _rows(self) -> tuple[Rows, Rows]:
+        an = self.factor.filter.analysis
+        values = -self.coefficients @ self.factor.filter.values
+        values[an.diagonal] += 1
+        matrix = Rows(an.indptr, an.indices, values, an.n)
+        return matrix, matrix._replace(data=values[an.mirror])
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,20 +156,16 @@ class ExponentialFilter(Filter):
             )
 
     def apply(self, x: FloatArray, transpose: bool = False) -> FloatArray:
-        return _exponential_times(self._exponent.T if transpose else self._exponent, x)
+        return self._series[transpose].times(x)
 
     def solve(self, x: FloatArray, transpose: bool = False) -> FloatArray:
-        return _exponential_times(-(self._exponent.T if transpose else self._exponent), x)
+        return self._series[transpose].times(x, sign=-1)
 
     def slopes(self, x: FloatArray, transpose: bool = False) -> list[FloatArray]:
-        matrices = self.process.transposes if transpose else self.process.matrices
-        if len(matrices) == 1:
-            return [-multiply(matrices[0], self.apply(x, transpose))]
-        # The derivative of exp(M) along W is the upper right block of exp([[M, W], [0, M]]).
-        exponent = self._exponent.T if transpose else self._exponent
-        blocks = (sparse.block_array([[exponent, w], [None, exponent]]) for w in matrices)
+        if len(self.process) == 1:
+            return [-self.process.rows[transpose][0].times(self.apply(x, transpose))]
         stacked = np.stack([np.zeros_like(x), x])
-        return [-_exponential_times(block.tocsr(), stacked)[0] for block in blocks]
+        return [-series.times(stacked)[0] for series in self._derivatives[transpose]]
 
     def log_gain(self) -> tuple[float, FloatArray]:
         return float(self.process.common_sums @ self.coefficients), self.process.common_sums
@@ -181,18 +175,35 @@ class ExponentialFilter(Filter):
         terms = [c * w for c, w in zip(self.coefficients, self.process.matrices, strict=True)]
         return sum(terms[1:], terms[0])
 
+    @cached_property
+    def _series(self) -> list["_Series"]:
+        return [_Series(self._exponent), _Series(self._exponent.T)]
 
-def _exponential_times(exponent: sparse.sparray, x: FloatArray) -> FloatArray:
-    """exp(M)x to rounding error, by Taylor series in steps of norm at most two."""
-    size = abs(exponent)
-    norm = min(size.sum(axis=0).max(), size.sum(axis=1).max())
-    steps = ceil(norm / 2)
-    for _ in range(steps):
-        term, x, order, bound = x, x.copy(), 1, norm / steps
-        while bound > 1e-17:
-            term = multiply(exponent, term)
-            term /= order * steps
-            x += term
-            order += 1
-            bound *= norm / (steps * order)
-    return x
+    @cached_property
+    def _derivatives(self) -> list[list["_Series"]]:
+        """The derivative of exp(M) along W is the upper right block of exp([[M, W], [0, M]])."""
+        exponent, matrices = self._exponent, self.process.matrices
+        sides = (exponent, matrices), (exponent.T, [w.T for w in matrices])
+        return [[_Series(sparse.block_array([[m, w], [None, m]])) for w in ws] for m, ws in sides]
+
+
+class _Series:
+    """exp(M) to rounding error, as Taylor series in steps of norm at most two."""
+
+    def __init__(self, exponent: sparse.sparray) -> None:
+        size = abs(exponent)
+        self._norm = min(size.sum(axis=0).max(), size.sum(axis=1).max())
+        self._exponent = Rows.of(exponent)
+
+    def times(self, x: FloatArray, sign: int = 1) -> FloatArray:
+        """exp(±M)x."""
+        steps = ceil(self._norm / 2)
+        for _ in range(steps):
+            term, x, order, bound = x, x.copy(), 1, self._norm / steps
+            while bound > 1e-17:
+                term = self._exponent.times(term)
+                term *= sign / (order * steps)
+                x += term
+                order += 1
+                bound *= self._norm / (steps * order)
+        return x

@@ -8,7 +8,6 @@ Everything needed is a sum over the columns of some matrix, and so follows from 
 matrix to probes: every unit vector for the exact value, or a few vectors of random signs.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -47,11 +46,22 @@ def exact_sums(point: Point, linear: FloatArray, progress: bool | None) -> FormS
     """The sums from every unit vector, a block at a time. `linear` holds the aᵢ as columns."""
     size, forms = len(linear), len(point.delta) + 1
     traces, diagonals = np.zeros((forms, forms)), np.empty((size, forms))
+    projection, dummies, lags = point.projection, point.problem.dummies, len(point.problem.lag)
     cubes, fourths, variances = 0.0, 0.0, np.zeros(len(point.residuals))
     for block in progress_bar(list(column_blocks(size, size)), progress, label="Covariance"):
-        block_traces, images, q = _probe(point, unit_vectors(size, block))
-        traces += block_traces
-        diagonals[block] = np.transpose([image[block].diagonal() for image in images])
+        z = point.serial.rotate(unit_vectors(size, block))
+        fit = projection.coefficients(z)
+        p = z - projection.expand(fit)
+        backward, halves = _symmetric_parts(point, p)
+        # Only products of projected columns are wanted, so they are never formed.
+        loads = [projection.loads(half) for half in halves]
+        traces += 2 * _gram([*halves, p], [*halves, p])
+        traces[:-1, :-1] -= 2 * _gram(loads, [projection.factor.solve(one) for one in loads])
+        # A lag's form acts on Pz + Nz, and the others on Pz.
+        widened = p + point.whiten(dummies.effects @ fit[len(dummies.missing) :])
+        for k, column in enumerate([*backward, p]):
+            diagonals[block, k] = np.einsum("ij,ij->j", column, widened if k < lags else p)
+        q = point.to_responses(p)
         squares = q * q
         cubes += float(np.vdot(squares, q))
         fourths += float(np.vdot(squares, squares))
@@ -63,13 +73,23 @@ def exact_sums(point: Point, linear: FloatArray, progress: bool | None) -> FormS
 def simulated_sums(point: Point, linear: FloatArray, rng: np.random.Generator) -> FormSums:
     """Unbiased estimates of the sums from one batch of random signs."""
     probes = _SIGNS[rng.integers(8, size=len(linear))]
-    traces, images, q = _probe(point, probes)
-    draws = [image * probes for image in images]
+    projection = point.projection
+    p = projection.residual(point.serial.rotate(probes))
+    backward, halves = _symmetric_parts(point, p)
+    images = [*map(projection.residual, halves), p]
+    traces = 2 * _gram(images, images)
+    if len(point.problem.moved_effects):
+        for k in range(len(point.problem.lag)):
+            # NᵀFᵀPz, since PFN has the diagonal of its transpose.
+            loads = projection.loads(backward[k])
+            loads[: len(point.problem.dummies.missing)] = 0
+            images[k] += projection.expand(projection.factor.solve(loads))
+    draws = [point.serial.rotate(image, transpose=True) * probes for image in images]
     diagonals = np.transpose([np.einsum("ij->i", draw) for draw in draws])
     # Only products of different probes are free of the noise's own variance.
     pairs = BATCH * (BATCH - 1)
-    products = (diagonals.T @ diagonals - _gram(draws)) / pairs
-    q = np.ascontiguousarray(q.T)
+    products = (diagonals.T @ diagonals - _gram(draws, draws)) / pairs
+    q = np.ascontiguousarray(point.to_responses(p).T)
     squares = q * q
     variances = squares.sum(axis=0)
     powers = [
@@ -80,29 +100,15 @@ def simulated_sums(point: Point, linear: FloatArray, rng: np.random.Generator) -
     return FormSums(traces / BATCH, linear.T @ diagonals / BATCH, products, np.array(powers))
 
 
-def _probe(point: Point, z: FloatArray) -> tuple[FloatArray, list[FloatArray], FloatArray]:
-    """For probes z: their terms of the traces, Φ̃z for matrices with the diagonals φ, and Qz."""
-    projection, serial, dummies = point.projection, point.serial, point.problem.dummies
-    p = projection.residual(serial.rotate(z))
+def _symmetric_parts(point: Point, p: FloatArray) -> tuple[list[FloatArray], list[FloatArray]]:
+    """Fᵀp, and ½(F + Fᵀ)p, for each coefficient."""
     backward = point.transposed_actions(p)
-    halves = [
-        projection.residual((a + b) / 2) for a, b in zip(point.actions(p), backward, strict=True)
-    ] + [p]
-    traces = 2 * _gram(halves)
-    if len(point.problem.moved_effects):
-        for k in range(len(point.problem.lag)):
-            # NᵀFᵀPz, where N keeps the effects' part of the fit on Z.
-            loads = projection.loads(backward[k])
-            loads[: len(dummies.missing)] = 0
-            halves[k] += projection.expand(projection.factor.solve(loads))
-    images = [serial.rotate(half, transpose=True) for half in halves]
-    return traces, images, point.lag.apply(point.whiten(p, True), True)
+    return backward, [(a + b) / 2 for a, b in zip(point.actions(p), backward, strict=True)]
 
 
-def _gram(arrays: Iterable[FloatArray]) -> FloatArray:
-    flat = [array.ravel() for array in arrays]
-    gram = np.empty((len(flat), len(flat)))
-    for i, left in enumerate(flat):
-        for j in range(i + 1):
-            gram[i, j] = gram[j, i] = left @ flat[j]
+def _gram(left: list[FloatArray], right: list[FloatArray]) -> FloatArray:
+    """The inner products of two lists of arrays, known to form a symmetric matrix."""
+    gram = np.empty((len(left), len(left)))
+    for i, j in zip(*np.tril_indices(len(left)), strict=True):
+        gram[i, j] = gram[j, i] = np.vdot(left[i], right[j])
     return gram

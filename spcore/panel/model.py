@@ -30,11 +30,12 @@ from spcore.inference.optimize import check_stopping_rule
 from spcore.panel import covariance
 from spcore.panel.effects import EFFECT_NAMES, build_effects
 from spcore.panel.estimation import estimate
-from spcore.panel.filters import FORMS, SpatialProcess, multiply
+from spcore.panel.filters import FORMS, SpatialProcess
 from spcore.panel.gaps import find_gaps, gap_notices
 from spcore.panel.layout import Layout, effect_values
 from spcore.panel.network import ABSENT, Network, by_position, read_networks, unit_ids
 from spcore.panel.results import PanelResult, fitted_cells
+from spcore.panel.rows import Rows
 from spcore.panel.scores import Problem
 from spcore.panel.simulation import draw_response
 
@@ -215,7 +216,7 @@ class Panel:
 
     @property
     def _durbin_lags(self) -> list[Any]:
-        return [partial(multiply, matrix) for matrix in self._durbin]
+        return [Rows.of(matrix).times for matrix in self._durbin]
 
     def __repr__(self) -> str:
         n, periods = self._layout.grid.shape

@@ -13,6 +13,7 @@ from spcore._data import (
     check_diagonal,
     counted,
     describe_labels,
+    find_ids,
     match_ids,
     weights_list,
     weights_matrix,
@@ -20,7 +21,6 @@ from spcore._data import (
 from spcore._typing import BoolArray
 from spcore.exceptions import InputError
 from spcore.weights import Weights, as_weights
-from spcore.weights._ids import find_ids
 
 ABSENT = ("error", "unlink", "rescale")
 

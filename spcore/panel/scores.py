@@ -29,7 +29,7 @@ _BLOCK_SIZE = 2**17
 
 def column_blocks(count: int, height: int) -> Iterator[IntArray]:
     """0 … count − 1 in runs that suit arrays with `height` rows."""
-    width = max(_BLOCK_SIZE // height, 32 if height < 100_000 else 8)
+    width = max(_BLOCK_SIZE // height, 64 if height < 100_000 else 8)
     for start in range(0, count, width):
         yield np.arange(start, min(start + width, count))
 
@@ -141,6 +141,10 @@ class Point:
         if transpose:
             return self.error.apply(self.serial.whiten(x, True), True)
         return self.serial.whiten(self.error.apply(x))
+
+    def to_responses(self, x: FloatArray) -> FloatArray:
+        """(LBA)ᵀx. For a projected x it is zero at the missing cells."""
+        return self.lag.apply(self.whiten(x, True), True)
 
     def lag_actions(self, x: FloatArray) -> list[FloatArray]:
         """LBGx for each lag."""

@@ -1,0 +1,47 @@
+/* A matrix in compressed rows times a dense block, with the sums kept in registers. */
+#ifndef SPCORE_ROW_PRODUCT_H
+#define SPCORE_ROW_PRODUCT_H
+
+#include "kronecker.h"
+
+/* Columns j to j + count * WIDTH of one row of the product. */
+BODY void row_strip(const int64_t *indices, const double *data, int64_t first, int64_t last,
+                    const double *x, int64_t width, double *out, const int count) {
+    vec sum[8];
+    for (int k = 0; k < count; k++) sum[k] = (vec){0};
+    for (int64_t p = first; p < last; p++)
+        for (int k = 0; k < count; k++) sum[k] += data[p] * AT(x + indices[p] * width + k * WIDTH);
+    for (int k = 0; k < count; k++) AT(out + k * WIDTH) = sum[k];
+}
+
+BODY double rows_times_body(const int64_t *indptr, const int64_t *indices, const double *data,
+                            int64_t low, int64_t high, const double *x, int64_t width,
+                            double *out) {
+    for (int64_t i = low; i < high; i++) {
+        const int64_t first = indptr[i], last = indptr[i + 1];
+        double *row = out + i * width;
+        int64_t j = 0;
+        for (; j + 8 * WIDTH <= width; j += 8 * WIDTH)
+            row_strip(indices, data, first, last, x + j, width, row + j, 8);
+        for (; j + 2 * WIDTH <= width; j += 2 * WIDTH)
+            row_strip(indices, data, first, last, x + j, width, row + j, 2);
+        /* A last strip steps back over finished columns rather than go one number at a time. */
+        for (; j < width && width >= WIDTH; j += WIDTH) {
+            const int64_t start = j + WIDTH <= width ? j : width - WIDTH;
+            row_strip(indices, data, first, last, x + start, width, row + start, 1);
+        }
+        for (; j < width; j++) {
+            double sum = 0;
+            for (int64_t p = first; p < last; p++) sum += data[p] * x[indices[p] * width + j];
+            row[j] = sum;
+        }
+    }
+    return 0;
+}
+
+DISPATCH(rows_times,
+         (const int64_t *indptr, const int64_t *indices, const double *data, int64_t low,
+          int64_t high, const double *x, int64_t width, double *out),
+         (indptr, indices, data, low, high, x, width, out))
+
+#endif

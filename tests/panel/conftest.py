@@ -1,0 +1,106 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.linalg import expm
+
+import spcore as sp
+from reference import panel as reference
+
+
+def _asymmetric(rng, n, standardized):
+    w = np.zeros((n, n))
+    for i in range(n):
+        w[i, rng.choice(np.delete(np.arange(n), i), 3, replace=False)] = rng.uniform(0.2, 1, 3)
+    return w / w.sum(axis=1, keepdims=True) if standardized else w / 2
+
+
+def _make_panel(
+    seed=0,
+    n=24,
+    periods=5,
+    lags=1,
+    errors=1,
+    ma=0,
+    changing=True,
+    standardized=True,
+    missing=0.25,
+    effects="twoway",
+    form="autoregressive",
+):
+    """A panel with skewed errors, as arrays, as a shuffled table and as the dense reference."""
+    rng = np.random.default_rng(seed)
+
+    def draw_weights():
+        if changing:
+            return [_asymmetric(rng, n, standardized) for _ in range(periods)]
+        return [_asymmetric(rng, n, standardized)] * periods
+
+    def spread(matrices, size, t):
+        total = sum((size * w[t] / len(matrices) for w in matrices), np.zeros((n, n)))
+        return expm(total) if form == "exponential" else np.linalg.inv(np.eye(n) - total)
+
+    w, m = [draw_weights() for _ in range(lags)], [draw_weights() for _ in range(errors)]
+    x = rng.normal(1, 1.5, (n, periods, 2))
+    e = (rng.chisquare(4, (n, periods + ma)) - 4) / np.sqrt(8)
+    v = sum(0.3**j * e[:, ma - j : ma - j + periods] for j in range(ma + 1))
+    mean = x @ [1, -0.5] + (effects != "time") * rng.normal(size=(n, 1))
+    mean += (effects != "unit") * rng.normal(size=periods)
+    full = np.column_stack(
+        [spread(w, 0.35, t) @ (mean[:, t] + spread(m, 0.25, t) @ v[:, t]) for t in range(periods)]
+    )
+    gaps = rng.random((n, periods)) < missing
+    gaps[(~gaps).sum(axis=1) < 2] = False
+    y = np.where(gaps, np.nan, full)
+
+    ids = np.array([f"u{i}" for i in rng.permutation(n)])
+    frame = pd.DataFrame(
+        {
+            "unit": np.repeat(ids, periods),
+            "year": np.tile(2000 + np.arange(periods), n),
+            "y": y.ravel(),
+            "x1": x[..., 0].ravel(),
+            "x2": x[..., 1].ravel(),
+        }
+    ).sample(frac=1, random_state=seed)
+
+    def labelled(matrix):
+        order = rng.permutation(n)
+        return sp.Weights(matrix[order][:, order], ids[order])
+
+    def argument(networks, convert, first):
+        listed = [
+            {first + t: convert(one) for t, one in enumerate(net)} if changing else convert(net[0])
+            for net in networks
+        ]
+        return listed[0] if len(listed) == 1 else listed or None
+
+    options = {"effects": effects, "ma": ma, "form": form}
+    by_label = {"lag": argument(w, labelled, 2000), "error": argument(m, labelled, 2000)}
+    by_position = {"lag": argument(w, np.asarray, 0), "error": argument(m, np.asarray, 0)}
+
+    def model(data=frame, formula="y ~ x1 + x2", **changes):
+        return sp.Panel(formula, data, unit="unit", time="year", **(options | by_label | changes))
+
+    def array_model(y=y, x=x, **changes):
+        return sp.Panel.from_arrays(y, x, **(options | by_position | changes))
+
+    dense = reference.Model(y, x, w, m, effects, ma, form == "exponential")
+    return SimpleNamespace(
+        y=y,
+        x=x,
+        w=w,
+        m=m,
+        ids=ids,
+        frame=frame,
+        model=model,
+        array_model=array_model,
+        dense=dense,
+        **by_label,
+    )
+
+
+@pytest.fixture(scope="session")
+def make_panel():
+    return _make_panel
