@@ -96,6 +96,8 @@ def _check_rank(equations: Equations, order: IntArray, dependent: BoolArray) -> 
     def listed(mask: BoolArray) -> str:
         return f"{counted(int(mask.sum()), 'unit')}: {describe_labels(equations.units[mask])}"
 
+    if dependent[:, -1].any() and (flat := np.ptp(equations.y, axis=1) == 0).any():
+        raise InputError(f"The response is constant over time within {listed(flat)}.")
     for j, position in enumerate(order):
         bad = dependent[:, j] & equations.present[:, position]
         if not bad.any():
@@ -114,6 +116,6 @@ def _check_rank(equations: Equations, order: IntArray, dependent: BoolArray) -> 
         )
     if dependent[:, -1].any():
         raise InputError(
-            f"The response is constant, or fitted exactly, within {listed(dependent[:, -1])}. "
+            f"The response is fitted exactly within {listed(dependent[:, -1])}. "
             "The likelihood then has no maximum, so remove those units."
         )

@@ -3,15 +3,18 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from spcore._typing import BoolArray, FloatArray, IntArray
+from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import FactorizationError, ParameterSpaceError
 from spcore.hsar.concentration import Concentration
 from spcore.hsar.equations import Equations
 from spcore.hsar.likelihood import Block, Likelihood, split_into_blocks
 from spcore.inference import Optimum, maximize, progress_bar
+
+_DAMPING = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +75,7 @@ def solve(
     converged = np.ones(equations.n, dtype=bool)
     logdet, iterations = 0.0, 0
     for block in progress_bar(blocks, progress, label="Fitting"):
-        optimum = best_optimum(Likelihood(block, concentration, periods), searched, search)
+        optimum = best_optimum(block, concentration, periods, search)
         psi[block.units] = block.spread(optimum.x)
         converged[block.units] = optimum.converged and block.contains(optimum.x)
         logdet += optimum.state
@@ -94,49 +97,57 @@ def solve(
     )
 
 
-def best_optimum(likelihood: Likelihood, searched: IntArray, search: Search) -> Optimum:
+def best_optimum(
+    block: Block, concentration: Concentration, periods: int, search: Search
+) -> Optimum:
     """Climb from zero and from each extra start, and keep the best point of each component."""
-    block = likelihood.block
 
     def own(table: FloatArray) -> FloatArray:
-        return table[block.units][:, searched][block.present]
+        return table[block.units][:, concentration.searched][block.present]
 
     lower, upper = own(search.lower), own(search.upper)
+    origin = np.clip(0.0, lower, upper)
+    likelihood = Likelihood(block, concentration, periods, lower, upper)
 
-    def climb(start: FloatArray) -> Optimum:
+    def climb(start: FloatArray, damping: float) -> Optimum:
+        objective = partial(likelihood, damping=damping)
         return maximize(
-            likelihood, start, lower=lower, upper=upper, tol=search.tol, max_iter=search.max_iter
+            objective, start, lower=lower, upper=upper, tol=search.tol, max_iter=search.max_iter
         )
 
-    origin = np.clip(0.0, lower, upper)
-    first = climb(origin)
-    if not search.starts:
-        return first
-    best, heights = first.x, likelihood.by_component(first.x)
+    # If the box holds singular filters, a full step can land in a poor basin. Neither the damped
+    # search nor the plain one is then always the better, so both are tried.
+    damping = 0.0 if block.is_safe(np.maximum(-lower, upper)) else _DAMPING
+    first = climb(origin, damping)
+    others = [climb(origin, 0.0).x] if damping else []
     for start in search.starts:
-        found = climb(_pull_inside(block, np.clip(own(start), lower, upper), origin)).x
-        if block.contains(found):
-            values = likelihood.by_component(found)
-            better = values > heights + 1e-10
-            best, heights = np.where(better, found, best), np.where(better, values, heights)
-    return first if (best == first.x).all() else climb(best)
+        others.append(
+            climb(_pull_inside(block, np.clip(own(start), lower, upper), origin), damping).x
+        )
+    if not others:
+        return first
+    points = np.array([first.x, *others])
+    heights = np.array([likelihood.by_component(point) for point in points])
+    heights[0] += 1e-10
+    best = points[heights.argmax(axis=0), np.arange(block.m)]
+    return first if (best == first.x).all() else climb(best, damping)
 
 
 def profile(
     solution: Solution, search: Search, unit: int, term: int, values: FloatArray
 ) -> FloatArray:
     """The highest log-likelihood with one coefficient held at each of `values`; NaN if none."""
-    concentration = solution.concentration
+    concentration, periods = solution.concentration, solution.equations.periods
     block = next(block for block in solution.blocks if unit in block.units)
-    likelihood = Likelihood(block, concentration, solution.equations.periods)
-    peak = likelihood(solution.psi[block.units][block.present])[0]
+    psi = solution.psi[block.units][block.present]
+    peak = Likelihood(block, concentration, periods, psi, psi)(psi)[0]
     lower, upper = search.lower.copy(), search.upper.copy()
     held = replace(search, lower=lower, upper=upper, starts=[solution.coefficients])
     heights = np.full(len(values), np.nan)
     for j, value in enumerate(values):
         lower[unit, term] = upper[unit, term] = value
         with suppress(ParameterSpaceError, FactorizationError):
-            optimum = best_optimum(likelihood, concentration.searched, held)
+            optimum = best_optimum(block, concentration, periods, held)
             if optimum.converged and block.contains(optimum.x):
                 heights[j] = solution.loglik + optimum.value - peak
     return heights

@@ -27,6 +27,8 @@ from spcore.linalg import Factor, SpatialFilter, analyze
 _PACKED = 32
 # Up to this many coefficients the search forms the Hessian; beyond, it uses products with it.
 _DENSE_HESSIAN = 250
+# Without bounds the likelihood can rise for ever as an equation turns into one for a neighbour.
+_RUNAWAY = 1e3
 
 
 class Block:
@@ -74,22 +76,26 @@ class Block:
         return np.bincount(self._position, entries, self.analysis.nnz).astype(float, copy=False)
 
     def factor(self, psi: FloatArray) -> Factor:
-        """Factor S, or raise `ParameterSpaceError` if ψ is evidently beyond a singularity."""
+        """Factor S, or raise `ParameterSpaceError` if its determinant is negative."""
         values = -self.feedback(psi)
-        dominant = self.analysis.row_sums(np.abs(values)).max() < 1
         values[self.analysis.diagonal] += 1
         factor = self.analysis.lu(values)
-        # Crossing two singularities restores the determinant's sign, but not the minors' nearby.
-        if not dominant and (factor.sign < 0 or factor.inverse().diagonal().min() <= 0):
+        if factor.sign < 0:
             raise ParameterSpaceError("The spatial coefficients lie outside the parameter space.")
         return factor
 
+    def is_safe(self, sizes: FloatArray) -> bool:
+        """Whether condition (8) keeps S non-singular for every ψ with |ψ| ≤ `sizes`."""
+        reach = sizes[self._coefficient] * np.abs(self.rows.data)
+        return bool(np.bincount(self.owner[self._coefficient], reach, self.n).max() < 1)
+
     def contains(self, psi: FloatArray) -> bool:
-        """Whether S stays non-singular all the way from zero to ψ."""
-        values = self.feedback(psi)
-        if self.analysis.row_sums(np.abs(values)).max() < 1:
+        """Whether ψ is of a sane size, and S stays non-singular all the way to it from zero."""
+        if self.is_safe(np.abs(psi)):
             return True
-        return SpatialFilter([self.analysis.matrix(values)]).contains([1.0])
+        if not self.is_safe(np.abs(psi) / _RUNAWAY):
+            return False
+        return SpatialFilter([self.analysis.matrix(self.feedback(psi))]).contains([1.0])
 
     def own_multipliers(self, inverse: FloatArray) -> FloatArray:
         """G[a, u(a)] from the entries of S⁻¹ on the pattern, or its derivative from theirs."""
@@ -144,20 +150,30 @@ def split_into_blocks(equations: Equations, searched: IntArray) -> Iterator[Bloc
 class Likelihood:
     """ℓ(ψ) of one block, as an objective for `maximize`."""
 
-    def __init__(self, block: Block, concentration: Concentration, periods: int) -> None:
-        self.block, self.periods = block, periods
+    def __init__(
+        self,
+        block: Block,
+        concentration: Concentration,
+        periods: int,
+        lower: FloatArray,
+        upper: FloatArray,
+    ) -> None:
+        self.block, self.periods, self.lower, self.upper = block, periods, lower, upper
         self._triangle = concentration.lag_triangle[block.units]
         self._target = concentration.lag_target[block.units]
         self._least_ssr = concentration.least_ssr[block.units]
         moments = np.einsum("ica,icb->iab", self._triangle, self._triangle)
         self._moments = moments[block.pairs]
 
-    def __call__(self, psi: FloatArray) -> tuple[float, FloatArray, Any, float]:
+    def __call__(
+        self, psi: FloatArray, damping: float = 0.0
+    ) -> tuple[float, FloatArray, Any, float]:
         """The value up to a constant, the gradient, a Hessian, and log|S|.
 
         The data's part of the exact Hessian is −L̃ᵀL̃/σ² + 2ggᵀ/T, with g = L̃ᵀε/σ². Here g is
         replaced by T·G[a, u(a)], which it equals at a maximum. Convergence stays quadratic, and
         far from the maximum the matrix stays negative definite where the exact one would not.
+        `damping` adds curvature in proportion to each unit's gradient, which shortens early steps.
         """
         block, periods = self.block, self.periods
         factor = block.factor(psi)
@@ -174,14 +190,27 @@ class Likelihood:
         else:
             own = block.own_multipliers(factor.inverse().values)
         first, second = block.siblings
-        within = self._moments * precision[first] - 2 * periods * own[first] * own[second]
+        gradient = pull - periods * own
+        weight = precision
+        if damping:
+            weight = precision * (1 + damping * self._remoteness(psi, gradient, precision))
+        within = self._moments * weight[first] - 2 * periods * own[first] * own[second]
         hessian: Any
         if dense:
             hessian = -periods * block.crossed(multipliers)
             hessian[first, second] -= within
         else:
             hessian = HessianProduct(block, factor, periods, own, within)
-        return value, pull - periods * own, hessian, factor.logdet
+        return value, gradient, hessian, factor.logdet
+
+    def _remoteness(
+        self, psi: FloatArray, gradient: FloatArray, precision: FloatArray
+    ) -> FloatArray:
+        """How far each unit's own Newton step would move its errors, relative to their size."""
+        free = np.where(gradient < 0, psi > self.lower, psi < self.upper)
+        scaled = self.block.spread(gradient * free / np.sqrt(self.periods * precision))
+        whitened = np.linalg.solve(self._triangle.mT, scaled[..., None])[..., 0]
+        return np.sqrt(np.vecdot(whitened, whitened))[self.block.owner]
 
     def _misfit(self, psi: FloatArray) -> FloatArray:
         return self._target - np.vecdot(self._triangle, self.block.spread(psi)[:, None])
@@ -189,6 +218,8 @@ class Likelihood:
     def by_component(self, psi: FloatArray) -> FloatArray:
         """For each coefficient, ℓ/T of the component that it belongs to, up to a constant."""
         block, misfit = self.block, self._misfit(psi)
+        if not block.contains(psi):
+            return np.full(block.m, -np.inf)
         labels, component = np.unique(block.component, return_inverse=True)
         values: Any = -0.5 * np.bincount(
             component, np.log1p(np.vecdot(misfit, misfit) / self._least_ssr)

@@ -12,7 +12,7 @@ from spcore.exceptions import InputError
 from spcore.hsar.concentration import concentrate
 from spcore.hsar.estimation import Search, Solution, solve
 from spcore.inference import coefficient_table, standard_errors
-from spcore.inference.hypotheses import _linear_restrictions
+from spcore.inference.hypotheses import linear_restrictions
 
 
 def mean_group(values: FloatArray) -> tuple[FloatArray, FloatArray, IntArray]:
@@ -68,7 +68,7 @@ def combine(
 def _linear_form(names: Sequence[str], text: Any) -> tuple[FloatArray, float]:
     if not isinstance(text, str):
         raise TypeError(f"A combination is text such as 'lag + space_time_lag', not {text!r}.")
-    matrix, target, _ = _linear_restrictions(names, text)
+    matrix, target, _ = linear_restrictions(names, text)
     if len(matrix) != 1:
         raise InputError(f"{text!r} holds several combinations: give them as a list.")
     return matrix[0], -target[0]

@@ -15,8 +15,10 @@ from spcore._data import (
     build_design,
     capture_context,
     check_option,
+    counted,
     describe_labels,
     match_ids,
+    warn_about_data,
     weights_list,
 )
 from spcore._threads import serial_blas
@@ -50,7 +52,7 @@ class HSAR:
     unit, time
         The columns that hold the weights' ids and the period.
     lag
-        The weights, or a list of them. They may have islands and a non-zero diagonal.
+        The weights, or a list of them. They may have islands.
     time_lags, space_time_lags
         The lags of y and of Wy to include: a number p for 1 to p, or a list such as ``[1, 4]``.
         The first periods then serve only as lags.
@@ -58,6 +60,9 @@ class HSAR:
         True, or the terms whose spatial lags to include, and their weights if not those of `lag`.
     lag_by
         "unit", or "link" to estimate a coefficient for each non-zero of the weights.
+    allow_diagonal
+        Use weights with a non-zero diagonal (appendix D) without a warning. A unit that is linked
+        only to itself counts as an island.
 
     Examples
     --------
@@ -83,9 +88,10 @@ class HSAR:
         durbin: bool | Sequence[str] | None = None,
         durbin_weights: Any = None,
         lag_by: str = "unit",
+        allow_diagonal: bool = False,
     ) -> None:
         frame = as_frame(data)
-        self._read_options(lag, time_lags, space_time_lags, lag_by)
+        self._read_options(lag, time_lags, space_time_lags, lag_by, allow_diagonal)
         dynamic = bool(self.time_lags or self.space_time_lags)
         layout = TableLayout.of(frame, unit, time, self.weights[0].ids, dynamic)
         design = build_design(formula, frame, context=capture_context(1))
@@ -104,13 +110,14 @@ class HSAR:
         durbin: bool | Sequence[str] | None = None,
         durbin_weights: Any = None,
         lag_by: str = "unit",
+        allow_diagonal: bool = False,
     ) -> Self:
         """The model for y of shape (n, T) and x of shape (n, T, k), in the weights' order.
 
         x is used as given, so add a column of ones for fixed effects. It may be None.
         """
         model = cls.__new__(cls)
-        model._read_options(lag, time_lags, space_time_lags, lag_by)
+        model._read_options(lag, time_lags, space_time_lags, lag_by, allow_diagonal)
         design, ids = array_design(y, x, names, ndim=2), model.weights[0].ids
         if len(design.y) != len(ids):
             raise InputError(
@@ -120,7 +127,9 @@ class HSAR:
         model._assemble(design, ArrayLayout(ids.rename("unit")), durbin, durbin_weights)
         return model
 
-    def _read_options(self, lag: Any, time_lags: Any, space_time_lags: Any, lag_by: str) -> None:
+    def _read_options(
+        self, lag: Any, time_lags: Any, space_time_lags: Any, lag_by: str, allow_diagonal: bool
+    ) -> None:
         check_option("lag_by", lag_by, ("unit", "link"))
         self.weights, self.lag_names = weights_list(lag, "lag")
         if not self.weights:
@@ -129,12 +138,13 @@ class HSAR:
             raise InputError('With lag_by="link", give one weights matrix that holds every link.')
         self.time_lags = lag_orders(time_lags, "time_lags")
         self.space_time_lags = lag_orders(space_time_lags, "space_time_lags")
-        self.lag_by = lag_by
+        self.lag_by, self.allow_diagonal = lag_by, allow_diagonal
 
     def _assemble(self, design: Design, layout: Layout, durbin: Any, durbin_weights: Any) -> None:
         ids, by_link = self.weights[0].ids, self.lag_by == "link"
         matrices = [
-            _linked(w, ids, name) for w, name in zip(self.weights, self.lag_names, strict=True)
+            _linked(w, ids, name, self.allow_diagonal)
+            for w, name in zip(self.weights, self.lag_names, strict=True)
         ]
         if by_link and matrices[0].diagonal().any():
             raise InputError("A unit's link to itself has no coefficient: use without_diagonal().")
@@ -159,7 +169,10 @@ class HSAR:
         if durbin_weights is not None:
             weights, names = weights_list(durbin_weights, "durbin_weights")
             ids = self.weights[0].ids
-            matrices = [_linked(w, ids, name) for w, name in zip(weights, names, strict=True)]
+            matrices = [
+                _linked(w, ids, name, self.allow_diagonal)
+                for w, name in zip(weights, names, strict=True)
+            ]
         # Only the names and the pairing are wanted here: the terms make their own spatial lags.
         numbered = any(name.endswith("]") for name in names)
         lagged = add_durbin(design, [np.asarray] * len(matrices), durbin, numbered=numbered)
@@ -245,7 +258,7 @@ class HSAR:
         return self._layout.from_grid(y, self.response)
 
 
-def _linked(weights: Weights, ids: pd.Index, name: str) -> sparse.csr_array:
+def _linked(weights: Weights, ids: pd.Index, name: str, allow_diagonal: bool) -> sparse.csr_array:
     """The matrix in the order of `ids`. A unit that is linked only to itself becomes an island."""
     if not weights.ids.equals(ids):
         if weights.n != len(ids):
@@ -253,9 +266,16 @@ def _linked(weights: Weights, ids: pd.Index, name: str) -> sparse.csr_array:
         match_ids(ids, weights.ids, what="the first weights", where=name)
         weights = weights.subset(ids)
     matrix = weights.sparse
-    alone = (np.diff(matrix.indptr) == 1) & (matrix.diagonal() != 0)
+    own = matrix.diagonal() != 0
+    alone = own & (np.diff(matrix.indptr) == 1)
     matrix.data[matrix.indptr[:-1][alone]] = 0
     matrix.eliminate_zeros()
     if matrix.nnz == 0:
         raise InputError(f"The {name} weights have no links: every unit is an island.")
+    if own.any() and not allow_diagonal:
+        warn_about_data(
+            f"The {name} weights have a non-zero diagonal for {counted(int(own.sum()), 'unit')}: "
+            f"{describe_labels(ids[own])}. If that is meant, pass allow_diagonal=True; otherwise "
+            "use Weights(...).without_diagonal(), and then standardise."
+        )
     return matrix

@@ -348,7 +348,7 @@ class HSARResult(Result):
             ("Units, periods", f"{equations.n:,}, {equations.periods:,}"),
             ("Units averaged", f"{averaged:,}"),
             *(
-                (f"Weights ({name})", weights.describe())
+                (f"Lag weights{name[3:]}", weights.describe())
                 for name, weights in zip(model.lag_names, model.weights, strict=True)
             ),
         ]

@@ -9,7 +9,12 @@ from scipy import linalg
 
 from reference import hsar as reference
 from spcore import HSAR, Weights
-from spcore.exceptions import BoundaryWarning, ConvergenceWarning, IdentificationWarning
+from spcore.exceptions import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    DataWarning,
+    IdentificationWarning,
+)
 from spcore.hsar import likelihood
 
 
@@ -94,7 +99,9 @@ def test_coefficients_by_link(sample):
 def test_diagonal_weights_follow_appendix_d(sample):
     own = np.linspace(0.1, 0.5, 8)
     w = sample.w + np.diag(own)
-    fit, plain = (sample.model(lag=matrix).fit(bounds=(-2, 2)) for matrix in (w, sample.w))
+    with pytest.warns(DataWarning, match="diagonal for 8 units"):
+        sample.model(lag=w)
+    fit, plain = sample.model(lag=w, allow_diagonal=True).fit(), sample.model().fit()
     dotted = plain.unit_params.loc[sample.ids]
     psi = dotted["lag"] / (1 + dotted["lag"] * own)
     expected = dotted.mul(1 - psi * own, axis=0).assign(lag=psi)
@@ -140,7 +147,7 @@ def test_derivatives_of_the_concentrated_likelihood(new_sample, monkeypatch, pro
     fit = sample.model(lag=[sample.w, np.eye(120, k=2)], time_lags=1).fit()
     monkeypatch.setattr(likelihood, "_DENSE_HESSIAN", 0 if products else 1000)
     (block,) = fit.solution.blocks
-    objective = likelihood.Likelihood(block, fit.solution.concentration, 119)
+    objective = likelihood.Likelihood(block, fit.solution.concentration, 119, -1, 1)
     peak, direction = fit.solution.psi[block.units][block.present], np.cos(np.arange(block.m))
     hessian = objective(peak)[2]
     assert isinstance(hessian, likelihood.HessianProduct) == products
@@ -279,3 +286,15 @@ def test_house_prices(data_dir):
     means = table.loc[["lag", "space_time_lag", "time_lag", "pop", "inc"], "estimate"]
     assert_allclose(means, [0.574, -0.495, 0.674, 0.266, 0.054], atol=5e-4)
     assert fit.stability()
+
+
+def test_house_prices_by_link(data_dir):
+    folder = data_dir / "us_house_prices"
+    w = Weights.from_edges(pd.read_csv(folder / "w75_approx.csv"))
+    data = pd.read_csv(folder / "defactored_w75_approx.csv").query("msacode in @w.ids")
+    options = {"unit": "msacode", "time": "quarter", "time_lags": 1, "space_time_lags": 1}
+    with pytest.warns(BoundaryWarning):
+        fit = HSAR("hp ~ pop + inc", data, lag=w, lag_by="link", **options).fit()
+    # This nests the model above, but its bounds admit singular filters.
+    assert fit.flags == {"boundary"} and fit.loglik > -32794.63
+    assert len(fit.link_tidy()) == 1192

@@ -46,6 +46,7 @@ def test_labels_without_an_order_serve_only_a_static_model(sample):
         (lambda d: d.assign(b=d.b.mask(d.id == "u4", 0)), "'b' is constant .* 1 unit: 'u4'"),
         (lambda d: d.assign(b=d.b.mask(d.id == "u6", 2 * d.a + 1)), "'b' is collinear .*: 'u6'"),
         (lambda d: d.assign(y=d.y.mask(d.id == "u0", d.a - d.b)), "fitted exactly.*: 'u0'"),
+        (lambda d: d.assign(y=d.y.mask(d.id == "u5", 1)), "response is constant.*: 'u5'"),
         (lambda d: d.assign(y=d.y.mask(d.t == 9)), "'y'"),
     ],
 )
@@ -59,7 +60,7 @@ def test_bad_models(sample):
         ({"lag": [sample.w, sample.w]}, r"'lag\[2\]' is collinear"),
         ({"lag": np.eye(8)}, "no links"),
         ({"lag": [sample.w, sample.m], "lag_by": "link"}, "one weights matrix"),
-        ({"lag": sample.w + np.eye(8), "lag_by": "link"}, "link to itself"),
+        ({"lag": sample.w + np.eye(8), "lag_by": "link", "allow_diagonal": True}, "link to itself"),
         ({"time_lags": -1}, "at least 0"),
         ({"space_time_lags": [0]}, "at least 1"),
         ({"durbin_weights": sample.m}, "needs durbin"),
