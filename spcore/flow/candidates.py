@@ -7,11 +7,19 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spcore._data import as_frame, column, describe_labels, float_array, match_ids
+from spcore._data import (
+    as_frame,
+    column,
+    describe_labels,
+    factorize_labels,
+    float_array,
+    match_ids,
+    sort_order,
+    unique_ids,
+)
 from spcore.exceptions import InputError
 from spcore.inference import Result
 from spcore.weights import Weights
-from spcore.weights._ids import factorize_labels, sort_order, unique_ids
 
 
 def share_weights(

@@ -7,6 +7,7 @@ With Gₐ = WₐS⁻¹, μ = Xβ + effects, and Q the projection that removes th
 Matrices here are in the order (β, λ, γ, ρ, σ²), before any restriction on the lags.
 """
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -28,9 +29,19 @@ _EFFECT_PROBES = 8000
 
 
 class LinearInference:
-    """The covariance and bias of a fit, which share their traces and solves."""
+    """The covariance and bias of a fit, which share their traces and solves.
 
-    def __init__(self, fit: LinearFit, names: tuple[str, ...]) -> None:
+    Estimates `corrected` for the effects nearly solve the scores less their expectation. The
+    Jacobian of those equations is Ω under normality rather than Σ, and their covariance is
+    evaluated at the corrected values. Neither change matters in the limit; at 25 places they
+    widen the standard errors by a tenth, to the spread that simulations show.
+    """
+
+    def __init__(
+        self, fit: LinearFit, names: tuple[str, ...], corrected: FloatArray | None = None
+    ) -> None:
+        self._corrected = corrected is not None
+        fit = fit if corrected is None else replace(fit, working=corrected)
         self._fit, self._names, self._problem = fit, names, fit.problem
         self._beta, self._delta, self._sigma2 = fit.problem.split(fit.working)
         k = len(self._beta)
@@ -119,16 +130,17 @@ class LinearInference:
     @cached_property
     def _inverse_information(self) -> tuple[FloatArray, tuple[Notice, ...]]:
         """Σ⁻¹, for Σ the expected negative Hessian of the likelihood with effects removed."""
-        information = self._mean_gram / self._sigma2 + self._quadratic_part(
-            -self._fit.logdet.hessian
-        )
-        information[-1, -1] -= self._removed / (2 * self._sigma2**2)
+        if self._corrected:
+            information = self._normal_part(self._traces.cross)
+        else:
+            information = self._normal_part(-self._fit.logdet.hessian)
+            information[-1, -1] -= self._removed / (2 * self._sigma2**2)
         return invert_information(self._restrict.T @ information @ self._restrict, self._names)
 
-    def _quadratic_part(self, cross_traces: FloatArray) -> FloatArray:
-        """σ⁴ tr(Pᵢ(Pⱼ + Pⱼ′)) for the scores' quadratic forms, given tr(QGₐQG_b)."""
-        part = np.zeros((len(self._restrict),) * 2)
-        part[self._lags, self._lags] = self._traces.gram + cross_traces
+    def _normal_part(self, cross_traces: FloatArray) -> FloatArray:
+        """Ω under normality, given tr(QGₐQG_b)."""
+        part = self._mean_gram / self._sigma2
+        part[self._lags, self._lags] += self._traces.gram + cross_traces
         part[self._lags, -1] = part[-1, self._lags] = self._traces.traces / self._sigma2
         part[-1, -1] = (self._problem.size - self._removed) / (2 * self._sigma2**2)
         return part
@@ -137,8 +149,9 @@ class LinearInference:
         """Ω, with the residuals' third and fourth cumulants."""
         sigma2, size, dummies = self._sigma2, self._problem.size, self._fit.dummies
         squares = self._residuals**2
-        third = np.vdot(squares, self._residuals) / size
-        fourth = np.vdot(squares, squares) / size - 3 * sigma2**2
+        rescale = sigma2 * size / squares.sum()
+        third = np.vdot(squares, self._residuals) / size * rescale**1.5
+        fourth = np.vdot(squares, squares) / size * rescale**2 - 3 * sigma2**2
 
         kept = self._problem.present if dummies is None else dummies.residual_diagonal()
         diagonals = [*self._traces.diagonals, kept / (2 * sigma2)]
@@ -148,8 +161,10 @@ class LinearInference:
             projected = diagonal if dummies is None else dummies.demean(diagonal[None])[0]
             mixed[:-1, column] = self._mean_columns.inner(projected)
             quartic[-4:, column] = [np.vdot(other, diagonal) for other in diagonals]
-        normal = self._mean_gram / sigma2 + self._quadratic_part(self._traces.cross)
-        return normal + (third * (mixed + mixed.T) + fourth * quartic) / sigma2**2
+        return (
+            self._normal_part(self._traces.cross)
+            + (third * (mixed + mixed.T) + fourth * quartic) / sigma2**2
+        )
 
     def _observed_information(self) -> FloatArray:
         """The negative Hessian of the likelihood at the estimates, in the free parameters."""

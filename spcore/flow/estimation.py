@@ -49,6 +49,16 @@ class Correction:
 
 
 @dataclass(frozen=True)
+class Corrected:
+    """Estimates after a correction; `description` is None if they were left as they were."""
+
+    params: FloatArray
+    description: str | None = None
+    notices: tuple[Notice, ...] = ()
+    error: float = 0.0
+
+
+@dataclass(frozen=True)
 class Estimate:
     """What a result is made from. `correction` describes the one applied, if any was."""
 
@@ -89,9 +99,10 @@ def estimate_linear(
     """The linear model's estimates."""
     fit = fit_linear(problem, settings)
     inference = LinearInference(fit, names)
-    covariance, notices = inference.covariance(cov_type)
-    analytical = partial(inference.bias, settings.seed)
-    return _corrected(problem, fit, covariance, notices, analytical, settings, correction)
+    corrected = _correct(problem, fit, partial(inference.bias, settings.seed), settings, correction)
+    if corrected.description and problem.effects and cov_type != "observed":
+        inference = LinearInference(fit, names, corrected.params)
+    return _assemble(fit, corrected, *inference.covariance(cov_type))
 
 
 def estimate_tobit(
@@ -107,36 +118,50 @@ def estimate_tobit(
     covariance, notices = fit.covariance(names)
     notices = (_separation_notices(fit, names) or notices) + _silent_notices(problem, places)
     analytical = partial(tobit_bias, fit, covariance, correction.order, correction.links)
-    return _corrected(problem, fit, covariance, notices, analytical, settings, correction)
+    corrected = _correct(problem, fit, analytical, settings, correction)
+    return _assemble(fit, corrected, covariance, notices)
 
 
-def _corrected(
-    problem: Problem,
+def _assemble(
     fit: LinearFit | TobitFit,
+    corrected: Corrected,
     covariance: FloatArray,
     notices: tuple[Notice, ...],
+) -> Estimate:
+    error = float(np.hypot(fit.convergence.error, corrected.error))
+    effects = fit.effects_at(corrected.params)
+    return Estimate(
+        params=corrected.params,
+        uncorrected=fit.params,
+        covariance=covariance,
+        effects=None if effects is None else effects.normalized(),
+        convergence=replace(fit.convergence, error=error),
+        correction=corrected.description,
+        notices=fit.convergence.notices + notices + corrected.notices + accuracy_notices(error),
+    )
+
+
+def _correct(
+    problem: Problem,
+    fit: LinearFit | TobitFit,
     analytical: Callable[[], Bias],
     settings: Settings,
     correction: Correction,
-) -> Estimate:
-    convergence, params, applied = fit.convergence, fit.params, None
-    regular = convergence.converged and not convergence.on_edge and np.isfinite(covariance).all()
-    wanted = correction.method == "bootstrap" or (correction.method and problem.effects)
-    if wanted and not regular:
-        message = "No bias correction was made, since it needs a regular interior maximum."
-        notices += (Notice("uncorrected", message, None),)
-    elif wanted:
-        bootstrap = correction.method == "bootstrap"
+) -> Corrected:
+    """The estimates less their bias, or as they are with a notice of why."""
+    bootstrap = correction.method == "bootstrap"
+    if not (bootstrap or (correction.method and problem.effects)):
+        return Corrected(fit.params)
+    bias = None
+    if fit.convergence.converged and not fit.convergence.on_edge:
         bias = _bootstrap_bias(problem, fit, settings, correction) if bootstrap else analytical()
-        refusal = _outside_notices(problem, params - bias.values)
-        notices += bias.notices + refusal
-        if not refusal:
-            params, applied = params - bias.values, correction.describe(problem)
-            convergence = replace(convergence, error=float(np.hypot(convergence.error, bias.error)))
-    effects = fit.effects_at(params)
-    effects = None if effects is None else effects.normalized()
-    notices = (*convergence.notices, *notices, *accuracy_notices(convergence.error))
-    return Estimate(params, fit.params, covariance, effects, convergence, applied, notices)
+    if bias is None or not np.isfinite(bias.values).all():
+        message = "No bias correction was made, since it needs a regular interior maximum."
+        return Corrected(fit.params, notices=(Notice("uncorrected", message, None),))
+    params = fit.params - bias.values
+    if refusal := _outside_notices(problem, params):
+        return Corrected(fit.params, notices=bias.notices + refusal)
+    return Corrected(params, correction.describe(problem), bias.notices, bias.error)
 
 
 def _outside_notices(problem: Problem, corrected: FloatArray) -> tuple[Notice, ...]:
@@ -210,8 +235,8 @@ def _silent_notices(problem: Problem, places: Places) -> tuple[Notice, ...]:
     if not parts:
         return ()
     message = (
-        f"Every flow is censored for {' and '.join(parts)}. Those effects are −∞, and their pairs "
-        "carry no information on the other parameters."
+        f"Every flow is censored for {' and '.join(parts)}. Those effects are -inf, and their "
+        "pairs carry no information on the other parameters."
     )
     return (Notice("infinite_effects", message, DataWarning),)
 

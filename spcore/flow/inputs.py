@@ -7,8 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from spcore._data import as_frame, check_option, float_array, match_ids, row_labels, weights_matrix
-from spcore._data.design import column_names
+from spcore._data import (
+    as_frame,
+    check_option,
+    column_names,
+    float_array,
+    match_ids,
+    real_array,
+    row_labels,
+    unique_ids,
+    weights_matrix,
+)
 from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import InputError
 from spcore.flow.columns import Columns, Group
@@ -24,8 +33,6 @@ from spcore.flow.table import Places, Rows, TableFormat, require_room
 from spcore.flow.terms import Geography
 from spcore.linalg import KroneckerFilter
 from spcore.weights import Weights, as_weights
-from spcore.weights._convert import real_array
-from spcore.weights._ids import unique_ids
 
 
 class Network(NamedTuple):

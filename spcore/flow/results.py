@@ -58,8 +58,8 @@ class Stability:
 class BaseFlowResult(Result):
     """What the results of the linear model and the Tobit share.
 
-    `params` are corrected for bias if `bias_correction` says how. The log-likelihood and the
-    covariance belong to the maximum, which is `uncorrected_params`. `route` is the way the
+    `params` are corrected for bias if `bias_correction` says how. The log-likelihood belongs
+    to the maximum, which is `uncorrected_params`. `route` is the way the
     log-determinant was found, and `approximation_error` is the most that simulated traces add
     to the error of any estimate, in standard errors.
     """

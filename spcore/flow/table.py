@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spcore._data import column, counted, describe_labels, match_ids
+from spcore._data import column, counted, describe_labels, find_ids, match_ids
 from spcore._memory import require_memory
 from spcore._typing import BoolArray, IntArray
 from spcore.exceptions import InputError
-from spcore.weights._ids import find_ids
 
 
 @dataclass(frozen=True, eq=False)

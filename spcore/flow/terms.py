@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from spcore._data import FormulaSpec, build_design
+from spcore._data import EARTH_RADIUS_KM, FormulaSpec, as_points, build_design
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
 from spcore.flow.table import Places
 from spcore.linalg import KroneckerFilter
-from spcore.weights._points import EARTH_RADIUS_KM, as_points
 
 # The level at which each one-place function varies, and whether it takes a spatial lag.
 CHANNELS = {

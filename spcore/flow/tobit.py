@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
+from scipy.special import ndtri
 
 from spcore._typing import FloatArray
 from spcore.exceptions import BoundaryWarning, ConvergenceError, ParameterSpaceError
@@ -149,7 +150,31 @@ def _least_squares_start(
     effects = None
     if projections is not None:
         effects = Effects(*(part @ likelihood.coefficients(theta) for part in projections))
+    theta, effects = _lowered(likelihood, theta, effects)
     return likelihood.point(theta, likelihood.cells(theta, effects), logdet(delta)), gram
+
+
+def _lowered(
+    likelihood: TobitLikelihood, theta: FloatArray, effects: Effects | None
+) -> tuple[FloatArray, Effects | None]:
+    """The start with its level lowered to explain the share of censored flows, if that is most.
+
+    Least squares puts the mean at the censoring point, where half the flows would be censored.
+    """
+
+    def depth(axis: int | None) -> FloatArray:
+        uncensored = np.count_nonzero(likelihood.uncensored, axis) + 0.5
+        share = uncensored / (np.count_nonzero(likelihood.informative, axis) + 1)
+        return np.minimum(ndtri(share), 0.0)
+
+    if effects is not None:
+        return theta, Effects(
+            effects.destination + depth(1), effects.origin + depth(0) - depth(None)
+        )
+    if likelihood.centred.constant is not None:
+        slot, value = likelihood.centred.constant
+        theta[slot] += depth(None) / value
+    return theta, None
 
 
 def _with_logdet(likelihood: TobitLikelihood, point: Point, logdet: LogDet) -> Point:
@@ -208,6 +233,15 @@ def _stable_step(
     flows = likelihood.problem.filter
     current = likelihood.coefficients(theta)[-4:]
     response = (likelihood.coefficient_jacobian(theta) @ root)[-4:]
+    # Early steps overshoot. Halving them from well inside the contraction bound spares most fits
+    # the eigenvalues, which for large asymmetric weights cost as much as several iterations.
+    if flows.contraction_bound(current[:3]) < current[3] / 2:
+        while (
+            flows.contraction_bound((target := current + response @ newton)[:3])
+            >= _EDGE * target[3]
+        ):
+            newton = newton / 2
+        return newton, False
     planes = np.empty((0, 4))
     step = newton
     for _ in range(_MAX_CUTS):

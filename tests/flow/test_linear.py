@@ -16,7 +16,7 @@ def dense_loglik(case, beta, delta, sigma2):
 def assert_matches(result, expected, tolerance=1e-6):
     assert_allclose(result.uncorrected_params, expected.params, atol=tolerance)
     assert_allclose(result.params, expected.corrected, atol=tolerance)
-    assert_allclose(result.cov, expected.cov, atol=tolerance)
+    assert_allclose(result.cov, expected.corrected_cov, atol=tolerance)
     assert result.loglik == pytest.approx(expected.loglik, abs=1e-8)
 
 
@@ -91,6 +91,7 @@ def test_effects_are_returned_by_place(case):
     assert_allclose(
         np.add.outer(into.to_numpy(), out_of.to_numpy()).ravel(), expected.effects, atol=1e-6
     )
+    assert_allclose(result.cov, expected.cov, atol=1e-6)
     assert into.mean() == pytest.approx(0, abs=1e-12)
     assert result.effects.notna().sum().tolist() == [11, 9]
 

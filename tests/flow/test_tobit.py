@@ -147,9 +147,9 @@ def test_stops_at_the_best_point_on_the_edge_of_the_stable_region(make_case):
 
 
 def test_estimates_may_break_the_contraction_bound(make_case):
-    case = make_case(15, 15, "symmetric", floor=0.0)
+    case = make_case(15, 15, "dense", floor=0.0)
     model = case.model(kind=sp.FlowTobit)
-    y = model.simulate([0.2, 1, 0.4, -0.3, 0.55, 0.45, -0.12, 0.3], rng=0)
+    y = model.simulate([0.2, 1, 0.4, -0.3, 0.65, 0.65, -0.55, 0.1], rng=0)
     result = case.model(kind=sp.FlowTobit, frame=case.frame.assign(y=y)).fit()
     report = result.stability()
     a = np.eye(225) - reference.spatial_filter(reference.lag_matrices(case.w, case.v), result.lags)

@@ -18,6 +18,7 @@ class Fit:
     cov: np.ndarray
     loglik: float
     effects: np.ndarray
+    corrected_cov: np.ndarray | None = None
 
 
 def lag_matrices(w, v, present=None):
@@ -78,15 +79,39 @@ def fit_linear(y, x, w, v, *, present=None, effects=False):
     loglik, _, coef, e = concentrated(delta)
     s2 = e @ e / size
     g = [a @ np.linalg.inv(spatial_filter(lags, delta)) for a in lags]
+    params = np.r_[coef[:k], delta, s2]
+
+    columns = q @ np.column_stack([x, *[a @ y for a in lags], e / s2])
+    observed = columns.T @ columns / s2
+    observed[k:-1, k:-1] += [[np.trace(a @ b) for b in g] for a in g]
+    observed[-1, -1] -= size / (2 * s2**2)
+    bias = np.r_[np.zeros(k), [np.trace(a - q @ a) for a in g], (size - np.trace(q)) / (2 * s2)]
+    corrected = params + np.linalg.solve(observed, bias)
+
+    information, _, scores = linear_moments(params, y, x, lags, q)
+    cov = np.linalg.solve(information, np.linalg.solve(information, scores).T)
+    _, normal, scores = linear_moments(corrected, y, x, lags, q)
+    corrected_cov = np.linalg.solve(normal, np.linalg.solve(normal, scores).T)
+    return Fit(params, corrected, cov, loglik, d @ coef[k:], corrected_cov)
+
+
+def linear_moments(params, y, x, lags, q):
+    """Σ, then Ω under normality, then Ω with the residuals' skewness and kurtosis."""
+    (size, k), s2 = x.shape, params[-1]
+    s = spatial_filter(lags, params[k:-1])
+    g = [a @ np.linalg.inv(s) for a in lags]
+    e = q @ (s @ y - x @ params[:k])
+    mean = s @ y - e
 
     # Each score is a'ε + ε'Pε less a constant.
-    linear = q @ np.column_stack([x, *[a @ wide @ coef for a in g], np.zeros(size)]) / s2
+    linear = q @ np.column_stack([x, *[a @ mean for a in g], np.zeros(size)]) / s2
     quadratic = [0 * q] * k + [a.T @ q / s2 for a in g] + [q / (2 * s2**2)]
     diagonal = np.column_stack([np.diag(p) for p in quadratic])
-    third, fourth = np.mean(e**3), np.mean(e**4) - 3 * s2**2
     traces = np.array([[np.sum(p * (r + r.T)) for r in quadratic] for p in quadratic])
-    meat = s2 * linear.T @ linear + s2**2 * traces + fourth * diagonal.T @ diagonal
-    meat += third * (linear.T @ diagonal + diagonal.T @ linear)
+    normal = s2 * linear.T @ linear + s2**2 * traces
+    unit = e / np.sqrt(np.mean(e**2))
+    scores = normal + (np.mean(unit**4) - 3) * s2**2 * diagonal.T @ diagonal
+    scores += np.mean(unit**3) * s2**1.5 * (linear.T @ diagonal + diagonal.T @ linear)
 
     information = s2 * linear.T @ linear
     for a in range(3):
@@ -94,16 +119,7 @@ def fit_linear(y, x, w, v, *, present=None, effects=False):
             information[k + a, k + b] += np.trace(g[a].T @ q @ g[b]) + np.trace(g[a] @ g[b])
         information[k + a, -1] = information[-1, k + a] = np.trace(q @ g[a]) / s2
     information[-1, -1] = (np.trace(q) - size / 2) / s2**2
-    bread = np.linalg.inv(information)
-
-    bias = np.r_[np.zeros(k), [np.trace(a - q @ a) for a in g], (size - np.trace(q)) / (2 * s2)]
-    columns = q @ np.column_stack([x, *[a @ y for a in lags], e / s2])
-    observed = columns.T @ columns / s2
-    observed[k:-1, k:-1] += [[np.trace(a @ b) for b in g] for a in g]
-    observed[-1, -1] -= size / (2 * s2**2)
-    params = np.r_[coef[:k], delta, s2]
-    corrected = params + np.linalg.solve(observed, bias)
-    return Fit(params, corrected, bread @ meat @ bread, loglik, d @ coef[k:])
+    return information, normal, scores
 
 
 def cell_derivatives(z, positive):
