@@ -1,6 +1,7 @@
 """The spatial autoregressive panel with coefficients of its own for every unit."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -48,7 +49,8 @@ class HSAR:
     ----------
     formula, data
         The response and regressors, such as ``"y ~ x"``, and a table with one row for each unit
-        and period. The intercept is the unit's fixed effect.
+        and period. The intercept is the unit's fixed effect. Without a response, as in ``"~ x"``,
+        the model can only simulate.
     unit, time
         The columns that hold the weights' ids and the period.
     lag
@@ -69,7 +71,7 @@ class HSAR:
     >>> rng = np.random.default_rng(0)
     >>> w = Weights.lattice(5, 5).standardize("row")
     >>> x = rng.normal(size=(25, 200, 1))
-    >>> template = HSAR.from_arrays(rng.normal(size=(25, 200)), x, lag=w)
+    >>> template = HSAR.from_arrays(None, x, lag=w)
     >>> y = template.simulate({"x1": 1, "lag": np.linspace(0.1, 0.7, 25), "sigma2": 1}, rng=rng)
     >>> round(float(HSAR.from_arrays(y, x, lag=w).fit().params["lag"]), 1)
     0.4
@@ -94,7 +96,7 @@ class HSAR:
         self._read_options(lag, time_lags, space_time_lags, lag_by, allow_diagonal)
         dynamic = bool(self.time_lags or self.space_time_lags)
         layout = TableLayout.of(frame, unit, time, self.weights[0].ids, dynamic)
-        design = build_design(formula, frame, context=capture_context(1))
+        design = build_design(formula, frame, context=capture_context(1), require_response=False)
         self._assemble(design, layout, durbin, durbin_weights)
 
     @classmethod
@@ -114,16 +116,20 @@ class HSAR:
     ) -> Self:
         """The model for y of shape (n, T) and x of shape (n, T, k), in the weights' order.
 
-        x is used as given, so add a column of ones for fixed effects. It may be None.
+        x is used as given, so add a column of ones for fixed effects. It may be None. A model
+        whose y is None can only simulate.
         """
         model = cls.__new__(cls)
         model._read_options(lag, time_lags, space_time_lags, lag_by, allow_diagonal)
-        design, ids = array_design(y, x, names, ndim=2), model.weights[0].ids
+        response = np.zeros(np.shape(x)[:2]) if y is None else y
+        design, ids = array_design(response, x, names, ndim=2), model.weights[0].ids
         if len(design.y) != len(ids):
             raise InputError(
                 f"The lag weights have {len(ids):,} units, but y has {len(design.y):,} rows. "
                 "It must have the shape (units, periods)."
             )
+        if y is None:
+            design = replace(design, y=np.empty(0))
         model._assemble(design, ArrayLayout(ids.rename("unit")), durbin, durbin_weights)
         return model
 
@@ -153,25 +159,31 @@ class HSAR:
         lags = lag_terms(self.lag_names, matrices, self.time_lags, self.space_time_lags, by_link)
         if taken := {"sigma2", *(term.name for term in lags)} & set(design.names):
             raise InputError(f"Rename {describe_labels(sorted(taken))}: a parameter has that name.")
-        y, x = layout.to_grid(design.y), layout.to_grid(design.x)
-        self.response, self._spec, self._layout = design.response, design.spec, layout
+        x = layout.to_grid(design.x)
+        y = layout.to_grid(design.y) if design.y.size else np.zeros(x.shape[:2])
+        self.response, self._spec, self._layout = design.response or "y", design.spec, layout
         self._equations = Equations((*terms, *lags), y, x, layout.units)
-        self._concentration = concentrate(self._equations, self._equations.simultaneous)
+        self._concentration = None
+        if design.y.size:
+            self._concentration = concentrate(self._equations, self._equations.simultaneous)
+        elif self._equations.periods < 1:
+            raise InputError("There are too few periods: the time lags use them all.")
 
     def _durbin_terms(
         self, design: Design, durbin: Any, durbin_weights: Any, matrices: list[sparse.csr_array]
     ) -> list[Term]:
+        self.durbin_weights, names = weights_list(durbin_weights, "durbin_weights")
         if durbin is None or durbin is False:
             if durbin_weights is not None:
                 raise InputError("durbin_weights needs durbin=True, or a list of terms.")
             return []
-        names = self.lag_names
-        if durbin_weights is not None:
-            weights, names = weights_list(durbin_weights, "durbin_weights")
+        if durbin_weights is None:
+            names = self.lag_names
+        else:
             ids = self.weights[0].ids
             matrices = [
                 _linked(w, ids, name, self.allow_diagonal)
-                for w, name in zip(weights, names, strict=True)
+                for w, name in zip(self.durbin_weights, names, strict=True)
             ]
         # Only the names and the pairing are wanted here: the terms make their own spatial lags.
         numbered = any(name.endswith("]") for name in names)
@@ -231,6 +243,8 @@ class HSAR:
         check_option("method", method, ("qml",))
         check_option("cov_type", cov_type, COV_TYPES)
         equations, concentration = self._equations, self._concentration
+        if concentration is None:
+            raise InputError("This model has no response, so it can only simulate.")
         lower, upper = read_bounds(bounds, equations)
         extra = read_starts(starts, equations, lower, upper, rng)
         search = Search(lower, upper, extra, tol, max_iter)
@@ -246,7 +260,8 @@ class HSAR:
         """Draw a response with normal errors, in the shape and order of the data.
 
         `params` gives each of `names` one value for all units, or a value by unit, as the columns
-        of `HSARResult.unit_params` do. Periods that serve only as lags keep their observed values.
+        of `HSARResult.unit_params` do. Periods that serve only as lags keep their observed values,
+        or are zero without a response.
         With coefficients by link, a unit's "lag" is shared equally among its links.
         """
         return self._simulate(*read_parameters(params, self._equations), rng)

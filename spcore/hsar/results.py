@@ -12,16 +12,11 @@ from spcore._data import (
     capture_context,
     check_count,
     check_option,
-    counted,
-    describe_labels,
     float_array,
     match_ids,
 )
 from spcore._typing import BoolArray, FloatArray, IntArray, Seed
 from spcore.exceptions import (
-    BoundaryWarning,
-    ConvergenceWarning,
-    IdentificationWarning,
     InputError,
 )
 from spcore.hsar.covariance import UnitCovariance, influence, unit_covariance
@@ -37,10 +32,11 @@ from spcore.hsar.mean_group import (
     mean_group,
     mean_group_table,
 )
+from spcore.hsar.notices import convergence_notices, covariance_notices, solution_notices
 from spcore.hsar.options import DEFAULT_BOUND, by_unit
 from spcore.hsar.prediction import forecast, predict
 from spcore.hsar.simulation import Stability, System
-from spcore.inference import Notice, Result, coefficient_table, standard_errors, warn
+from spcore.inference import Result, coefficient_table, standard_errors, warn
 
 if TYPE_CHECKING:
     from spcore.hsar.model import HSAR
@@ -271,7 +267,7 @@ class HSARResult(Result):
         if self.unit_covariance is not None:
             return self.unit_covariance
         found = unit_covariance(self.solution, self.cov_type, self.progress)
-        warn(_covariance_notices(found, self.model.units))
+        warn(covariance_notices(found, self.model.units))
         return found
 
     @cached_property
@@ -284,7 +280,7 @@ class HSARResult(Result):
     def _jackknifed(self) -> FloatArray:
         self.model._layout.require_order("the half-panel jackknife")
         halves = half_panel_solutions(self.solution, self.search)
-        warn(notice for half in halves for notice in _convergence_notices(half))
+        warn(notice for half in halves for notice in convergence_notices(half))
         return jackknife(self.solution, halves)
 
     def _system(self, long_run: bool = False) -> System:
@@ -351,6 +347,7 @@ class HSARResult(Result):
                 (f"Lag weights{name[3:]}", weights.describe())
                 for name, weights in zip(model.lag_names, model.weights, strict=True)
             ),
+            *(("Durbin weights", weights.describe()) for weights in model.durbin_weights),
         ]
 
 
@@ -364,21 +361,12 @@ def make_result(
 ) -> HSARResult:
     """Average the units' estimates and collect the notices."""
     equations, on_bound = solution.equations, solution.unit_on_bound
-    notices = _convergence_notices(solution)
-    if on_bound.any():
-        message = (
-            f"Estimates lie on a bound in {_listed(equations.units, on_bound)}. They have no "
-            "standard errors and are left out of the mean group; see unit_flags."
-        )
-        notices.append(Notice("boundary", message, BoundaryWarning))
-    if equations.isolated.any():
-        message = f"There is no spatial lag for {_listed(equations.units, equations.isolated)}."
-        notices.append(Notice("islands", message, None))
+    notices = solution_notices(solution)
     if unit_errors is None:
         unit_errors = max(block.m for block in solution.blocks) <= DENSE_INFORMATION
     found = unit_covariance(solution, cov_type, progress) if unit_errors else None
     if found is not None:
-        notices += _covariance_notices(found, equations.units)
+        notices += covariance_notices(found, equations.units)
     means, covariance, _ = mean_group(solution.parameters()[~on_bound])
     return HSARResult(
         names=equations.names,
@@ -397,36 +385,3 @@ def make_result(
         progress=progress,
         unit_covariance=found,
     )
-
-
-def _listed(units: pd.Index, mask: BoolArray) -> str:
-    return f"{counted(int(mask.sum()), 'unit')} ({describe_labels(units[mask])})"
-
-
-def _convergence_notices(solution: Solution) -> list[Notice]:
-    if solution.converged.all():
-        return []
-    message = (
-        "The search did not reach a maximum inside the parameter space for "
-        f"{_listed(solution.equations.units, ~solution.converged)}. Do not rely on their "
-        "estimates; raise max_iter, or narrow the bounds."
-    )
-    return [Notice("not_converged", message, ConvergenceWarning)]
-
-
-def _covariance_notices(found: UnitCovariance, units: pd.Index) -> list[Notice]:
-    notices = []
-    if found.undetermined.any():
-        message = (
-            f"The likelihood is flat, or not at a maximum, for {_listed(units, found.undetermined)}"
-            ", so they have no standard errors. Units that only have each other as neighbours "
-            "need a regressor that matters."
-        )
-        notices.append(Notice("weak_identification", message, IdentificationWarning))
-    if found.truncation:
-        message = (
-            "The units' standard errors drop entries of the information matrix that add up to at "
-            f"most {found.truncation:.1g} of its diagonal."
-        )
-        notices.append(Notice("approximation", message, None))
-    return notices

@@ -101,3 +101,15 @@ def test_a_job_beyond_memory_is_refused(sample, monkeypatch):
     monkeypatch.setenv("SPCORE_MEMORY_GB", "0.0001")
     with pytest.raises(TooLargeError, match="heterogeneous panel"):
         HSAR.from_arrays(sample.y, sample.x, lag=sample.w)
+
+
+def test_a_model_without_a_response_only_simulates(sample):
+    params = [1, 0.5, -0.5, 0.3, 0.2, 0]
+    table = sample.model("~ a + b", time_lags=1)
+    y = HSAR.from_arrays(None, sample.x, lag=sample.w, time_lags=1).simulate(params)
+    assert_allclose(sample.grid(table.simulate(params)), y)
+    inputs = sample.x[:, 1:] @ params[:3] + 0.2 * y[:, :-1]
+    assert_allclose((y - 0.3 * sample.w @ y)[:, 1:], inputs)
+    assert not y[:, 0].any()
+    with pytest.raises(InputError, match="no response"):
+        table.fit()
