@@ -1,15 +1,15 @@
 """Bao's workflow on Airbnb prices in Asheville: neighbour rings, order, Moran test, impacts.
 
-    SPCORE_DATA=/path/to/data python examples/sarar_airbnb.py [--rings 5] [--date 2021-10-18]
+    SPCORE_DATA=/path/to/data python examples/sarar_airbnb.py [--all] [--date 2021-10-18]
 
 The listings are from Inside Airbnb. Their dates are not those of the paper, so neither are the
-figures. All 36 orders on five rings take a few minutes; ``--rings 2`` takes seconds.
+figures. By default twelve orders are compared; ``--all`` compares all 36, in a few minutes.
 """
 
 import argparse
 import os
 import sys
-from itertools import pairwise
+from itertools import pairwise, product
 from pathlib import Path
 
 import numpy as np
@@ -49,29 +49,30 @@ def neighbour_rings(listings: pd.DataFrame) -> list[sp.Weights]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--rings", type=int, default=5, choices=range(1, 6))
+    parser.add_argument("--all", action="store_true", help="try every order up to (5, 5)")
     parser.add_argument("--date", default="2020-10-24", choices=["2020-10-24", "2021-10-18"])
     arguments = parser.parse_args()
     if not os.environ.get("SPCORE_DATA"):
         sys.exit("Set SPCORE_DATA to the folder that holds airbnb_asheville.")
     listings = read_listings(Path(os.environ["SPCORE_DATA"]), arguments.date)
     rings = neighbour_rings(listings)
-    candidates = rings[: arguments.rings]
-    model = sp.SARAR(FORMULA, listings, lag=candidates, error=candidates)
+    model = sp.SARAR(FORMULA, listings, lag=rings, error=rings)
 
     print("Least squares, tested on the nearest ring")
     least_squares = model.with_order(0, 0).fit()
     print(least_squares.morans_i(rings[0]), least_squares.lm_tests(rings[0]).round(3), sep="\n")
 
-    print("\nThe ten best orders by RIC")
-    table = model.select_order()
-    print(table.nsmallest(10, "ric").round(4))
+    print("\nOrders, by RIC")
+    few = [*product(range(3), repeat=2), (3, 0), (4, 0), (5, 0)]
+    table = model.select_order(orders=None if arguments.all else few)
+    print(table.sort_values("ric").round(4).to_string())
     p, q = table["ric"].idxmin()
     result = model.with_order(p, q).fit()
     print(f"\n{result.summary()}\n")
 
-    for ring, (skip, last) in list(zip(rings, pairwise(RANKS), strict=True))[max(p, q) :]:
-        print(f"Ring ({skip}, {last}]: {result.moran_test(ring)}")
+    # The rings that the error process leaves out, or else the last one.
+    for number in range(min(q, 4), 5):
+        print(f"Ring ({RANKS[number]}, {RANKS[number + 1]}]: {result.moran_test(rings[number])}")
     impacts = result.impacts(innovation=True)[["estimate", "std_error"]]
     print("\nImpacts", impacts.unstack("effect", sort=False).round(4).to_string(), sep="\n")
 

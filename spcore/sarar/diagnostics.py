@@ -108,7 +108,7 @@ def lm_tests(problem: Problem, matrix: sparse.csr_array) -> pd.DataFrame:
     sigma2 = e @ e / problem.n
     error, lag = e @ (matrix @ e) / sigma2, e @ (matrix @ problem.y) / sigma2
     trace = form_products((matrix,), (matrix,), np.ones(problem.n))[0, 0]
-    mean = np.sum(fit.annihilate(matrix @ (problem.y - e)) ** 2) / sigma2
+    mean = float(np.sum(fit.annihilate(matrix @ (problem.y - e)) ** 2) / sigma2)
     total = mean + trace
     # Without a mean for the lag to shift, a lag and an error process cannot be told apart.
     mean = mean if mean > 1e-12 * trace else np.nan

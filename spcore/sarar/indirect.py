@@ -22,6 +22,7 @@ from spcore.sarar.records import Estimate, Expansion, Options
 
 _RESTARTS = 5
 _ROUND = 4
+_HOLD = 1e-4
 _ILL_CONDITIONED = 1e6
 
 
@@ -147,6 +148,7 @@ def _solve(problem: Problem, start: FloatArray, options: Options) -> tuple[Root,
     latest = Binding(problem, start)
     # Holding the denominators fixed keeps the roots, and makes a Newton step a descent direction.
     scales = latest.denominators * problem.scales
+    held: tuple[FloatArray, FloatArray] | None = None
 
     def at(gamma: FloatArray) -> Binding:
         nonlocal latest
@@ -155,8 +157,12 @@ def _solve(problem: Problem, start: FloatArray, options: Options) -> tuple[Root,
         return latest
 
     def jacobian(gamma: FloatArray) -> FloatArray:
-        binding = at(gamma)
-        return binding.jacobian(binding.forms.rough_slopes(binding.variances)) / scales[:, None]
+        nonlocal held
+        # So close to the last one, a new Jacobian would differ by less than its own error.
+        if held is None or np.abs((gamma - held[0]) / problem.scales).max() > _HOLD:
+            binding = at(gamma)
+            held = gamma, binding.jacobian(binding.forms.rough_slopes(binding.variances))
+        return held[1] / scales[:, None]
 
     def equations(gamma: FloatArray) -> FloatArray:
         return at(gamma).numerators / scales

@@ -71,7 +71,13 @@ class Layout:
         listed = self.lag.names + self.error.names
         own_durbin = self.durbin.names and self.durbin.names[0] not in listed
         return [
-            (f"Weights, {name.replace('durbin_weights', 'Durbin')}", weights.describe())
+            (_label(name), weights.describe())
             for group in (self.lag, self.error, *([self.durbin] if own_durbin else []))
             for name, weights in zip(group.names, group.weights, strict=True)
         ]
+
+
+def _label(name: str) -> str:
+    """``lag[2]`` as "Lag weights [2]"."""
+    role, bracket, number = name.partition("[")
+    return f"{role.removesuffix('_weights').capitalize()} weights {bracket}{number}".rstrip()

@@ -5,8 +5,14 @@ import math
 import numpy as np
 
 from spcore._typing import FloatArray
-from spcore.exceptions import IdentificationWarning
-from spcore.inference import Notice, Optimum, form_covariance, invert_information, maximize
+from spcore.inference import (
+    Notice,
+    Optimum,
+    form_covariance,
+    invert_information,
+    maximize,
+    rival_notices,
+)
 from spcore.linalg import FilterFactor
 from spcore.sarar import starts
 from spcore.sarar.determinants import exact
@@ -14,9 +20,6 @@ from spcore.sarar.likelihood import SumOfSquares, concentrated_loglik
 from spcore.sarar.multipliers import multipliers
 from spcore.sarar.problem import Problem, filtered
 from spcore.sarar.records import Estimate, Expansion, Options
-
-# A second peak this close in log-likelihood is inside a 95% likelihood-ratio region.
-_RIVAL_GAP = 2.0
 
 
 def fit_ml(problem: Problem, options: Options) -> Estimate:
@@ -28,7 +31,7 @@ def fit_ml(problem: Problem, options: Options) -> Estimate:
     beta = squares.beta(gamma)
     sigma2 = 2 * squares.concentrated(gamma)[0] / problem.n
     values = np.concatenate([beta, gamma, [sigma2]])
-    notices = best.notices + _rival_notices(peaks)
+    notices = best.notices + rival_notices(peaks, options.names[problem.k : -1])
     covariance = expansion = None
     if options.cov_type != "none":
         covariance, expansion, trouble = _covariance(problem, squares, values, best.state, options)
@@ -84,19 +87,7 @@ def _last_step(optimum: Optimum) -> tuple[FloatArray, float]:
         return optimum.x, optimum.value
     if np.abs(step).max() > 1e-4 * np.abs(optimum.x).max():
         return optimum.x, optimum.value
-    return optimum.x + step, optimum.value + optimum.gradient @ step / 2
-
-
-def _rival_notices(peaks: list[Optimum]) -> tuple[Notice, ...]:
-    if len(peaks) == 1:
-        return ()
-    gap = peaks[0].value - peaks[1].value
-    message = (
-        f"The likelihood has another peak, {gap:.3g} lower, at the spatial coefficients "
-        f"{np.round(peaks[1].x, 3).tolist()}."
-    )
-    category = IdentificationWarning if gap < _RIVAL_GAP else None
-    return (Notice("multiple_solutions", message, category),)
+    return optimum.x + step, optimum.value + float(optimum.gradient @ step) / 2
 
 
 def _covariance(

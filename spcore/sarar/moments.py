@@ -94,7 +94,7 @@ def _minimize(
         values, first, second = moments.expand(theta - origin)
         g, slopes = whitener @ values, whitener @ first
         hessian = slopes.T @ slopes + np.tensordot(g @ whitener, second, 1)
-        return -g @ g / 2, -g @ slopes, -hessian
+        return -float(g @ g) / 2, -g @ slopes, -hessian
 
     search = partial(maximize, objective, start, tol=options.tol, max_iter=options.max_iter)
     free = search()

@@ -21,6 +21,8 @@ from spcore.sarar import traces
 from spcore.sarar.problem import Problem, filter_matrix, filtered
 
 _DENSE_ORDER = 250
+# The cost of a multiplication in a product of sparse matrices, over its cost in BLAS.
+_SPARSE_PENALTY = 60
 # Wide weights fill the factor of (RS)ᵀRS, and then forming the multipliers once is cheaper. That
 # is so up to about this many units for each entry in a row of RS.
 _UNITS_PER_LINK = 50
@@ -123,7 +125,7 @@ class ExplicitMultipliers(Multipliers):
         return np.array([self._matrices[:, c.col, c.row] @ c.data for c in links])
 
 
-def _small_multipliers(problem: Problem, gamma: FloatArray) -> FloatArray:
+def _dense_multipliers(problem: Problem, gamma: FloatArray) -> FloatArray:
     p, weights, identity = problem.p, problem.dense_weights, np.eye(problem.n)
     s = identity - np.einsum("k,kij->ij", gamma[:p], weights[:p])
     if not problem.q:
@@ -265,14 +267,25 @@ class SparseMultipliers(Multipliers):
         return np.hstack(columns)
 
 
+def _is_dense(problem: Problem) -> bool:
+    """Whether dense algebra wins: for few units, or weights too full to multiply as sparse."""
+    if problem.n <= _DENSE_ORDER:
+        return True
+    lag, error = (
+        sum(w.nnz for w in group) / problem.n**2 for group in (problem.lag, problem.error)
+    )
+    dense_products = 3 + 2 * problem.p + problem.q
+    return not problem.has_one_matrix and _SPARSE_PENALTY * lag * error > dense_products
+
+
 def multipliers(
     problem: Problem, gamma: FloatArray, factors: list[FilterFactor] | None = None
 ) -> Multipliers:
     """The multipliers at γ, which must be in the parameter space, reusing any `factors` there."""
-    if gamma.size and problem.n > _DENSE_ORDER:
-        return SparseMultipliers(problem, gamma, factors or problem.factor(gamma))
     if not gamma.size:
         return ExplicitMultipliers(problem, gamma, np.empty((0, problem.n, problem.n)))
+    if not _is_dense(problem):
+        return SparseMultipliers(problem, gamma, factors or problem.factor(gamma))
     if not factors:
         problem.require_inside(gamma)
-    return ExplicitMultipliers(problem, gamma, _small_multipliers(problem, gamma))
+    return ExplicitMultipliers(problem, gamma, _dense_multipliers(problem, gamma))

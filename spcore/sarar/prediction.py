@@ -11,6 +11,7 @@ from scipy import sparse
 from spcore._data import (
     align,
     as_frame,
+    find_ids,
     match_ids,
     row_labels,
     weights_list,
@@ -22,7 +23,6 @@ from spcore.linalg import analyze
 from spcore.sarar.problem import Problem, filter_matrix, filtered, same_matrix
 from spcore.sarar.simulation import reduced_form
 from spcore.weights import Weights
-from spcore.weights._ids import find_ids
 
 if TYPE_CHECKING:
     from spcore.sarar.model import SARAR

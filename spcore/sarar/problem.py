@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
+from spcore._memory import require_memory
 from spcore._typing import FloatArray
 from spcore.exceptions import ParameterSpaceError
 from spcore.linalg import Analysis, FilterFactor, SpatialFilter, analyze
@@ -20,6 +21,8 @@ from spcore.linalg import Analysis, FilterFactor, SpatialFilter, analyze
 Matrices = tuple[sparse.csr_array, ...]
 
 _SMALL = 100
+# A product, its analysed pattern and a few vectors of values on it.
+_BYTES_PER_ENTRY = 80
 
 
 def filtered(matrices: Sequence[Any], coefficients: FloatArray, b: FloatArray) -> FloatArray:
@@ -36,6 +39,17 @@ def filter_matrix(matrices: Matrices, coefficients: FloatArray, n: int) -> spars
     for coefficient, matrix in zip(coefficients, matrices, strict=True):
         out = out - coefficient * matrix
     return out
+
+
+def wide_product(a: sparse.csr_array, b: sparse.csr_array) -> sparse.csr_array:
+    """ab, unless a sample of its rows shows that it could not be analysed in the memory here."""
+    sample = a[:: max(a.shape[0] // 64, 1)] @ b
+    require_memory(
+        _BYTES_PER_ENTRY * sample.nnz / sample.shape[0] * a.shape[0],
+        "the product of these weights",
+        'For maximum likelihood, cov_type="observed" does without it.',
+    )
+    return a @ b
 
 
 def same_matrix(a: sparse.csr_array, b: sparse.csr_array) -> bool:
@@ -142,7 +156,8 @@ class Problem:
 
     @cached_property
     def dense_weights(self) -> FloatArray:
-        """W₁ … W_p, M₁ … M_q as one dense stack, for small problems."""
+        """W₁ … W_p, M₁ … M_q as one dense stack, for small problems or dense weights."""
+        require_memory(8 * self.n**2 * (3 * (self.p + self.q) + 4), "a fit with dense weights")
         stack = [w.toarray() for w in self.lag + self.error]
         return np.reshape(stack, (len(stack), self.n, self.n))
 
@@ -153,7 +168,7 @@ class Problem:
             filter_matrix(tuple(map(abs, group)), -np.ones(len(group)), self.n)
             for group in (self.lag, self.error)
         )
-        return error @ lag
+        return wide_product(error, lag)
 
     @cached_property
     def product_analysis(self) -> Analysis:

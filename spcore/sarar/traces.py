@@ -12,6 +12,7 @@ from scipy import sparse
 
 from spcore._typing import FloatArray
 from spcore.linalg import Factor, FilterFactor, SpatialFilter, analyze
+from spcore.sarar.problem import wide_product
 
 
 def _scale_rows(scale: FloatArray, matrix: sparse.csr_array) -> sparse.csr_array:
@@ -36,7 +37,7 @@ class NormalEquations:
 
     def __init__(self, reach: sparse.csr_array, matrix: sparse.csr_array) -> None:
         self._matrix, self._transpose = matrix, sparse.csr_array(matrix.T)
-        self._analysis = analyze(sparse.csr_array(reach.T) @ reach)
+        self._analysis = analyze(wide_product(sparse.csr_array(reach.T), reach))
         self._factor = self._analysis.cholesky(self._transpose @ matrix)
 
     def trace(self, b: sparse.csr_array) -> float:

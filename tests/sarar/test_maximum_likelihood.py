@@ -82,7 +82,7 @@ def test_the_higher_of_two_peaks_is_chosen(side):
     x = rng.normal(size=(w.n, 1))
     blank = SARAR.from_arrays(rng.normal(size=w.n), x, lag=w, error=w)
     y = blank.simulate([0.03, -0.6, 0.85, 1], rng=rng).to_numpy()
-    with pytest.warns(IdentificationWarning, match="another peak"):
+    with pytest.warns(IdentificationWarning, match="second peak"):
         result = SARAR.from_arrays(y, x, lag=w, error=w).fit("ml")
     heights = [
         reference.loglik(reference.concentrate(gamma, y, x, dense, dense), y, x, dense, dense)

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from spcore import SARAR, Weights
-from spcore.exceptions import InputError, ParameterSpaceError
+from spcore.exceptions import InputError, ParameterSpaceError, TooLargeError
 
 METHODS = ["ii", "ml", "gs2sls", "gmm"]
 
@@ -117,3 +117,12 @@ def test_other_refusals():
         SARAR("y ~ 0", DATA).fit()
     with pytest.raises(InputError, match="only 3 rows"):
         SARAR("y ~ x", DATA.head(3), lag=Weights.lattice(1, 3))
+
+
+def test_a_product_of_weights_too_large_for_memory_is_refused(monkeypatch):
+    rng = np.random.default_rng(0)
+    lag, error = (Weights.knn(rng.uniform(size=(3000, 2)), 30).standardize() for _ in range(2))
+    model = SARAR.from_arrays(rng.normal(size=3000), None, lag=lag, error=error)
+    monkeypatch.setenv("SPCORE_MEMORY_GB", "0.1")
+    with pytest.raises(TooLargeError, match="product of these weights"):
+        model._problem.product_analysis  # noqa: B018
