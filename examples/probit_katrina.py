@@ -81,7 +81,6 @@ def report(firms, response):
     effects = fit.impacts()[["estimate", "std_error"]]
     effects["paper"] = np.ravel(TABLE_A9[response], order="F")
     print(effects.round(3).to_string())
-    return fit
 
 
 def main():
@@ -89,11 +88,18 @@ def main():
         sys.exit("Set SPCORE_DATA to the folder that holds katrina/katrina.csv.")
     firms = pd.read_csv(Path(os.environ["SPCORE_DATA"], "katrina", "katrina.csv"))
     firms = firms.drop_duplicates(["long", "lat"])
-    fits = [report(firms, response) for response in HORIZONS]
-    print(f"\n{fits[0].summary()}")
+    for response in HORIZONS:
+        report(firms, response)
 
     w = sp.Weights.knn(firms[["long", "lat"]], 11).standardize("row")
-    both = sp.Probit(f"y1 ~ {' + '.join(TERMS)}", firms, lag=w, error=w, pairs="consecutive")
+    formula = f"y1 ~ {' + '.join(TERMS)}"
+    print("\nThe lag within 3 months, by choice of pairs")
+    for rule in ("matched", "correlated", "consecutive"):
+        fit = sp.Probit(formula, firms, lag=w, pairs=rule).fit()
+        lag, error = fit.params["lag"], fit.std_errors["lag"]
+        print(f"{rule:12} {len(fit.model.pairs)} pairs  {lag:.3f} ({error:.3f})")
+
+    both = sp.Probit(formula, firms, lag=w, error=w, pairs="consecutive")
     print("\nWith an error term on the same weights the paper has lag 0.802 and error -0.579.")
     print(both.fit().summary())
 

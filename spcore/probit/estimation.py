@@ -92,7 +92,19 @@ def grid_starts(profile: Profile, scale: FloatArray, progress: bool | None) -> F
         is_peak &= np.diff(table, axis=axis, prepend=-np.inf) >= 0
         is_peak &= np.diff(table, axis=axis, append=-np.inf) <= 0
     peaks = np.flatnonzero(is_peak)
-    return points[peaks[np.argsort(-values[peaks], kind="stable")][:_MAX_STARTS]]
+    peaks = peaks[np.argsort(-values[peaks], kind="stable")][:_MAX_STARTS]
+    if len(scale) == 1:
+        return np.array([_vertex(values, peak) * scale for peak in peaks])
+    return points[peaks]
+
+
+def _vertex(values: FloatArray, peak: int) -> float:
+    """The top of the parabola through a peak of the grid and its neighbours, in log(1 − δ)."""
+    if not 0 < peak < len(_GRID) - 1:
+        return _GRID[peak]
+    around = slice(peak - 1, peak + 2)
+    bend, slope, _ = np.polyfit(np.log1p(-_GRID[around]), values[around] - values[peak], 2)
+    return -np.expm1(-slope / (2 * bend)) if bend < -1e-9 else _GRID[peak]
 
 
 def climb(

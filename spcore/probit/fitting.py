@@ -6,7 +6,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from spcore._typing import FloatArray, Seed
-from spcore.exceptions import ApproximationWarning, InputError
+from spcore.exceptions import (
+    ApproximationWarning,
+    ConvergenceError,
+    ConvergenceWarning,
+    FactorizationError,
+    InputError,
+)
 from spcore.inference import Notice, invert_information, rival_notices
 from spcore.probit import covariance, diagnostics
 from spcore.probit.estimation import Point, find_peaks, fit_beta
@@ -71,11 +77,12 @@ def fit_pairwise(
 
     estimates = likelihood.to_user @ point.theta
     if options.kind.endswith("bootstrap") and runaway.any():
-        message = "No bootstrap was run, since its draws would be separated too."
-        missing = np.full((len(estimates),) * 2, np.nan)
-        spread = _Covariance(missing, (Notice("failed_draws", message, None),))
+        spread = _no_bootstrap(len(estimates), "Its draws would be separated too.")
     elif options.kind.endswith("bootstrap"):
-        spread = _bootstrap_covariance(likelihood, point, options)
+        try:
+            spread = _bootstrap_covariance(likelihood, point, options)
+        except (ConvergenceError, FactorizationError) as failure:
+            spread = _no_bootstrap(len(estimates), str(failure))
     else:
         spread = _sandwich_covariance(likelihood, point, model.names, options)
     notices = (
@@ -141,6 +148,12 @@ def _sandwich_covariance(
     matrix = batches.mean(axis=0)
     error = float(scatter / (2 * np.sqrt(len(batches))))
     return _Covariance((matrix + matrix.T) / 2, notices, simulation_error=error)
+
+
+def _no_bootstrap(size: int, reason: str) -> _Covariance:
+    message = f"The bootstrap gave no standard errors. {reason}"
+    notice = Notice("failed_draws", message, ConvergenceWarning)
+    return _Covariance(np.full((size, size), np.nan), (notice,))
 
 
 def _bootstrap_covariance(

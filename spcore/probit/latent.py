@@ -18,7 +18,7 @@ from spcore.linalg import Analysis, FilterFactor, SpatialFilter, analyze
 # The search stays this far inside the parameter space, relatively: Q squares A's conditioning.
 _MARGIN = 1e-3
 # Where the space has no edge, the search stops at this multiple of the weights' natural scale.
-_FAR = 100.0
+_FAR = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +83,7 @@ class LatentField:
     def edges(self) -> FloatArray:
         """Rows of lower and upper ends of the parameter space, with infinite ones brought in."""
         ends = np.array([part.bounds() for part in self._filters]).T
-        return np.clip(ends, -_FAR * self.scale, _FAR * self.scale)
+        return np.where(np.isinf(ends), np.sign(ends) * _FAR * self.scale, ends)
 
     @property
     def box(self) -> FloatArray:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg.lapack import dposv, dpotrf
 
 from spcore._typing import FloatArray, Seed
-from spcore.exceptions import ConvergenceError
+from spcore.exceptions import ConvergenceError, ParameterSpaceError
 from spcore.inference import Draws, Notice, Optimum, maximize, monte_carlo, warn
 from spcore.probit.diagnostics import separating_direction
 from spcore.probit.interpolation import InterpolatedMoments
@@ -20,9 +20,10 @@ from spcore.probit.likelihood import OUTCOMES, PairLikelihood, outcome_table
 _NEAR = 0.03
 _TOL = 1e-5
 _AMPLE_INFORMATION = 0.01
-_MAX_ITER = 60
-# In standard deviations of the index. Near separation an unlimited step would overflow.
-_MAX_STEP = 10.0
+_SHORT_STEP = 0.05
+_MAX_ITER = 100
+# The likelihood flattens towards separation and the edges, and a long step would be stranded there.
+_MAX_STEP = 2.0
 
 
 def draw_response(filters: Filters, mean: FloatArray, rng: np.random.Generator) -> FloatArray:
@@ -53,7 +54,7 @@ class _PairSampler:
 
 @dataclass(frozen=True, eq=False)
 class Refitter:
-    """Newton's method on (γ, δ) from `start`, with interpolated moments."""
+    """Newton's method on (γ, t) from `start`, with interpolated moments."""
 
     likelihood: PairLikelihood
     moments: InterpolatedMoments
@@ -63,12 +64,11 @@ class Refitter:
     @classmethod
     def around(cls, likelihood: PairLikelihood, theta: FloatArray) -> "Refitter":
         k = likelihood.k
-        box = np.hstack([np.tile([[-np.inf], [np.inf]], k), likelihood.field.box])
         moments = InterpolatedMoments(likelihood, theta[k:])
-        to_beta, _ = moments.to_beta(theta[k:])
-        return cls(
-            likelihood, moments, np.append(np.linalg.solve(to_beta, theta[:k]), theta[k:]), box
-        )
+        t = moments.to_t(theta[k:])
+        gamma = np.linalg.solve(moments.to_beta(t)[0], theta[:k])
+        box = np.hstack([np.tile([[-np.inf], [np.inf]], k), moments.to_t(likelihood.field.box)])
+        return cls(likelihood, moments, np.append(gamma, t), box)
 
     def __call__(self, signs: FloatArray) -> tuple[FloatArray, float]:
         """The estimate, and the error of the interpolation there."""
@@ -77,6 +77,8 @@ class Refitter:
         def objective(theta: FloatArray) -> tuple[Any, ...]:
             moments = self.moments(theta[k:])
             at = self.likelihood.evaluate(moments, theta[:k], signs)
+            if not np.isfinite(at.value + at.gradient.sum()):
+                raise ParameterSpaceError("the interpolated correlations leave (−1, 1)")
             return at.value, at.gradient, at.hessian, moments
 
         lower, upper = self.box
@@ -88,20 +90,17 @@ class Refitter:
         if theta is None:
             theta = self._checked(search(best.x, tol=_TOL))
         to_beta, error = self.moments.to_beta(theta[k:])
-        return np.append(to_beta @ theta[:k], theta[k:]), error
+        return np.append(to_beta @ theta[:k], self.moments.to_delta(theta[k:])), error
 
     def _last_step(self, near: Optimum) -> FloatArray | None:
         """Newton's next point, if the likelihood is well curved and the point is interior."""
         k, units = self.likelihood.k, self.likelihood.field.n
         _, step, indefinite = dposv(-near.hessian, near.gradient)
         _, flat = dpotrf(-near.hessian[:k, :k] - _AMPLE_INFORMATION * units * np.eye(k))
+        if not near.converged or indefinite or flat or np.abs(step).max() > _SHORT_STEP:
+            return None
         theta = near.x + step
-        inside = (self.box[0] < theta).all() and (theta < self.box[1]).all()
-        return (
-            theta
-            if near.converged and inside and not (indefinite or flat or near.at_bound.any())
-            else None
-        )
+        return theta if (self.box[0] < theta).all() and (theta < self.box[1]).all() else None
 
     @staticmethod
     def _checked(best: Optimum) -> FloatArray:
