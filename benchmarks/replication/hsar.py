@@ -87,7 +87,7 @@ def mean_group_draw(design, periods, sigma2, gaussian, rng):
     psi, beta = rng.uniform(0, 0.8, design.n), rng.random(design.n)
     fit = design.model(rng, periods, psi, beta, sigma2, gaussian).fit(unit_errors=False)
     values = fit.unit_params.to_numpy()[:, [2, 1]]
-    # The paper's simulations average all units; the last two columns are our default.
+    # Equation (26) averages all units; the last two columns leave out those on a bound.
     estimates = [*values.mean(axis=0), *fit.estimates[[2, 1]]]
     errors = [*values.std(axis=0, ddof=1) / np.sqrt(design.n), *fit.std_errors.iloc[[2, 1]]]
     return np.array([estimates, errors])
