@@ -3,7 +3,7 @@
     SPCORE_DATA=/path/to/data python examples/sarar_airbnb.py [--all] [--date 2021-10-18]
 
 The listings are from Inside Airbnb. Their dates are not those of the paper, so neither are the
-figures. By default twelve orders are compared; ``--all`` compares all 36, in a few minutes.
+figures. By default twelve orders are compared; ``--all`` compares all 36, in several minutes.
 """
 
 import argparse

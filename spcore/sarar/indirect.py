@@ -21,13 +21,18 @@ from spcore.sarar.problem import Problem, filtered
 from spcore.sarar.records import Estimate, Expansion, Options
 
 _RESTARTS = 5
+# Newton steps within which the equations must halve, and the move that calls for a new Jacobian.
 _ROUND = 4
 _HOLD = 1e-4
 _ILL_CONDITIONED = 1e6
 
 
 class Binding:
-    """The binding functions and their derivatives at one γ. U spans RX, and H = I − UUᵀ."""
+    """The binding functions and their derivatives at one γ.
+
+    With U an orthonormal basis of RX, H = I − UUᵀ. For each a, `back_v` and `back_basis` hold Pₐᵀv
+    and PₐᵀU, and `forward_v` and `forward_basis` hold Pₐv and PₐΣU.
+    """
 
     def __init__(self, problem: Problem, gamma: FloatArray) -> None:
         self.problem, self.gamma = problem, gamma
@@ -56,14 +61,13 @@ class Binding:
         """Nⱼ = MⱼR⁻¹U, which says how ρⱼ turns the column space of RX."""
         problem = self.problem
         unfiltered = problem.x @ self.fit.coefficients(self.fit.basis)
-        return np.array([m @ unfiltered for m in problem.error]).reshape(
-            problem.q, *problem.x.shape
-        )
+        return np.reshape([m @ unfiltered for m in problem.error], (problem.q, *problem.x.shape))
 
     def jacobian(self, slopes: FloatArray) -> FloatArray:
         """∂m/∂γ, given ``slopes[a, b]`` = tr(Σ ∂Pₐ/∂γ_b)."""
         problem, fit, p = self.problem, self.fit, self.problem.p
         v = fit.innovations
+        # Row b of `changes` is ∂v/∂γ_b, and row a of `pulls` is ∂mₐ/∂v.
         changes = -self.regressors
         for j, m in enumerate(problem.error):
             changes[p + j] = fit.basis @ (v @ self.tilts[j]) - fit.annihilate(m @ fit.errors)
@@ -73,6 +77,7 @@ class Binding:
         lags = problem.columns[:, problem.k : -1]
         pulls[:p] += (fit.basis @ (fit.basis.T @ filtered(problem.error, self.gamma[p:], lags))).T
         jacobian = pulls @ changes.T - slopes + inner(self.corrections, self.forward_basis)
+        # ρ also acts directly: on Pₐv for an error coefficient, and on zₐ and H for a lag.
         jacobian[p:, p:] += self.back_v[p:] @ self.forward_v[p:].T
         for j, m in enumerate(problem.error):
             turn = fit.annihilate(self.tilts[j])
@@ -205,11 +210,8 @@ def _with_covariance(estimate: Estimate, binding: Binding, options: Options) -> 
     covariance, notices = sandwich(system, variance, options.names)
 
     psi = jacobian / binding.denominators[:, None]
-    if (
-        psi.size
-        and not notices
-        and (condition := condition_number(psi, problem)) > _ILL_CONDITIONED
-    ):
+    condition = condition_number(psi, problem) if psi.size else 1.0
+    if condition > _ILL_CONDITIONED and not notices:
         message = f"The Jacobian of the binding functions has condition number {condition:.3g}."
         notices = (Notice("weak_identification", message, IdentificationWarning),)
     return replace(

@@ -1,4 +1,4 @@
-"""Starting values: the peaks of an approximate likelihood, found without any factorization."""
+"""Starting values: the peaks of a cheap approximation to the likelihood."""
 
 from functools import partial
 
@@ -34,7 +34,10 @@ def is_new(point: FloatArray, known: list[FloatArray], problem: Problem) -> bool
 
 
 def approximate_peaks(problem: Problem, squares: SumOfSquares) -> list[tuple[float, FloatArray]]:
-    """The distinct local maxima of the approximate likelihood with their heights, best first."""
+    """The distinct local maxima of the approximate likelihood with their heights, best first.
+
+    One that stopped at the end of the series' reach may rise further, so its height is infinite.
+    """
     if not problem.parts:
         return [(0.0, np.empty(0))]
     search = partial(maximize, tol=1e-2, max_step=problem.scales.max() / 2)
@@ -49,7 +52,7 @@ def approximate_peaks(problem: Problem, squares: SumOfSquares) -> list[tuple[flo
     peaks: list[tuple[float, FloatArray]] = []
     for optimum in sorted(found, key=lambda optimum: -optimum.value):
         if is_new(optimum.x, [point for _, point in peaks], problem):
-            peaks.append((optimum.value, optimum.x))
+            peaks.append((np.inf if optimum.at_bound.any() else optimum.value, optimum.x))
     return [(height, _pull_inside(point, problem)) for height, point in peaks]
 
 
