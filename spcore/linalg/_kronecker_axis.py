@@ -13,7 +13,14 @@ from spcore._kernels.sparse_pattern import balancing_weights
 from spcore._memory import require_memory
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
-from spcore.linalg._kronecker_basis import Basis, PolynomialBasis, SchurForm, SpectralBasis
+from spcore.linalg._kronecker_basis import (
+    Basis,
+    ChebyshevBasis,
+    PolynomialBasis,
+    SchurForm,
+    SpectralBasis,
+    arnoldi_recurrence,
+)
 from spcore.linalg.pattern import Matrix, Pattern, as_square_csr
 
 # Above this share of stored entries BLAS multiplies faster than the sparse kernel.
@@ -21,6 +28,8 @@ _DENSE_SHARE = 0.25
 # Up to this size a table's rows stay in cache in any order, and are not worth dividing.
 _SMALL = 256
 _CHUNKS = 16
+# A basis this long is nearing its limit, so exact eigenvectors take over where they exist.
+_LONG_BASIS = 384
 
 
 @dataclass(frozen=True)
@@ -199,11 +208,15 @@ class FlowAxis:
         return SpectralBasis(self.schur)
 
     def basis(self, size: int) -> Basis:
-        """A basis for functions of the weights, with at least polynomial accuracy `size` − 1."""
-        if self.symmetric and (self.is_dense or self.n <= 4 * size or size**2 > 4 * self.n):
+        """A basis for functions of the weights that spans all polynomials below degree `size`."""
+        if self.symmetric and (self.n <= 4 * size or size >= _LONG_BASIS):
             return self._spectral
         if size not in self._polynomials:
-            self._polynomials[size] = PolynomialBasis(
-                self.operator, self.eigenvalues, self.corners, size, normal=self.symmetric
-            )
+            self._polynomials[size] = self._polynomial_basis(size)
         return self._polynomials[size]
+
+    def _polynomial_basis(self, size: int) -> PolynomialBasis:
+        if self.symmetric:
+            return ChebyshevBasis(self.operator, self.eigenvalues, size, lambda: self.schur)
+        recurrence = arnoldi_recurrence(self.operator, self.corners, size)
+        return PolynomialBasis(self.operator, self.eigenvalues, recurrence)

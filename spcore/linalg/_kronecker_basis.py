@@ -7,6 +7,7 @@ serves defective weights too.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -181,13 +182,14 @@ def _boundary(corners: NDArray[Any], count: int) -> NDArray[Any]:
 
 def _chebyshev_recurrence(low: float, high: float, size: int) -> FloatArray:
     """The recurrence of the orthonormal Chebyshev polynomials on an interval."""
+    size = size if high > low else 1
     steps = np.full(size, (high - low) / 4)
     steps[0] *= np.sqrt(2)
     square = np.diag(steps, -1) + np.diag(steps, 1) + (high + low) / 2 * np.eye(size + 1)
-    return square[:, : size if high > low else 1][: size + 1 if high > low else 2]
+    return square[:, :size]
 
 
-def _arnoldi_recurrence(matrix: Matrix, corners: NDArray[Any], size: int) -> FloatArray:
+def arnoldi_recurrence(matrix: Matrix, corners: NDArray[Any], size: int) -> FloatArray:
     """The recurrence of polynomials that are orthonormal on the hull and on W together.
 
     The hull keeps the recurrence stable around isolated eigenvalues. W itself, on a few random
@@ -220,34 +222,22 @@ def _arnoldi_recurrence(matrix: Matrix, corners: NDArray[Any], size: int) -> Flo
 class PolynomialBasis(Basis):
     """Polynomials B₀ = I, B₁, … with W B_p = Σ H[q, p] B_q, that are moderate on W's spectrum."""
 
-    def __init__(
-        self,
-        matrix: Matrix,
-        eigenvalues: NDArray[Any],
-        corners: NDArray[Any],
-        size: int,
-        *,
-        normal: bool,
-    ) -> None:
-        self._matrix, self._eigenvalues, self._three_term = matrix, eigenvalues, normal
-        if normal:
-            recurrence = _chebyshev_recurrence(corners[0], corners[-1], size)
-        else:
-            recurrence = _arnoldi_recurrence(matrix, corners, size)
+    def __init__(self, matrix: Matrix, eigenvalues: NDArray[Any], recurrence: FloatArray) -> None:
+        self._matrix, self._eigenvalues = matrix, eigenvalues
         self._recurrence, self.leak = recurrence[:-1], float(recurrence[-1, -1])
         self.form = SchurForm.of(self._recurrence)
         self.identity = np.eye(len(self._recurrence))[0]
 
-    def _evaluate(self, multiply: Any, start: NDArray[Any]) -> NDArray[Any]:
+    def _evaluate(self, multiply: Callable[[Any], Any], start: NDArray[Any]) -> NDArray[Any]:
         """Every polynomial of the operator `multiply`, applied to `start`."""
         h = self._recurrence
         members = np.empty((len(h), start.size), dtype=start.dtype)
         members[0] = start.ravel()
         for p in range(len(h) - 1):
-            first = max(p - 1, 0) if self._three_term else 0
+            first = int(np.argmax(h[:, p] != 0))
             members[p + 1] = multiply(members[p].reshape(start.shape)).ravel()
-            weights = np.append(-h[first : p + 1, p], 1) / h[p + 1, p]
-            members[p + 1] = weights @ members[first : p + 2]
+            members[p + 1] -= h[first : p + 1, p] @ members[first : p + 1]
+            members[p + 1] /= h[p + 1, p]
         return members.reshape(len(h), *start.shape)
 
     def multiply(self, coefficients: FloatArray) -> FloatArray:
@@ -284,3 +274,35 @@ class PolynomialBasis(Basis):
         column_sums = self._evaluate(self._matrix.T.dot, np.ones(n))
         cross = (self._on_spectrum @ self._on_spectrum.T).real
         return Moments(diagonals, self.row_sums, column_sums, cross, gram)
+
+
+class ChebyshevBasis(PolynomialBasis):
+    """Polynomials in a W that is similar to a symmetric matrix.
+
+    Their moments come from its eigenvectors, which `diagonalize` finds when they are first needed,
+    at a cost that does not grow with the degree.
+    """
+
+    def __init__(
+        self,
+        matrix: Matrix,
+        eigenvalues: FloatArray,
+        size: int,
+        diagonalize: Callable[[], SchurForm],
+    ) -> None:
+        recurrence = _chebyshev_recurrence(eigenvalues.min(), eigenvalues.max(), size)
+        super().__init__(matrix, eigenvalues, recurrence)
+        self._diagonalize = diagonalize
+
+    @cached_property
+    def moments(self) -> Moments:
+        form = self._diagonalize()
+        values = self._evaluate(form.reduced.__mul__, np.ones_like(form.reduced))
+        spectral = SpectralBasis(form).moments
+        return Moments(
+            values @ spectral.diagonals,
+            self.row_sums,
+            values @ spectral.column_sums,
+            values @ values.T,
+            values @ spectral.gram @ values.T,
+        )

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from spcore.linalg.kronecker import KroneckerFilter
 
 # Numbers held at once of one side's basis.
-_BASIS_CELLS = 1 << 23
+_BASIS_CELLS = 1 << 24
 _PROBES = 8
 _MAX_ORDER = 2000
 _SERIES_TAIL = 1e-8

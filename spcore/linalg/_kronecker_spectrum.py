@@ -115,7 +115,8 @@ def expand_inverse(destination: FlowAxis, origin: FlowAxis, delta: FloatArray) -
         short = [side for side in (0, 1) if not errors[side] <= _RESIDUAL and steps[side] < last]
         if not short:
             break
-        for side in short:
+        # Equal weights keep to one basis, since its moments are the costly part.
+        for side in (0, 1) if destination is origin else short:
             steps[side] += 1
     if not errors.sum() <= _WORST_RESIDUAL:
         raise ParameterSpaceError(

@@ -26,8 +26,10 @@ from spcore.linalg._kronecker_traces import FilterTraces, expansion_traces
 from spcore.linalg.kronecker_subset import KroneckerSubset, outside_space
 from spcore.linalg.pattern import Matrix
 
-# Up to this many places, four dense products with eigenvectors beat an iterative solve.
-_DIRECT_PLACES = 1200
+# Four dense products with eigenvectors beat an iterative solve up to this many places, and at any
+# size above this contraction rate.
+_DIRECT_PLACES = 600
+_DIRECT_RATE = 0.9
 
 
 class KroneckerFilter(KroneckerProduct):
@@ -110,8 +112,10 @@ class KroneckerFilter(KroneckerProduct):
         delta, b = self._inside(coefficients), self._tables(tables, "The right-hand side")
         if not np.isfinite(b).all():
             raise InputError("The right-hand side holds NaN or infinity.")
-        axes = (self.destination, self.origin)
-        if all((axis.n <= _DIRECT_PLACES or axis.is_dense) and axis.symmetric for axis in axes):
+        axes, slow = (self.destination, self.origin), self.contraction_bound(delta) > _DIRECT_RATE
+        if all(
+            (slow or axis.n <= _DIRECT_PLACES or axis.is_dense) and axis.symmetric for axis in axes
+        ):
             left, right = (_transposed(axis.schur) if transpose else axis.schur for axis in axes)
             return schur_solve(delta, left, right, b)
         operator = self.transposed() if transpose else self

@@ -169,3 +169,28 @@ def test_bad_masks_and_routes_are_named():
         kf.restrict(mask, route="fast")
     with pytest.raises(InputError, match="mask has shape"):
         kf.restrict(mask.T)
+
+
+def odd_weights(rng):
+    """Small weights that may be symmetric, triangular, binary or signed, in any unit."""
+    n = rng.integers(1, 11)
+    w = rng.random((n, n)) * (rng.random((n, n)) < rng.choice([0.1, 0.25, 0.6]))
+    shapes = [w, w + w.T, np.triu(w), 1.0 * (w > 0), w * rng.normal(size=w.shape), np.eye(n)]
+    return shapes[rng.integers(len(shapes))] * rng.choice([1, 1e-6, 1e6])
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_exact_routes_on_odd_weights(seed):
+    rng = np.random.default_rng(seed)
+    w, v = odd_weights(rng), odd_weights(rng)
+    mask = rng.random((len(w), len(v))) < 0.7
+    mask[0, 0] = True
+    norms = np.abs(dense.lag_matrices(w, v)).sum(axis=2).max(axis=1)
+    norms[norms == 0] = 1
+    delta = 0.95 * rng.dirichlet(np.ones(3)) * rng.choice([-1, 1], 3) / norms
+    value, _, hessian = dense.logdet(dense.lag_matrices(w, v, mask), delta)
+    units = np.outer(norms, norms)
+    for route in ("complement", "sparse"):
+        found = KroneckerFilter(w, v).restrict(mask, route=route).logdet(delta)
+        assert found.value == pytest.approx(value, abs=1e-9)
+        assert_allclose(found.hessian / units, hessian / units, rtol=1e-8, atol=1e-8)
