@@ -121,7 +121,7 @@ def _sandwich_covariance(
 ) -> _Covariance:
     table = covariance.ScoreTable.at(point)
     inverse, notices = invert_information(table.information(), names)
-    # Row j of the triangular map mixes only later rows, so an undetermined one must not spread.
+    # NaN should reach only those of the user's parameters that involve an undetermined one.
     unknown = (likelihood.to_user[:, np.isnan(inverse.diagonal())] != 0).any(axis=1)
     bread = likelihood.to_user @ np.nan_to_num(inverse)
     bread[unknown] = np.nan

@@ -61,7 +61,9 @@ class Rows:
                 "each needs one."
             )
         known = self.labels.is_unique and labels.is_unique and labels.isin(self.labels).all()
-        if not (self.labelled or known):
+        # A reset index says nothing of which unit a row is, so without ids it means position.
+        reset = labels.name is None and labels.equals(pd.RangeIndex(n))
+        if not self.labelled and (reset or not known):
             return np.arange(n)
         rows = match_ids(labels, self.labels, what=what, where="the model's data")
         _refuse_repeats(rows, self.labels, what)

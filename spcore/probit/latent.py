@@ -181,6 +181,8 @@ def _product(left: sparse.sparray, right: sparse.csr_array) -> sparse.csr_array:
     if steps > n**3 / 50:
         require_memory(40 * n**2, f"a product of dense weights for {n:,} units")
         return sparse.csr_array(left.toarray() @ right.toarray())
-    # A unit that is everyone's neighbour is harmless, but one with everyone as neighbours is not.
-    require_memory(min(steps, n**2), f"a product of the weights for {n:,} units")
+    # A unit with m neighbours puts a full m × m block into WᵀW.
+    require_memory(
+        12 * float(np.diff(right.indptr).max()) ** 2, f"a product of the weights for {n:,} units"
+    )
     return sparse.csr_array(left) @ right

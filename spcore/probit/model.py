@@ -202,8 +202,8 @@ class Probit:
         cov_type : "sandwich", which allows for the model's dependence across pairs; "conley";
             "latent_bootstrap"; or "pair_bootstrap", which treats the pairs as independent.
         draws : latent fields simulated for the sandwich, or refits in a bootstrap.
-        coords, cutoff : for "conley", planar coordinates for each row of the data, and the
-            distance along each axis at which the kernel reaches zero.
+        coords, cutoff : for "conley", planar coordinates, as an array in the rows' order or a
+            table on the data's index, and the distance along each axis at which the kernel ends.
         starts : values of the spatial coefficients to start from, or a list of them. By default
             the search starts from each peak of a coarse grid.
         tol : the remaining distance to the maximum, in standard errors, at which to stop.

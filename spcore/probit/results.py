@@ -147,9 +147,10 @@ class ProbitResult(Result):
         return self.model.simulate(self.estimates, rng=rng)
 
     @serial_blas()
-    def profile(self, name: str = "lag", values: Any = None) -> pd.Series:
+    def profile(self, name: str | None = None, values: Any = None) -> pd.Series:
         """The pairwise log-likelihood along one spatial coefficient, maximised over the rest."""
         model, likelihood = self.model, self.model._likelihood
+        name = model._spatial_names[0] if name is None else name
         check_option("name", name, model._spatial_names)
         axis = model._spatial_names.index(name)
         beta, delta = model._split(likelihood.from_user @ self.estimates)

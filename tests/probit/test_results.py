@@ -75,6 +75,13 @@ def test_new_regressors_meet_the_units_by_id(sample):
         fit.predict(new.assign(id="u0001"))
 
 
+def test_without_ids_a_reset_index_goes_by_position(sample):
+    data = sample.data.set_axis(np.random.default_rng(0).permutation(len(sample.y)))
+    fit = Probit("y ~ a + b", data, lag=sample.dense()[0]).fit(draws=2)
+    assert_allclose(fit.predict(data.reset_index(drop=True)), fit.predict())
+    assert_allclose(fit.predict(data[::-1]), fit.predict()[::-1])
+
+
 def test_arrays_give_the_same_fit(sample):
     options = {"durbin": True, "durbin_weights": sample.dense()[1].T, "pairs": "consecutive"}
     fit = Probit("y ~ a + b", sample.data, lag=sample.dense()[0], **options).fit(draws=2)
