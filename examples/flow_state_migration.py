@@ -20,8 +20,12 @@ GRAVITY = (
     f"{DISTANCE} + absdiff(unemp_rate_2010) + dest(np.log(pop_census2010))"
     " + orig(np.log(pop_census2010)) + dest(unemp_rate_2010) + orig(unemp_rate_2010)"
 )
-# Table 5: bias-corrected lags under row-standardised contiguity, with three more regressors.
-PAPER = {"Flow": [0.1299, 0.2157, 0.1338], "FlowTobit": [0.1377, 0.2249, 0.1506]}
+# Table 5: bias-corrected lags under contiguity, with three more regressors.
+PAPER = {
+    (sp.Flow, "binary"): [0.0377, 0.0417, 0.0026],
+    (sp.Flow, "row"): [0.1299, 0.2157, 0.1338],
+    (sp.FlowTobit, "row"): [0.1377, 0.2249, 0.1506],
+}
 
 
 def read_flows(folder: Path, year: int, states: pd.Index) -> pd.DataFrame:
@@ -35,21 +39,21 @@ def main() -> None:
     folder = Path(os.environ["SPCORE_DATA"]) / "us_state_migration"
     states = pd.read_csv(folder / "states.csv", index_col="state")
     borders = sp.Weights.from_edges(pd.read_csv(folder / "contiguity48.csv"))
-    contiguity = borders.standardize("row")
     flows = read_flows(folder, 2011, borders.ids)
 
-    for model in (sp.Flow, sp.FlowTobit):
-        result = model(DISTANCE, flows, places=states, weights=contiguity, effects="twoway").fit()
+    for (model, scaling), paper in PAPER.items():
+        weights = borders.standardize(scaling)
+        result = model(DISTANCE, flows, places=states, weights=weights, effects="twoway").fit()
         print(result.summary())
         lags = pd.concat([result.uncorrected_params, result.lags], axis=1).dropna()
-        print(lags.assign(paper=PAPER[model.__name__]).round(4), end="\n\n")
+        print(lags.assign(paper=paper).round(4), end="\n\n")
     print("Strongest pull", result.effects.nlargest(5, "destination").round(2), sep="\n")
 
     inflow_shares, outflow_shares = share_weights(read_flows(folder, 2010, borders.ids))
     candidates = {
         "shares of 2010's flows": {"weights": inflow_shares, "origin_weights": outflow_shares},
         "binary contiguity": {"weights": borders},
-        "standardised contiguity": {"weights": contiguity},
+        "standardised contiguity": {"weights": borders.standardize("row")},
     }
     for model in (sp.Flow, sp.FlowTobit):
         fits = {

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from spcore._typing import FloatArray
+from spcore.exceptions import BoundaryWarning, ConvergenceError, ParameterSpaceError
 from spcore.flow.columns import Columns
 from spcore.flow.effects import count_effects
 from spcore.flow.linear import LinearFit
@@ -55,7 +56,15 @@ class LinearInference:
         if cov_type == "observed":
             covariance, notices = invert_information(self._observed_information(), self._names)
         else:
-            covariance, notices = self._inverse_information
+            try:
+                covariance, notices = self._inverse_information
+            except (ParameterSpaceError, ConvergenceError):
+                covariance, notices = self.covariance("observed")
+                message = (
+                    "The lags are too near the edge of their space for the expected information, "
+                    "so the standard errors come from the observed one and assume normal errors."
+                )
+                return covariance, (*notices, Notice("boundary", message, BoundaryWarning))
         if cov_type == "robust":
             scores = self._restrict.T @ self._score_covariance() @ self._restrict
             known = np.nan_to_num(covariance)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from spcore._memory import require_memory
-from spcore._typing import BoolArray, FloatArray
+from spcore._typing import BoolArray, FloatArray, IntArray
 from spcore.flow.inputs import Source
 from spcore.flow.problem import Problem
 from spcore.flow.responses import SeriesResponses, SolvedResponses, impulses, series_length
@@ -105,7 +105,7 @@ class Impacts:
         table.attrs["share_of_columns"] = count / size
         return table
 
-    def inverse_columns(self, cells: np.ndarray) -> FloatArray:
+    def inverse_columns(self, cells: IntArray) -> FloatArray:
         """The columns of S⁻¹ for flat cell numbers, each as a table."""
         units = np.zeros((len(cells), self._moving.size))
         units[np.arange(len(cells)), cells] = 1.0

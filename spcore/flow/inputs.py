@@ -1,5 +1,6 @@
 """The two doors to a flow model, tables and arrays, and the way back to the caller's labels."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -58,7 +59,7 @@ def read_weights(weights: Any, origin_weights: Any) -> Network:
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class Source(ABC):
     """Where a model's arrays came from: enough to label outputs and to read changed regressors."""
 
     network: Network
@@ -82,9 +83,9 @@ class Source:
         columns = {name: table.ravel()[cells] for name, table in tables.items()}
         return pd.DataFrame(columns, index=self.places.pair_index(cells))
 
+    @abstractmethod
     def changed(self, x: Columns, data: Any, places: Any) -> tuple["Source", Columns]:
         """The source and the regressors once `data` or `places`, if not None, replace the old."""
-        raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False)

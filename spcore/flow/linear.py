@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 
 from spcore._typing import FloatArray
-from spcore.exceptions import ParameterSpaceError
+from spcore.exceptions import BoundaryWarning, ParameterSpaceError
 from spcore.flow.effects import Effects, TwoWay, two_way
 from spcore.flow.problem import Centred, Problem, likelihood_columns, regress_lags
 from spcore.flow.search import GOAL, MAX_REFINEMENTS, Convergence, Settings, relative_error
-from spcore.inference import Optimum, maximize
+from spcore.inference import Notice, Optimum, maximize
 from spcore.linalg import KroneckerSubset, LogDeterminant
 
 
@@ -72,9 +72,11 @@ def fit_linear(problem: Problem, settings: Settings) -> LinearFit:
     combination = np.append(-problem.restriction.expand(optimum.x), 1.0)
     sigma2 = combination @ residual_gram @ combination / problem.size
     working = np.concatenate([coefficients @ combination, optimum.x, [sigma2]])
-    convergence = Convergence(
-        optimum.value, optimum.converged, optimum.notices, restricted.route, error
-    )
+    notices = optimum.notices
+    if not optimum.converged and not problem.admits(-1.001 * combination[:3]):
+        message = "The likelihood still rises at the edge of the lags' parameter space."
+        notices += (Notice("boundary", message, BoundaryWarning),)
+    convergence = Convergence(optimum.value, optimum.converged, notices, restricted.route, error)
     return LinearFit(
         problem, centred, dummies, gram, restricted, optimum.state, working, convergence
     )
@@ -88,6 +90,9 @@ def concentrated_loglik(
 ) -> tuple[float, FloatArray, FloatArray, LogDeterminant]:
     """−N/2 (log 2πσ̂²(δ) + 1) + log|S(δ)|, its derivatives in the free lags, and log|S| itself."""
     delta, size = problem.restriction.expand(free), problem.size
+    # Some routes reach further on an incomplete table, but the answer must not depend on the route.
+    if not problem.admits(delta):
+        raise ParameterSpaceError(f"The lags {delta.tolist()} lie outside the parameter space.")
     jacobian = logdet(delta)
     combination = np.append(-delta, 1.0)
     squares = combination @ residual_gram @ combination
@@ -111,16 +116,11 @@ def _search(
         objective = partial(concentrated_loglik, problem, residual_gram, logdet)
         return maximize(objective, start, tol=settings.tol, max_iter=settings.max_iter)
 
-    def guarded_approximation(delta: FloatArray) -> LogDeterminant:
-        if not problem.filter.contains(delta):
-            raise ParameterSpaceError("The lags lie outside the parameter space.")
-        return restricted.approximate_logdet(delta)
-
     zero = np.zeros(len(problem.restriction.free))
     start = zero if settings.start is None else settings.start
     try:
         if restricted.route != "spectral":
-            start = climb(guarded_approximation, start).x
+            start = climb(restricted.approximate_logdet, start).x
         optimum = climb(restricted.logdet, start)
     except ParameterSpaceError:
         optimum = climb(restricted.logdet, zero)

@@ -1,6 +1,7 @@
 """The linear and the Tobit model of origin-destination flows."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from numbers import Real
 from typing import Any, Self, get_args
@@ -9,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from spcore._data import capture_context, check_count, check_option, parameter_vector
+from spcore._threads import serial_blas
 from spcore._typing import FloatArray, Seed
 from spcore.exceptions import InputError
+from spcore.flow.columns import Columns
 from spcore.flow.covariance import COV_TYPES
 from spcore.flow.effects import Effects
 from spcore.flow.estimation import Correction, estimate_linear, estimate_tobit
@@ -25,6 +28,7 @@ from spcore.flow.tobit_results import FlowTobitResult
 from spcore.inference import fixed_seed, warn
 from spcore.inference.optimize import check_stopping_rule
 
+_THREADED_CELLS = 50_000
 Lags = str | Iterable[str]
 
 
@@ -39,7 +43,7 @@ class _FlowModel:
         self,
         source: Source,
         y: FloatArray,
-        x: Any,
+        x: Columns,
         effects: str | None,
         lags: Lags,
         floor: float | None,
@@ -82,6 +86,10 @@ class _FlowModel:
         index = linear_index(problem, problem.x, params, effects)
         table = Equilibrium(problem, params).draw(index, np.random.default_rng(rng))
         return self._source.label(table, self._source.response)
+
+    def _blas_threads(self) -> AbstractContextManager[None]:
+        """Only the products of large tables gain from BLAS threads."""
+        return serial_blas() if self._problem.y.size < _THREADED_CELLS else nullcontext()
 
     def __repr__(self) -> str:
         n, m = self._problem.y.shape
@@ -214,7 +222,8 @@ class Flow(_FlowModel):
         check_option("cov_type", cov_type, COV_TYPES)
         settings = _settings(tol, max_iter, route, rng)
         correction = _correction(bias_correction, draws, n_jobs, progress)
-        estimate = estimate_linear(self._problem, self.names, settings, correction, cov_type)
+        with self._blas_threads():
+            estimate = estimate_linear(self._problem, self.names, settings, correction, cov_type)
         result = FlowResult.of(self, estimate, settings, "qml", cov_type)
         warn(result.notices)
         return result
@@ -324,9 +333,10 @@ class FlowTobit(_FlowModel):
         correction = replace(
             _correction(bias_correction, draws, n_jobs, progress), order=order, links=links
         )
-        estimate = estimate_tobit(
-            self._problem, self.names, self._source.places, settings, correction
-        )
+        with self._blas_threads():
+            estimate = estimate_tobit(
+                self._problem, self.names, self._source.places, settings, correction
+            )
         result = FlowTobitResult.of(self, estimate, settings, "ml", cov_type)
         warn(result.notices)
         return result

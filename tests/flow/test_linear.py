@@ -5,7 +5,7 @@ from scipy.optimize import minimize
 
 import spcore as sp
 from reference import flow as reference
-from spcore.exceptions import ConvergenceWarning
+from spcore.exceptions import ConvergenceWarning, ParameterSpaceError, SpcoreWarning
 
 
 def dense_loglik(case, beta, delta, sigma2):
@@ -79,6 +79,28 @@ def test_simulated_correction_on_a_large_incomplete_table(make_case, monkeypatch
     assert np.all(
         abs(simulated.params - exact.params) < 3 * simulated.approximation_error * exact.std_errors
     )
+
+
+@pytest.mark.parametrize("route", ["complement", "sparse"])
+def test_an_incomplete_table_whose_likelihood_rises_to_the_edge(make_case, route):
+    case = make_case(kind="symmetric")
+    present = np.random.default_rng(3).random(case.y.shape) < 0.6
+    s = reference.spatial_filter(reference.lag_matrices(case.w, case.v, present), [0.6, 0.6, 0])
+    y = np.zeros(case.y.shape)
+    y[present] = np.linalg.solve(s, 1 + case.z[present])
+    with pytest.warns(SpcoreWarning):
+        result = sp.Flow.from_arrays(y, **case.weights, present=present).fit(route=route)
+    assert result.flags >= {"boundary", "not_converged"}
+
+
+def test_observed_information_stands_in_when_the_traces_are_out_of_reach(case, monkeypatch):
+    def refuse(*args, **kwargs):
+        raise ParameterSpaceError("too close to the edge")
+
+    monkeypatch.setattr(sp.linalg.KroneckerFilter, "traces", refuse)
+    with pytest.warns(SpcoreWarning, match="come from the observed one"):
+        result = case.model().fit()
+    assert_allclose(result.cov, case.model().fit(cov_type="observed").cov)
 
 
 def test_effects_are_returned_by_place(case):

@@ -54,3 +54,23 @@ def test_states_without_effects(fit_states, kind):
     test = fit_states(kind, "row").lr_test(pooled)
     assert pooled.converged
     assert (test.df, test.p_value < 1e-10) == (94, True)
+
+
+def test_paris_commuting_matches_spflow(data_dir):
+    folder = data_dir / "paris_commuting"
+    income = "center(np.log(MED_INCOME))"
+    terms = ["intra()"]
+    for side, size in (("dest", "np.log(NB_COMPANY)"), ("orig", "np.log(POPULATION)")):
+        terms += [f"{side}{lag}({x})" for lag in ("", "_lag") for x in (income, size)]
+    terms += ["intra(np.log(POPULATION))", "intra_lag(np.log(POPULATION))", "np.log1p(DISTANCE)"]
+    result = sp.Flow(
+        "np.log1p(COMMUTE_FLOW) ~ " + " + ".join(terms),
+        pd.read_csv(folder / "flows.csv"),
+        origin="ID_ORIG",
+        destination="ID_DEST",
+        places=pd.read_csv(folder / "municipalities.csv", index_col="ID_MUN"),
+        weights=sp.Weights.from_edges(pd.read_csv(folder / "w_contiguity.csv")),
+    ).fit(cov_type="observed")
+    published = pd.read_csv(folder / "published_estimates.csv").query("model == 'formula_mle'")
+    ours = result.tidy().loc[[*LAGS, "Intercept", *terms], ["estimate", "std_error"]]
+    assert_allclose(ours, published[["estimate", "se"]], atol=0.015)  # printed to two decimals
