@@ -53,6 +53,6 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    if "SPCORE_DATA" not in os.environ:
+    if not os.environ.get("SPCORE_DATA"):
         sys.exit("Set SPCORE_DATA to the folder that holds cigar.")
     main(Path(os.environ["SPCORE_DATA"]) / "cigar")

@@ -40,6 +40,6 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    if "SPCORE_DATA" not in os.environ:
+    if not os.environ.get("SPCORE_DATA"):
         sys.exit("Set SPCORE_DATA to the folder that holds us_home_values_missing.")
     main(Path(os.environ["SPCORE_DATA"]) / "us_home_values_missing")

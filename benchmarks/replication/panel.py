@@ -127,21 +127,17 @@ PAPER = {
 }
 
 
-def shuffled(matrix, rng):
-    order = rng.permutation(matrix.shape[0])
-    return Weights(sparse.csr_array(matrix)[order][:, order]).standardize("row")
-
-
 def group_weights(n, rng):
-    """√n groups with sizes uniform on half to one and a half times their mean."""
+    """√n groups of consecutive units, with sizes uniform on 0.5 to 1.5 times their mean."""
     shares = rng.uniform(0.5, 1.5, round(n**0.5))
     sizes = np.diff(np.round(n * np.r_[0, shares.cumsum()] / shares.sum())).astype(int)
-    return shuffled(sparse.block_diag([1 - np.eye(size) for size in sizes]), rng)
+    return Weights(sparse.block_diag([1 - np.eye(size) for size in sizes])).standardize("row")
 
 
 def queen_weights(n, rng):
-    side = round(n**0.5)
-    return shuffled(Weights.lattice(side, side, "queen").sparse, rng)
+    """Queen contiguity, with the units placed on the lattice at random."""
+    side, order = round(n**0.5), rng.permutation(n)
+    return Weights(Weights.lattice(side, side, "queen").sparse[order][:, order]).standardize("row")
 
 
 def innovations(kind, shape, rng):
@@ -196,9 +192,7 @@ def one_draw(design, probes, rng):
             fit = model.fit("qml", draws=1, tol=TOL, progress=False)
         else:
             deleted = method == "Deletion"
-            chosen = (
-                design.model(y, present=design.observed, absent="rescale") if deleted else model
-            )
+            chosen = design.model(y, present=design.observed, absent="unlink") if deleted else model
             fit = chosen.fit(draws=probes, tol=TOL, rng=rng, progress=False)
         out.append(np.array([fit.estimates, fit.std_errors]) * (1 if fit.converged else np.nan))
     return np.array(out)

@@ -12,7 +12,7 @@ from spcore._kernels import panel_gram
 from spcore._memory import require_memory
 from spcore._threads import thread_count
 from spcore._typing import FloatArray, IntArray
-from spcore.linalg import analyze
+from spcore.panel.dissection import DissectedAnalysis
 from spcore.panel.filters import Filter, SpatialProcess, on_cells
 from spcore.panel.rows import Rows
 from spcore.panel.serial import MovingAverage
@@ -46,7 +46,8 @@ class Dummies:
         touched = sparse.csr_array((pattern.data, (groups, columns)), shape=pattern.shape)
         products = min(np.square(np.diff(touched.indptr), dtype=float).sum(), self.count**2)
         require_memory(25 * products, "the system in the effects and missing responses", _REMEDY)
-        self.analysis = analyze(touched.T @ touched)
+        time_effects = np.count_nonzero(np.bincount(effects.indices) > periods)
+        self.analysis = DissectedAnalysis(touched.T @ touched, border=int(time_effects))
 
     @property
     def count(self) -> int:

@@ -51,6 +51,11 @@ def build_effects(
     by_unit, unit_values = _invariant(design.x, gaps.present, units > 0)
     by_time, time_values = _invariant(design.x.swapaxes(0, 1), gaps.present.T, times > 0)
     invariant = np.r_[by_unit, by_time]
+    if len(constant := np.flatnonzero(np.ptp(design.x[gaps.present], axis=0) == 0)):
+        raise InputError(
+            f"Drop {describe_labels([design.names[j] for j in constant])}: a constant has no "
+            "variation left after removing the effects, which already hold the intercept."
+        )
     if constraint is None and len(invariant):
         names = describe_labels([design.names[j] for j in np.unique(invariant)])
         raise InputError(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spcore._typing import FloatArray
-from spcore.exceptions import BoundaryWarning, InputError
+from spcore.exceptions import BoundaryWarning, IdentificationWarning, InputError
 from spcore.inference import Notice, Optimum, find_root, maximize
 from spcore.inference.optimize import OUTSIDE
 from spcore.panel.scores import Point, Problem
@@ -18,6 +18,8 @@ _ROUGH_ITERATIONS = 12
 _MAX_STEP = 0.5
 # An estimate this close to the edge of its space, relatively, is reported as on it.
 _MARGIN = 1e-3
+# Less information than this leaves coefficients of order one a standard error of a hundred.
+_FLAT = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +82,7 @@ def estimate(
     for x in [*_exchanged(problem, climbs[0].x), *(start * problem.scales for start in starts)]:
         climbs.append(search.climb(x, max_iter))
     best = max(climbs, key=lambda climb: climb.value)
+    information = -best.hessian
     needs_root = adjusted and len(problem.moved_effects) > 0
     if not (needs_root and best.converged):
         best = maximize(
@@ -105,7 +108,9 @@ def estimate(
         )
         x, converged, notices = root.x, root.converged, root.notices
     point = search.point(search.canonical(x))
-    return Solution(point, converged, notices + _boundary_notices(point))
+    return Solution(
+        point, converged, notices + (_boundary_notices(point) or _flat_notices(information))
+    )
 
 
 def profile(
@@ -149,6 +154,17 @@ def _exchanged(problem: Problem, x: FloatArray) -> list[FloatArray]:
         return []
     lag, error, ma = problem.split(x)
     return [np.r_[error, lag, ma]]
+
+
+def _flat_notices(information: FloatArray) -> tuple[Notice, ...]:
+    if np.linalg.eigvalsh(information)[0] > _FLAT:
+        return ()
+    message = (
+        "The data do not determine the spatial coefficients, so their estimates and standard "
+        "errors mean nothing. Either two matrices act alike, or the effects absorb one, as time "
+        "effects do when every unit is a neighbour of every other."
+    )
+    return (Notice("weak_identification", message, IdentificationWarning),)
 
 
 def _boundary_notices(point: Point) -> tuple[Notice, ...]:

@@ -17,6 +17,7 @@ from spcore.exceptions import ParameterSpaceError
 from spcore.linalg import FilterFactor, SpatialFilter
 from spcore.panel.rows import Rows
 
+Matrices = Sequence[sparse.csr_array]
 FORMS = ("autoregressive", "exponential")
 
 # exp(M) can have a condition number of e^(2‖M‖), and the normal equations square it.
@@ -34,7 +35,7 @@ def on_cells(matrix: sparse.csr_array, cells: int) -> sparse.csr_array:
 class SpatialProcess:
     """The weights of the lag or of the error, and the form in which they enter."""
 
-    def __init__(self, matrices: Sequence[sparse.csr_array], form: str, cells: int) -> None:
+    def __init__(self, matrices: Matrices, form: str, cells: int) -> None:
         self.changing = any(matrix.shape[0] == cells for matrix in matrices)
         self.matrices = [on_cells(m, cells) if self.changing else m for m in matrices]
         self.exponential = form == "exponential" and bool(matrices)

@@ -1,16 +1,12 @@
 """The multipliers of A⁻¹(βI + Σ θⱼDⱼ), averaged over the cells that are in the network."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy import sparse
 
 from spcore._typing import BoolArray, FloatArray
 from spcore.inference.multipliers import Multipliers, spatial_multipliers, unit_multipliers
-from spcore.panel.filters import SpatialProcess, on_cells
+from spcore.panel.filters import Matrices, SpatialProcess, on_cells
 from spcore.panel.scores import column_blocks, unit_vectors
-
-Matrices = Sequence[sparse.csr_array]
 
 
 def average_multipliers(

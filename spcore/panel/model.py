@@ -30,7 +30,7 @@ from spcore.inference.optimize import check_stopping_rule
 from spcore.panel import covariance
 from spcore.panel.effects import EFFECT_NAMES, build_effects
 from spcore.panel.estimation import estimate
-from spcore.panel.filters import FORMS, SpatialProcess
+from spcore.panel.filters import FORMS, Matrices, SpatialProcess
 from spcore.panel.gaps import find_gaps, gap_notices
 from spcore.panel.layout import Layout, effect_values
 from spcore.panel.network import ABSENT, Network, by_position, read_networks, unit_ids
@@ -72,13 +72,14 @@ class Panel:
     ----------
     formula, data
         The model and a long table, one row for each unit and period. The effects absorb the
-        intercept.
+        intercept. A formula without a response makes a model that only simulates.
     unit, time
         The columns that hold the units' ids and the periods.
     lag, error
         W and M. Each may be weights, a mapping from periods to weights, or a list of those.
     durbin, durbin_weights
-        The terms to lag spatially (True for all), and their weights if not those of the lag.
+        The terms to lag spatially (True for all), and their weights if not those of the lag
+        or, without a lag, of the error.
     effects
         "unit", "time" or "twoway".
     ma
@@ -132,10 +133,16 @@ class Panel:
         grid = panel_grid(frame, unit, time, ids, allow_absent_units=absent != "error")
         layout = Layout(grid, frame.index, unit, time)
         read = partial(
-            build_design, formula, context=context, missing_response=True, drop_intercept=True
+            build_design,
+            formula,
+            context=context,
+            missing_response=True,
+            drop_intercept=True,
+            require_response=False,
         )
         design = layout.naming_cells(read, frame)
-        y, x = layout.to_grid(design.y, np.nan), layout.to_grid(design.x, 0.0)
+        y = design.y if design.response else np.zeros(len(frame))
+        y, x = layout.to_grid(y, np.nan), layout.to_grid(design.x, 0.0)
         self._prepare(replace(design, y=y, x=x), layout, networks, options)
 
     @classmethod
@@ -186,10 +193,9 @@ class Panel:
             [network.matrix(grid, options.absent == "rescale") for network in group]
             for group in networks
         )
-        self._durbin = (
-            (own or lags) if options.durbin is not None and options.durbin is not False else []
-        )
-        self._design = design = add_durbin(design, self._durbin_lags, options.durbin)
+        candidates = own or lags or errors
+        design = add_durbin(design, [Rows.of(w).times for w in candidates], options.durbin)
+        self._design, self._durbin = design, candidates if design.durbin else []
         self._layout, self._options = layout, options
         self._weights_lines = [(n.name, n.describe()) for group in networks for n in group]
         serial = ["ma"] if options.ma == 1 else [f"ma[{j + 1}]" for j in range(options.ma)]
@@ -197,26 +203,15 @@ class Panel:
         self.names = (*design.names, *self._delta_names, "sigma2")
         if clashes := [name for name in design.names if self.names.count(name) > 1]:
             raise InputError(f"Rename {describe_labels(clashes)}: a parameter has that name.")
-
-        cells, observed = design.y.size, ~np.isnan(design.y)
-        lag = SpatialProcess(lags, options.form, cells)
-        error = SpatialProcess(errors, options.form, cells)
-        gaps = find_gaps(grid, observed, options.effects, lag)
-        effects = build_effects(options.effects, options.constraint, design, gaps, lag)
-        varying = np.setdiff1d(np.arange(len(design.names)), effects.invariant)
+        self._problem = problem = _build_problem(design, layout, lags, errors, options)
+        k, invariant = len(design.names), problem.effects.invariant
         # The estimator's order of parameters, as positions in `names`.
-        self._order = np.r_[varying, effects.invariant, len(design.names) : len(self.names)]
-        data = np.dstack([np.where(observed, design.y, 0), design.x[..., varying]])
-        self._problem = Problem(data.reshape(cells, -1), lag, error, options.ma, gaps, effects)
-        if self._problem.degrees_of_freedom < len(self.names) - len(effects.invariant):
+        self._order = np.r_[np.setdiff1d(np.arange(k), invariant), invariant, k : len(self.names)]
+        if problem.degrees_of_freedom < len(self.names) - len(invariant):
             raise InputError(
-                f"The {gaps.nobs} observed responses leave {self._problem.degrees_of_freedom} "
+                f"The {problem.gaps.nobs} observed responses leave {problem.degrees_of_freedom} "
                 f"degrees of freedom after the effects: too few for {len(self.names)} parameters."
             )
-
-    @property
-    def _durbin_lags(self) -> list[Any]:
-        return [Rows.of(matrix).times for matrix in self._durbin]
 
     def __repr__(self) -> str:
         n, periods = self._layout.grid.shape
@@ -255,6 +250,8 @@ class Panel:
         tol, max_iter
             The search stops `tol` standard errors from the solution, or after `max_iter` steps.
         """
+        if not self._design.response:
+            raise InputError("The formula has no response, so this model can only simulate.")
         check_option("method", method, ("m", "qml"))
         check_option("cov_type", cov_type, ("corrected", "normal"))
         check_option("exact", exact, (None, True, False))
@@ -305,14 +302,18 @@ class Panel:
     def _starts(self, starts: Any) -> list[FloatArray]:
         if starts is None:
             return []
-        several = isinstance(starts, list | tuple | np.ndarray) and not all(
-            map(np.isscalar, starts)
-        )
-        points = [parameter_vector(s, self._delta_names) for s in (starts if several else [starts])]
+        listed = isinstance(starts, list | tuple | np.ndarray)
+        single = not listed or (len(starts) > 0 and all(map(np.isscalar, starts)))
+        try:
+            points = [
+                parameter_vector(s, self._delta_names) for s in ([starts] if single else starts)
+            ]
+        except InputError as error:
+            raise InputError(str(error).replace("params", "Each of starts", 1)) from None
         for point in points:
-            lag, error, _ = self._problem.split(point)
-            self._problem.lag.at(lag)
-            self._problem.error.at(error)
+            lags, errors, _ = self._problem.split(point)
+            self._problem.lag.at(lags)
+            self._problem.error.at(errors)
         return points
 
     def simulate(
@@ -342,7 +343,7 @@ class Panel:
             self._problem, values[len(self._design.names) : -1], values[-1], trend, rng
         )
         y = y if shown is None else np.where(shown, y, np.nan)
-        return self._layout.to_rows(y, self._design.response)
+        return self._layout.to_rows(y, self._design.response or "y")
 
 
 def _read_networks(lag: Any, error: Any, durbin: Any, durbin_weights: Any) -> list[list[Network]]:
@@ -350,6 +351,17 @@ def _read_networks(lag: Any, error: Any, durbin: Any, durbin_weights: Any) -> li
         raise InputError("durbin_weights has no use without durbin: say which terms to lag.")
     sources = {"lag": lag, "error": error, "durbin": durbin_weights}
     return [read_networks(source, name) for name, source in sources.items()]
+
+
+def _build_problem(
+    design: Design, layout: Layout, lags: Matrices, errors: Matrices, options: _Options
+) -> Problem:
+    cells, observed = design.y.size, ~np.isnan(design.y)
+    lag, error = (SpatialProcess(matrices, options.form, cells) for matrices in (lags, errors))
+    gaps = find_gaps(layout.grid, observed, options.effects, lag)
+    effects = build_effects(options.effects, options.constraint, design, gaps, lag)
+    data = np.dstack([np.where(observed, design.y, 0), np.delete(design.x, effects.invariant, 2)])
+    return Problem(data.reshape(cells, -1), lag, error, options.ma, gaps, effects)
 
 
 def _check_periods(layout: Layout, options: _Options) -> None:

@@ -17,6 +17,7 @@ from spcore.panel.covariance import Linearisation, dummy_errors
 from spcore.panel.effects import EFFECT_NAMES
 from spcore.panel.estimation import profile
 from spcore.panel.impacts import average_multipliers, multipliers_by_unit
+from spcore.panel.rows import Rows
 from spcore.panel.simulation import reduced_mean
 
 if TYPE_CHECKING:
@@ -139,7 +140,8 @@ class PanelResult(Result):
         if data is not None:
             design = self.model._design
             layout, x = layout.new_regressors(design, data)
-            change = design.with_lags(x, self.model._durbin_lags) - design.x
+            lags = [Rows.of(matrix).times for matrix in self.model._durbin]
+            change = design.with_lags(x, lags) - design.x
             trend = trend + change @ self.estimates[: len(design.names)]
         if kind == "trend":
             return layout.to_rows(self._determined_trend(trend), self.response)

@@ -7,7 +7,13 @@ from numpy.testing import assert_allclose
 
 import spcore as sp
 from reference import panel as reference
-from spcore.exceptions import DataWarning, InputError, ParameterSpaceError, TooLargeError
+from spcore.exceptions import (
+    DataWarning,
+    IdentificationWarning,
+    InputError,
+    ParameterSpaceError,
+    TooLargeError,
+)
 
 
 @pytest.fixture(scope="module")
@@ -142,9 +148,10 @@ def test_parameters_are_named_by_their_lists(panel):
         ({"ma": -1}, "ma"),
         ({"ma": 4}, "needs at least 6 periods"),
         ({"lag": {}}, "empty mapping"),
-        ({"lag": None, "durbin": True}, "durbin needs weights"),
+        ({"lag": None, "error": None, "durbin": True}, "durbin needs weights"),
         ({"durbin_weights": np.ones((2, 2))}, "no use without durbin"),
         ({"formula": "y ~ x1 + I(x1 + year)"}, "collinear after removing the unit and time"),
+        ({"formula": "y ~ x1 + I(0 * x2 + 1)"}, "already hold the intercept"),
         ({"formula": "y ~ x1 + year"}, "absorb 'year'"),
         ({"formula": "y ~ year + I(2 * year)", "constraint": "orthogonal"}, "collinear"),
     ],
@@ -171,6 +178,23 @@ def test_bad_data_are_refused(panel):
         sp.Panel.from_arrays(np.eye(3, 2), np.arange(6).reshape(3, 2) ** 2, lag=1 - np.eye(3))
     with pytest.raises(InputError, match="fit the response exactly"):
         panel.array_model(panel.x[..., 0] + 3).fit()
+
+
+def test_coefficients_that_the_data_cannot_determine_are_reported(panel):
+    everyone = panel.array_model(lag=(1 - np.eye(24)) / 23, error=None)
+    exchangeable = panel.model(formula="y ~ 1", error=panel.lag)
+    for model in (everyone, exchangeable):
+        with pytest.warns(IdentificationWarning):
+            assert "weak_identification" in model.fit().flags
+
+
+def test_a_formula_without_a_response_only_simulates(panel):
+    model, params = panel.model(formula="~ x1 + x2"), [1, 2, 0.3, 0.2, 1]
+    assert_allclose(
+        model.simulate(params, rng=0), panel.model().simulate(params, complete=True, rng=0)
+    )
+    with pytest.raises(InputError, match="only simulate"):
+        model.fit()
 
 
 def test_bad_fit_options_are_refused(panel):
