@@ -119,8 +119,9 @@ BODY void pack_block(const flow_map *map, const double *const *own, const double
             u[j * BLOCK_ROWS + r] = origin * own[r][j] + both * t[r * stride + j];
 }
 
-/* t[r][j] = dest t[r][j] + sum over l of V[j, l] u[l][r]. */
-BODY void add_origin_lag(const flow_map *map, const double *u, double *t) {
+/* to[r][j] = dest t[r][j] + sum over l of V[j, l] u[l][r]. */
+BODY void add_origin_lag(const flow_map *map, const double *u, const double *t,
+                         double *const *to) {
     const int64_t m = map->columns, stride = padded_length(m);
     const int64_t *indptr = map->v.indptr;
     const int32_t *indices = map->v.indices;
@@ -140,8 +141,10 @@ BODY void add_origin_lag(const flow_map *map, const double *u, double *t) {
         for (int r = 0; r < PACKS; r++) {
             TRANSPOSE(tile[r], tile[r]);
             for (int k = 0; k < WIDTH; k++) {
-                double *cell = t + (r * WIDTH + k) * stride + j;
-                AT(cell) = dest * AT(cell) + tile[r][k];
+                const vec sum = dest * AT(t + (r * WIDTH + k) * stride + j) + tile[r][k];
+                double *cell = to[r * WIDTH + k] + j;
+                if (j + WIDTH <= m) AT(cell) = sum;
+                else for (int lane = 0; j + lane < m; lane++) cell[lane] = LANE(sum, lane);
             }
         }
     }
@@ -187,22 +190,26 @@ BODY double map_rows_body(const flow_map *map, const int64_t *rows, int64_t coun
     const int64_t m = map->columns, stride = padded_length(m);
     const int needs_dest = map->dest != 0 || map->both != 0;
     const int needs_origin = map->origin != 0 || map->both != 0;
+    /* A plain product has nothing left to do after the origin lag, which then writes it out. */
+    const int direct = needs_origin && !map->offset && !map->mask;
     double *t = work + (64 - (uintptr_t)work % 64) % 64 / sizeof *work;
     double *u = t + BLOCK_ROWS * stride, largest = 0;
     for (int64_t first = 0; first < count; first += BLOCK_ROWS) {
         const int64_t used = count - first < BLOCK_ROWS ? count - first : BLOCK_ROWS;
         const double *own[BLOCK_ROWS];
+        double *to[BLOCK_ROWS];
         for (int r = 0; r < BLOCK_ROWS; r++) {
             const int64_t i = rows[first + (r < used ? r : 0)];
             own[r] = y + i * m;
+            to[r] = direct && r < used ? out + i * m : t + r * stride;
             if (needs_dest && r < used) destination_lag(&map->w, i, y, m, t + r * stride);
             else memset(t + r * stride, 0, stride * sizeof *t);
         }
         if (needs_origin) {
             pack_block(map, own, t, u);
-            add_origin_lag(map, u, t);
+            add_origin_lag(map, u, t, to);
         }
-        for (int r = 0; r < used; r++) {
+        for (int r = 0; r < used && !direct; r++) {
             const int64_t i = rows[first + r];
             const double change = store_row(
                 map, i, needs_origin ? 1.0 : map->dest, t + r * stride, own[r], out + i * m);
