@@ -19,7 +19,8 @@ from spcore.linalg._kronecker_basis import (
     PolynomialBasis,
     SchurForm,
     SpectralBasis,
-    arnoldi_recurrence,
+    StoredBasis,
+    hull_recurrence,
 )
 from spcore.linalg.pattern import Matrix, Pattern, as_square_csr
 
@@ -30,6 +31,7 @@ _SMALL = 256
 _CHUNKS = 16
 # A basis this long is nearing its limit, so exact eigenvectors take over where they exist.
 _LONG_BASIS = 384
+_STORED_NUMBERS = 1 << 25
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,7 @@ class FlowAxis:
         self.norm = float(abs(matrix).sum(axis=1).max())
         self.most_neighbours = int(np.diff(matrix.indptr).max())
         self.parts = (matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.data)
-        self._polynomials: dict[int, PolynomialBasis] = {}
+        self._polynomials: dict[int, Basis] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Leave the caches behind, except the eigenvalues, which are small and slow to find."""
@@ -215,8 +217,10 @@ class FlowAxis:
             self._polynomials[size] = self._polynomial_basis(size)
         return self._polynomials[size]
 
-    def _polynomial_basis(self, size: int) -> PolynomialBasis:
+    def _polynomial_basis(self, size: int) -> Basis:
         if self.symmetric:
             return ChebyshevBasis(self.operator, self.eigenvalues, size, lambda: self.schur)
-        recurrence = arnoldi_recurrence(self.operator, self.corners, size)
+        if self.n <= 3 * size and size * self.n**2 <= _STORED_NUMBERS:
+            return StoredBasis(self.operator, size)
+        recurrence = hull_recurrence(self.operator, self.corners, size)
         return PolynomialBasis(self.operator, self.eigenvalues, recurrence)

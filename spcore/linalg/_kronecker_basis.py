@@ -189,7 +189,26 @@ def _chebyshev_recurrence(low: float, high: float, size: int) -> FloatArray:
     return square[:, :size]
 
 
-def arnoldi_recurrence(matrix: Matrix, corners: NDArray[Any], size: int) -> FloatArray:
+def _arnoldi(
+    multiply: Callable[[FloatArray], FloatArray], start: FloatArray, size: int
+) -> tuple[FloatArray, FloatArray]:
+    """Up to `size` orthonormal Krylov vectors, and their recurrence with one row more."""
+    members, recurrence = np.empty((size + 1, len(start))), np.zeros((size + 1, size))
+    members[0] = start / np.linalg.norm(start)
+    for p in range(size):
+        new, earlier = multiply(members[p]), members[: p + 1]
+        for _ in range(2):
+            overlap = earlier @ new
+            new -= overlap @ earlier
+            recurrence[: p + 1, p] += overlap
+        length = np.linalg.norm(new)
+        if length <= 1e-14 * np.abs(recurrence).max():
+            return earlier, recurrence[: p + 2, : p + 1]
+        recurrence[p + 1, p], members[p + 1] = length, new / length
+    return members[:size], recurrence
+
+
+def hull_recurrence(matrix: Matrix, corners: NDArray[Any], size: int) -> FloatArray:
     """The recurrence of polynomials that are orthonormal on the hull and on W together.
 
     The hull keeps the recurrence stable around isolated eigenvalues. W itself, on a few random
@@ -198,35 +217,65 @@ def arnoldi_recurrence(matrix: Matrix, corners: NDArray[Any], size: int) -> Floa
     points = _boundary(corners, 4 * size)
     probes = np.random.default_rng(0).standard_normal((matrix.shape[0], 4))
     split = 2 * len(points)
-    on_hull = np.full(len(points), np.sqrt(0.5 / len(points)), dtype=np.complex128)
-    members = np.empty((size + 1, split + probes.size))
-    members[0, :split] = on_hull.view(np.float64)
-    members[0, split:] = probes.ravel() * np.sqrt(0.5) / np.linalg.norm(probes)
-    recurrence = np.zeros((size + 1, size))
-    for p in range(size):
-        new, earlier = members[p + 1], members[: p + 1]
-        new[:split] = (points * members[p, :split].view(np.complex128)).view(np.float64)
-        new[split:] = (matrix @ members[p, split:].reshape(probes.shape)).ravel()
-        for _ in range(2):
-            overlap = earlier @ new
-            new -= overlap @ earlier
-            recurrence[: p + 1, p] += overlap
-        length = np.linalg.norm(new)
-        if length <= 1e-14 * np.abs(recurrence).max():
-            return recurrence[: p + 2, : p + 1]
-        recurrence[p + 1, p] = length
-        new /= length
-    return recurrence
+
+    def multiply(member: FloatArray) -> FloatArray:
+        on_hull = (points * member[:split].view(np.complex128)).view(np.float64)
+        return np.append(on_hull, matrix @ member[split:].reshape(probes.shape))
+
+    ones = np.full(len(points), len(points) ** -0.5, dtype=np.complex128).view(np.float64)
+    return _arnoldi(multiply, np.append(ones, probes / np.linalg.norm(probes)), size)[1]
 
 
-class PolynomialBasis(Basis):
-    """Polynomials B₀ = I, B₁, … with W B_p = Σ H[q, p] B_q, that are moderate on W's spectrum."""
+class _RecurrentBasis(Basis):
+    """Members B₀ = I, B₁, … with W B_p = Σ H[q, p] B_q."""
 
-    def __init__(self, matrix: Matrix, eigenvalues: NDArray[Any], recurrence: FloatArray) -> None:
-        self._matrix, self._eigenvalues = matrix, eigenvalues
+    def __init__(self, recurrence: FloatArray) -> None:
         self._recurrence, self.leak = recurrence[:-1], float(recurrence[-1, -1])
         self.form = SchurForm.of(self._recurrence)
         self.identity = np.eye(len(self._recurrence))[0]
+
+    def multiply(self, coefficients: FloatArray) -> FloatArray:
+        return self._recurrence @ coefficients
+
+
+class StoredBasis(_RecurrentBasis):
+    """Orthogonal polynomials in a small W, held whole.
+
+    They adapt to each eigenvalue, so about n of them suffice even at the edge of the space.
+    """
+
+    def __init__(self, matrix: Matrix, size: int) -> None:
+        n = matrix.shape[0]
+        members, recurrence = _arnoldi(
+            lambda member: (matrix @ member.reshape(n, n)).ravel(), np.eye(n).ravel(), size
+        )
+        super().__init__(recurrence)
+        self._members = members.reshape(-1, n, n) * np.sqrt(n)
+
+    def columns(self, places: IntArray) -> FloatArray:
+        return self._members[:, :, places]
+
+    @property
+    def traces(self) -> FloatArray:
+        return self._members.trace(axis1=1, axis2=2)
+
+    @property
+    def row_sums(self) -> FloatArray:
+        return self._members.sum(axis=2)
+
+    @cached_property
+    def moments(self) -> Moments:
+        b = self._members
+        cross, gram = np.tensordot(b, b, ((1, 2), (2, 1))), b.shape[1] * np.eye(len(b))
+        return Moments(np.einsum("pii->pi", b), self.row_sums, b.sum(axis=1), cross, gram)
+
+
+class PolynomialBasis(_RecurrentBasis):
+    """Polynomials in a large W, made from their recurrence a few columns at a time."""
+
+    def __init__(self, matrix: Matrix, eigenvalues: NDArray[Any], recurrence: FloatArray) -> None:
+        super().__init__(recurrence)
+        self._matrix, self._eigenvalues = matrix, eigenvalues
 
     def _evaluate(self, multiply: Callable[[Any], Any], start: NDArray[Any]) -> NDArray[Any]:
         """Every polynomial of the operator `multiply`, applied to `start`."""
@@ -239,9 +288,6 @@ class PolynomialBasis(Basis):
             members[p + 1] -= h[first : p + 1, p] @ members[first : p + 1]
             members[p + 1] /= h[p + 1, p]
         return members.reshape(len(h), *start.shape)
-
-    def multiply(self, coefficients: FloatArray) -> FloatArray:
-        return self._recurrence @ coefficients
 
     def columns(self, places: IntArray) -> FloatArray:
         units = np.zeros((self._matrix.shape[0], len(places)))

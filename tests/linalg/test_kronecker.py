@@ -98,6 +98,7 @@ def test_traces_with_and_without_effects(case, delta):
         (("shares", "nearest"), [-1.3, 0.1, 0.1]),
         (("nearest", "nearest"), [0.4, 0.4, 0.199]),
         (("contiguity", "binary"), [0.9999, 0, 0]),
+        (("cycle", "shares"), [0.5, 0.3, 0.1999]),
         (("chain", "chain"), [0.7, 0.6, 0.1]),
     ],
     ids=str,
@@ -110,10 +111,10 @@ def test_traces_and_solves_at_extreme_coefficients(kinds, delta):
     assert_allclose(kf.apply(delta, kf.solve(delta, b)), b, atol=1e-8)
 
 
-@pytest.mark.parametrize("kind", ["contiguity", "nearest", "islands"])
+@pytest.mark.parametrize("kind", ["contiguity", "nearest", "islands", "shares", "chain", "signed"])
 def test_traces_of_many_places_come_from_polynomials(kind):
-    w, v = dense.weights(kind, 300), dense.weights("cycle", 3)
-    projector = dense.effects_projector(np.ones((300, 3), bool))
+    w, v = dense.weights(kind, 200), dense.weights("cycle", 3)
+    projector = dense.effects_projector(np.ones((200, 3), bool))
     expected = dense.traces(dense.lag_matrices(w, v), DELTA / 2, projector)
     assert_traces(KroneckerFilter(w, v).traces(DELTA / 2, demean=True), expected)
 

@@ -194,3 +194,22 @@ def test_exact_routes_on_odd_weights(seed):
         found = KroneckerFilter(w, v).restrict(mask, route=route).logdet(delta)
         assert found.value == pytest.approx(value, abs=1e-9)
         assert_allclose(found.hessian / units, hessian / units, rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.parametrize("kind", ["contiguity", "nearest"])
+def test_the_complement_with_many_places(kind):
+    kf, mask, lags = build((kind, "cycle"), (200, 3), share=0.9)
+    found = kf.restrict(mask, route="complement").logdet(DELTA / 2)
+    for ours, theirs in zip(found, dense.logdet(lags, DELTA / 2), strict=False):
+        assert_allclose(ours, theirs, rtol=1e-9)
+
+
+@pytest.mark.parametrize("kinds", [("nearest", "shares"), ("cycle", "nearest")], ids="-".join)
+@pytest.mark.parametrize("gap", [1e-2, 1e-4])
+def test_the_complement_at_the_edge_of_the_stable_region(kinds, gap):
+    """The poles of log |S| and log |Z| cancel, so each derivative loses a factor of 1/gap."""
+    kf, mask, lags = build(kinds)
+    delta = (1 - gap) * DELTA / DELTA.sum()
+    found = kf.restrict(mask, route="complement").logdet(delta)
+    for order, expected in enumerate(dense.logdet(lags, delta)):
+        assert_allclose(found[order], expected, rtol=0, atol=1e-14 / gap ** (order + 1))
