@@ -1,4 +1,7 @@
-"""What the model families share: results, optimisers, covariances, impacts and resampling."""
+"""What the model families share: results, optimisers, covariances, impacts and resampling.
+
+Only the names in ``__all__`` are public. The others are gathered here for the families.
+"""
 
 from spcore.inference.covariance import (
     delta_method,
@@ -26,35 +29,12 @@ from spcore.inference.summary import Summary
 from spcore.inference.tables import Comparison, compare
 
 __all__ = [
-    "EFFECTS",
     "Comparison",
     "Draws",
     "HypothesisTest",
-    "Multipliers",
     "Notice",
-    "Optimum",
     "Result",
-    "Root",
     "Summary",
-    "coefficient_table",
     "compare",
-    "delta_method",
-    "find_root",
-    "fixed_seed",
-    "form_covariance",
-    "impact_table",
-    "invert_information",
-    "linear_impacts",
-    "linear_restrictions",
-    "linear_unit_impacts",
-    "maximize",
     "monte_carlo",
-    "numerical_jacobian",
-    "progress_bar",
-    "rival_notices",
-    "sandwich",
-    "spatial_multipliers",
-    "standard_errors",
-    "unit_multipliers",
-    "warn",
 ]

@@ -18,7 +18,7 @@ def _start_vector(n: int) -> FloatArray:
     return np.random.default_rng(0).standard_normal(n)
 
 
-def _largest_real(eigenvalues: FloatArray, radius: float) -> float:
+def _largest_real(eigenvalues: np.ndarray, radius: float) -> float:
     real = eigenvalues.real[np.abs(eigenvalues.imag) <= 1e-7 * radius]
     return float(real.max(initial=0.0))
 
@@ -92,6 +92,7 @@ def largest_real_eigenvalue(analysis: Analysis, values: FloatArray, *, symmetric
 def power_traces(matrix: sparse.csr_array, radius: float) -> FloatArray:
     """tr((A / radius)ᵖ) for p = 1, 2, …: exact for small matrices, else from fixed probes."""
     n = matrix.shape[0]
+    probes: np.ndarray
     if n <= 100:
         probes, weight, operator = np.eye(n), 1.0, matrix.toarray() / radius
     else:
