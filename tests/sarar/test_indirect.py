@@ -84,11 +84,11 @@ def test_the_jacobian_is_reported(sample):
 
 @pytest.mark.parametrize("method", ["ii", "gs2sls", "gmm", "ml"])
 def test_standard_errors_and_test_size_by_simulation(sample, method):
-    case = sample("different", n=150)
+    case = sample("different", n=120)
     _, x, lag, error = case.arrays
     lag, error, test = Weights(lag[0]), Weights(error[0]), Weights(case.matrices["ring"])
     truth = np.r_[1, 1, -0.5, case.gamma]
-    variances = np.full(150, 0.5) if method == "ml" else 0.2 + 0.4 * x[:, 1] ** 2
+    variances = np.full(120, 0.5) if method == "ml" else 0.2 + 0.4 * x[:, 1] ** 2
 
     def task(rng):
         y = case.model.simulate(truth, variances=variances, rng=rng)
