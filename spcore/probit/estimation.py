@@ -94,7 +94,7 @@ def grid_starts(profile: Profile, scale: FloatArray, progress: bool | None) -> F
     peaks = np.flatnonzero(is_peak)
     peaks = peaks[np.argsort(-values[peaks], kind="stable")][:_MAX_STARTS]
     if len(scale) == 1:
-        return np.array([_vertex(values, peak) * scale for peak in peaks])
+        return np.array([_vertex(values, peak) * scale for peak in peaks.tolist()])
     return points[peaks]
 
 
