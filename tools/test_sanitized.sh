@@ -16,6 +16,6 @@ for portable in false true; do
   # -S keeps the editable install out of the way. CPython's own leaks are not our concern.
   LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)" \
     ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc PYTHONPATH="$work/site:$packages" \
-    python -S -m pytest --capture=sys -W error::pytest.PytestUnraisableExceptionWarning \
-    "$root"/tests/{linalg,test_special.py,flow,probit}
+    python -S -m pytest -q --capture=sys -W error::pytest.PytestUnraisableExceptionWarning \
+    "$root"/tests/{linalg,test_special.py,flow,probit,panel}
 done

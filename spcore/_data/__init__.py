@@ -7,7 +7,7 @@ from spcore._data.alignment import (
     weights_list,
     weights_matrix,
 )
-from spcore._data.checks import float_array, parameter_vector
+from spcore._data.checks import check_regressor_names, float_array, parameter_vector
 from spcore._data.design import (
     Design,
     DurbinColumn,
@@ -51,6 +51,7 @@ __all__ = [
     "check_gram_rank",
     "check_option",
     "check_rank",
+    "check_regressor_names",
     "column",
     "column_names",
     "column_scales",

@@ -1,6 +1,6 @@
 """Checks on arrays and parameter values."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -48,3 +48,9 @@ def parameter_vector(
             f"but has shape {values.shape}."
         )
     return values
+
+
+def check_regressor_names(regressors: Iterable[str], parameters: Iterable[str]) -> None:
+    """Refuse a regressor that has the name of one of the model's own parameters."""
+    if taken := sorted(set(regressors) & set(parameters)):
+        raise InputError(f"Rename {describe_labels(taken)}: a parameter has that name.")

@@ -9,7 +9,13 @@ from typing import Any, Self, get_args
 import numpy as np
 import pandas as pd
 
-from spcore._data import capture_context, check_count, check_option, parameter_vector
+from spcore._data import (
+    capture_context,
+    check_count,
+    check_option,
+    check_regressor_names,
+    parameter_vector,
+)
 from spcore._threads import serial_blas
 from spcore._typing import FloatArray, Seed
 from spcore.exceptions import InputError
@@ -49,8 +55,7 @@ class _FlowModel:
         floor: float | None,
     ) -> None:
         restriction = Restriction.parse(lags)
-        if taken := {"sigma2", *LAG_NAMES}.intersection(source.names):
-            raise InputError(f"A regressor cannot be called {taken.pop()!r}: a parameter is.")
+        check_regressor_names(source.names, [*LAG_NAMES, "sigma2"])
         if floor is not None:
             y = _censored(y, floor, source)
         self._source = source

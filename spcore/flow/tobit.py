@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
 from scipy.special import ndtri
 
 from spcore._typing import FloatArray
@@ -258,6 +257,8 @@ def _stable_step(
 
 def _project(point: FloatArray, normals: FloatArray, limits: FloatArray) -> FloatArray:
     """The nearest x with normals @ x ≤ limits, by Lawson and Hanson's least-distance method."""
+    from scipy.optimize import nnls
+
     lengths = np.linalg.norm(normals, axis=1)
     excess = (normals @ point - limits) / lengths
     size = max(excess.max(), 1e-300)

@@ -16,6 +16,7 @@ from spcore._data import (
     build_design,
     capture_context,
     check_option,
+    check_regressor_names,
     counted,
     describe_labels,
     match_ids,
@@ -157,8 +158,7 @@ class HSAR:
         terms = [Term(name, source=j) for j, name in enumerate(design.names)]
         terms += self._durbin_terms(design, durbin, durbin_weights, matrices)
         lags = lag_terms(self.lag_names, matrices, self.time_lags, self.space_time_lags, by_link)
-        if taken := {"sigma2", *(term.name for term in lags)} & set(design.names):
-            raise InputError(f"Rename {describe_labels(sorted(taken))}: a parameter has that name.")
+        check_regressor_names(design.names, [*(term.name for term in lags), "sigma2"])
         x = layout.to_grid(design.x)
         y = layout.to_grid(design.y) if design.y.size else np.zeros(x.shape[:2])
         self.response, self._spec, self._layout = design.response or "y", design.spec, layout

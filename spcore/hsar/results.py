@@ -36,7 +36,7 @@ from spcore.hsar.notices import convergence_notices, covariance_notices, solutio
 from spcore.hsar.options import DEFAULT_BOUND, by_unit
 from spcore.hsar.prediction import forecast, predict
 from spcore.hsar.simulation import Stability, System
-from spcore.inference import Result, coefficient_table, standard_errors, warn
+from spcore.inference import Result, coefficient_table, standard_errors, warn, weights_label
 
 if TYPE_CHECKING:
     from spcore.hsar.model import HSAR
@@ -344,7 +344,7 @@ class HSARResult(Result):
             ("Units, periods", f"{equations.n:,}, {equations.periods:,}"),
             ("Units averaged", f"{averaged:,}"),
             *(
-                (f"Lag weights{name[3:]}", weights.describe())
+                (weights_label(name), weights.describe())
                 for name, weights in zip(model.lag_names, model.weights, strict=True)
             ),
             *(("Durbin weights", weights.describe()) for weights in model.durbin_weights),

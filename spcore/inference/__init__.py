@@ -21,11 +21,12 @@ from spcore.inference.multipliers import (
 )
 from spcore.inference.notices import Notice, warn
 from spcore.inference.optimize import Optimum, maximize, rival_notices
+from spcore.inference.profiles import profile_curve
 from spcore.inference.progress import progress_bar
 from spcore.inference.resampling import Draws, fixed_seed, monte_carlo
 from spcore.inference.result import Result
 from spcore.inference.roots import Root, find_root, numerical_jacobian
-from spcore.inference.summary import Summary
+from spcore.inference.summary import Summary, weights_label
 from spcore.inference.tables import Comparison, compare
 
 __all__ = [

@@ -110,3 +110,9 @@ def _as_html(
         parts += ['<tbody style="border-top:1px solid">', *map(row, block), "</tbody>"]
     parts += ["</table>", *(f"<p>{escape(note)}</p>" for note in notes), "</div>"]
     return "\n".join(parts)
+
+
+def weights_label(name: str) -> str:
+    """The summary's label for the weights of an argument: ``lag[2]`` is "Lag weights [2]"."""
+    role, bracket, number = name.partition("[")
+    return f"{role.removesuffix('_weights').capitalize()} weights {bracket}{number}".rstrip()

@@ -17,7 +17,7 @@ from spcore._data import (
     capture_context,
     check_count,
     check_option,
-    describe_labels,
+    check_regressor_names,
     float_array,
     panel_grid,
     parameter_vector,
@@ -201,8 +201,7 @@ class Panel:
         serial = ["ma"] if options.ma == 1 else [f"ma[{j + 1}]" for j in range(options.ma)]
         self._delta_names = (*(network.name for network in networks[0] + networks[1]), *serial)
         self.names = (*design.names, *self._delta_names, "sigma2")
-        if clashes := [name for name in design.names if self.names.count(name) > 1]:
-            raise InputError(f"Rename {describe_labels(clashes)}: a parameter has that name.")
+        check_regressor_names(design.names, [*self._delta_names, "sigma2"])
         self._problem = problem = _build_problem(design, layout, lags, errors, options)
         k, invariant = len(design.names), problem.effects.invariant
         # The estimator's order of parameters, as positions in `names`.

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from spcore._data import check_option, float_array
+from spcore._data import check_option
 from spcore._threads import serial_blas
 from spcore._typing import FloatArray, Seed
 from spcore.exceptions import InputError
-from spcore.inference import Result, coefficient_table
+from spcore.inference import Result, coefficient_table, profile_curve, weights_label
 from spcore.inference.multipliers import linear_impacts, linear_unit_impacts
 from spcore.panel.covariance import Linearisation, dummy_errors
 from spcore.panel.effects import EFFECT_NAMES
@@ -197,15 +197,14 @@ class PanelResult(Result):
                 'has no profile. Fit with method="qml" to see the likelihood.'
             )
         position = self.model._delta_names.index(name)
-        if values is None:
-            error = self.std_errors[name]
-            reach = 4 * error if np.isfinite(error) else 0.5 / problem.scales[position]
-            grid = self._delta[position] + reach * np.linspace(-1, 1, 41)
-        else:
-            grid = float_array(values, "values").ravel()
-        heights = profile(problem, adjusted, self._delta, position, grid)
-        curve = pd.Series(heights, index=pd.Index(grid, name=name), name="loglik")
-        return curve.dropna() if values is None else curve
+        return profile_curve(
+            lambda grid: profile(problem, adjusted, self._delta, position, grid),
+            name,
+            values,
+            centre=self._delta[position],
+            error=self.std_errors[name],
+            reach=0.5 / problem.scales[position],
+        )
 
     @property
     def _delta(self) -> FloatArray:
@@ -261,7 +260,7 @@ class PanelResult(Result):
         if len(invariant := self.model._problem.effects.invariant):
             names = ", ".join(self.names[j] for j in invariant)
             lines.append(("Constraint", f"effects orthogonal to {names}"))
-        lines += [(f"Weights ({name})", text) for name, text in self.model._weights_lines]
+        lines += [(weights_label(name), text) for name, text in self.model._weights_lines]
         if self.cov_type == "corrected":
             lines.append(("Skewness, excess kurtosis", f"{self.skewness:.2f}, {self.kurtosis:.2f}"))
         return [*lines, ("Pseudo R²", f"{self.pseudo_r2:.4f}")]

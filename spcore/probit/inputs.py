@@ -13,6 +13,7 @@ from spcore._data import (
     as_points,
     check_option,
     check_rank,
+    check_regressor_names,
     counted,
     describe_labels,
     match_ids,
@@ -101,10 +102,7 @@ def check_design(design: Design, spatial_names: Sequence[str]) -> None:
         raise InputError(
             f"{counted(n, 'row')} cannot determine {k + len(spatial_names)} parameters."
         )
-    if clash := [name for name in spatial_names if name in design.names]:
-        raise InputError(
-            f"A regressor is called {clash[0]!r}, like a spatial parameter: rename it."
-        )
+    check_regressor_names(design.names, spatial_names)
     check_rank(design.x, design.names, after="adding the spatial lags" if design.durbin else "")
 
 

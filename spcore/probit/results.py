@@ -11,7 +11,7 @@ from spcore._data import as_frame, check_option, counted, float_array, row_label
 from spcore._threads import serial_blas
 from spcore._typing import FloatArray, Seed
 from spcore.exceptions import InputError
-from spcore.inference import EFFECTS, Result, delta_method, impact_table
+from spcore.inference import EFFECTS, Result, delta_method, impact_table, weights_label
 from spcore.inference.multipliers import UNIT_EFFECTS
 from spcore.probit.effects import MarginalEffects
 from spcore.probit.estimation import profile_along
@@ -169,10 +169,7 @@ class ProbitResult(Result):
 
     def _details(self) -> list[tuple[str, Any]]:
         model = self.model
-        weights = [
-            (f"{name.replace('_weights', '').capitalize()} weights", text)
-            for name, text in model._descriptions.items()
-        ]
+        weights = [(weights_label(name), text) for name, text in model._descriptions.items()]
         return [
             ("Observations", f"{self.nobs:,} ({int(model._design.y.sum()):,} ones)"),
             ("Covariance", self._describe_covariance()),

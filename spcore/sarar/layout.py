@@ -8,6 +8,7 @@ from scipy import sparse
 
 from spcore._data import weights_list
 from spcore.exceptions import InputError
+from spcore.inference import weights_label
 from spcore.sarar.problem import Matrices
 from spcore.weights import Weights
 
@@ -71,13 +72,7 @@ class Layout:
         listed = self.lag.names + self.error.names
         own_durbin = self.durbin.names and self.durbin.names[0] not in listed
         return [
-            (_label(name), weights.describe())
+            (weights_label(name), weights.describe())
             for group in (self.lag, self.error, *([self.durbin] if own_durbin else []))
             for name, weights in zip(group.names, group.weights, strict=True)
         ]
-
-
-def _label(name: str) -> str:
-    """``lag[2]`` as "Lag weights [2]"."""
-    role, bracket, number = name.partition("[")
-    return f"{role.removesuffix('_weights').capitalize()} weights {bracket}{number}".rstrip()

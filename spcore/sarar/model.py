@@ -21,6 +21,7 @@ from spcore._data import (
     check_count,
     check_option,
     check_rank,
+    check_regressor_names,
     counted,
     float_array,
     parameter_vector,
@@ -120,8 +121,7 @@ class SARAR:
             design, layout.durbin.matrices, durbin, numbered=layout.numbered_durbin
         )
         self._use(layout)
-        if clash := {*self._design.names} & {*self.names[self._problem.k :], "sigma2"}:
-            raise InputError(f"A regressor cannot be called {min(clash)!r}: rename the column.")
+        check_regressor_names(self._design.names, [*self.names[self._problem.k :], "sigma2"])
         if design.y.size:
             self._check_identified()
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from spcore._data import check_option, float_array
+from spcore._data import check_option
 from spcore._typing import FloatArray, Seed
 from spcore.exceptions import InputError
-from spcore.inference import HypothesisTest, Result
+from spcore.inference import HypothesisTest, Result, profile_curve
 from spcore.sarar import diagnostics, impacts, prediction
 from spcore.sarar.estimation import METHODS
 from spcore.sarar.indirect import condition_number
@@ -206,15 +206,14 @@ class SARARResult(Result):
             raise InputError('A profile likelihood needs a fit with method="ml".')
         check_option("name", name, self._spatial_names)
         problem, index = self.model._problem, self._spatial_names.index(name)
-        if values is None:
-            error = self.std_errors[name]
-            reach = 4 * error if np.isfinite(error) else problem.scales[index] / 2
-            grid = self._gamma[index] + reach * np.linspace(-1, 1, 41)
-        else:
-            grid = float_array(values, "values").ravel()
-        heights = profile_loglik(problem, self._gamma, index, grid)
-        curve = pd.Series(heights, index=pd.Index(grid, name=name), name="loglik")
-        return curve.dropna() if values is None else curve
+        return profile_curve(
+            lambda grid: profile_loglik(problem, self._gamma, index, grid),
+            name,
+            values,
+            centre=self._gamma[index],
+            error=self.std_errors[name],
+            reach=problem.scales[index] / 2,
+        )
 
     def _title(self) -> str:
         p, q = self.model.order
