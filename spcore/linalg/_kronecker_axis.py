@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse import csgraph
 
 from spcore._kernels.sparse_pattern import balancing_weights
@@ -202,7 +202,7 @@ class FlowAxis:
         require_memory(64 * self.n**2, f"the eigenvectors of weights among {self.n:,} places")
         if self._root is None:
             return SchurForm.of(self.matrix.toarray())
-        values, vectors = linalg.eigh(self._symmetrized().toarray(), driver="evd")
+        values, vectors = np.linalg.eigh(self._symmetrized().toarray())
         return SchurForm(values, vectors / self._root[:, None], vectors.T * self._root)
 
     @cached_property

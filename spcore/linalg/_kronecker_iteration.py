@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import linalg as sparse_linalg
 
 from spcore._memory import require_memory
+from spcore._threads import serial_blas
 from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import ConvergenceError
 from spcore.linalg._kronecker_product import KroneckerProduct
@@ -144,6 +145,7 @@ class _Accelerator:
             np.dot(weights / weights.sum(), self._iterates[:used], out=self._y)
 
 
+@serial_blas()
 def iterate(flow_map: FlowMap, y: FloatArray, tol: float, max_sweeps: int) -> Progress:
     """Sweep `y` in place until its error is below `tol` times its largest cell, or it stalls.
 
@@ -169,6 +171,7 @@ def iterate(flow_map: FlowMap, y: FloatArray, tol: float, max_sweeps: int) -> Pr
     return Progress(sweeps, np.inf, False)
 
 
+@serial_blas()
 def _krylov_solve(
     operator: KroneckerProduct, delta: FloatArray, b: FloatArray, mask: BoolArray | None, tol: float
 ) -> FloatArray:
