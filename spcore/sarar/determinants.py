@@ -24,8 +24,20 @@ _PATIENCE = 5
 def exact(problem: Problem, *, hessian: bool = False) -> list[Determinant]:
     """The determinant of each filter, for one search. `hessian` insists on the exact Hessian."""
     if problem.is_small:
-        return [partial(_dense, problem, number) for number in range(len(problem.parts))]
+        return [
+            partial(_dense, problem, number) if spectrum is None else partial(_spectral, spectrum)
+            for number, spectrum in enumerate(problem.spectra)
+        ]
     return [_Factorized(filt, hessian) for filt in problem.filters]
+
+
+def _spectral(eigenvalues: FloatArray, at: FloatArray) -> tuple[float, FloatArray, FloatArray]:
+    """Σ log(1 − δω) and its two derivatives."""
+    roots = 1 - at[0] * eigenvalues
+    if not roots.min() > 1e-12:
+        raise ParameterSpaceError("The spatial coefficients are outside the parameter space.")
+    g = eigenvalues / roots
+    return np.log(roots).sum(), -g.sum(keepdims=True), np.array([[-g @ g]])
 
 
 def _dense(problem: Problem, number: int, at: FloatArray) -> tuple[float, FloatArray, FloatArray]:

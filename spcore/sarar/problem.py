@@ -162,6 +162,12 @@ class Problem:
         return np.reshape(stack, (len(stack), self.n, self.n))
 
     @cached_property
+    def spectra(self) -> list[FloatArray | None]:
+        """For each of `parts` of a small problem, its eigenvalues where they come cheaply."""
+        groups = (self.dense_weights[part] for part in self.parts)
+        return [_symmetric_spectrum(group[0]) if len(group) == 1 else None for group in groups]
+
+    @cached_property
     def reach(self) -> sparse.csr_array:
         """A positive matrix on the pattern of RS."""
         lag, error = (
@@ -204,3 +210,12 @@ class Problem:
         beta = np.linalg.solve(triangle, basis.T @ filtered(self.error, error, response))
         errors = response - self.x @ beta
         return Regression(beta, errors, filtered(self.error, error, errors), basis, triangle)
+
+
+def _symmetric_spectrum(w: FloatArray) -> FloatArray | None:
+    """The eigenvalues of a matrix that is symmetric, or whose links were before standardising."""
+    largest = np.abs(w).max(axis=1, keepdims=True)
+    links = w / np.where(largest > 0, largest, 1)
+    if (w == w.T).all() or (links == links.T).all():
+        return np.linalg.eigvalsh(np.copysign(np.sqrt(w * w.T), w))
+    return None
