@@ -19,5 +19,5 @@ cp dist/*.tar.gz wheelhouse/*.whl "$root/dist"
 pip install --quiet "$(echo wheelhouse/*.whl)[geo]"
 python -m spcore.demo
 pip uninstall --quiet --yes spcore
-pip install --quiet "spcore[geo] @ git+file://$root"
+pip install --quiet "git+file://$root"
 python -m spcore.demo
