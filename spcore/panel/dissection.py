@@ -76,6 +76,8 @@ def _smallest_cover(graph: sparse.csr_array, left: BoolArray) -> BoolArray:
     """The fewest vertices that meet every link between the two sides, by König's theorem."""
     rows, columns = np.flatnonzero(left), np.flatnonzero(~left)
     cut = graph[rows][:, columns]
+    # SciPy 1.13 matches only on 32-bit indices.
+    cut.indices, cut.indptr = cut.indices.astype(np.int32), cut.indptr.astype(np.int32)
     partner = csgraph.maximum_bipartite_matching(cut, perm_type="column")
     reached = partner < 0
     while True:
