@@ -11,7 +11,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from spcore._data import as_frame, column, describe_labels, match_ids
+from spcore._base.labels import describe_labels, match_ids
+from spcore._base.tables import as_frame, column
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
 from spcore.inference import Result

@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"exceptions", "_typing"},
     {"_kernels"},
-    {"_memory", "_threads"},
+    {"_base", "_memory", "_threads"},
     {"linalg", "special"},
     {"weights"},
     {"_data"},

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from spcore._base.checks import warn_about_data
+from spcore._base.labels import counted, describe_labels, is_row_numbers, match_ids
+from spcore._base.tables import column
 from spcore._typing import IntArray
 from spcore.exceptions import InputError
-from spcore.weights._checks import warn_about_data
-from spcore.weights._ids import counted, describe_labels, is_row_numbers, match_ids
-from spcore.weights._tables import column
 from spcore.weights._weights import Weights, as_weights, take
 
 

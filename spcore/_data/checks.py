@@ -3,27 +3,12 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from spcore._base.arrays import float_array
+from spcore._base.labels import counted, describe_labels
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
-from spcore.weights._convert import real_array
-from spcore.weights._ids import counted, describe_labels
-
-
-def float_array(values: Any, name: str, *, allow_nan: bool = False) -> FloatArray:
-    """A private, writable, C-ordered float64 copy of `values`, which must be finite."""
-    array = np.array(real_array(values, name), order="C")
-    bad = np.isinf(array) if allow_nan else ~np.isfinite(array)
-    if bad.any():
-        cells = np.argwhere(np.atleast_1d(bad))
-        where = cells[:, 0] if array.ndim <= 1 else pd.MultiIndex.from_arrays(cells.T)
-        raise InputError(
-            f"{name} is {'infinite' if allow_nan else 'NaN or infinite'} at "
-            f"{counted(len(cells), 'position')}: {describe_labels(where)}."
-        )
-    return array
 
 
 def parameter_vector(

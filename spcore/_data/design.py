@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spcore._base.arrays import float_array
+from spcore._base.labels import counted, describe_labels
+from spcore._base.tables import as_frame, suggest
 from spcore._data import formula as formulas
-from spcore._data.checks import float_array
 from spcore._data.formula import FormulaSpec
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
-from spcore.weights._ids import counted, describe_labels
-from spcore.weights._tables import as_frame, suggest
 
 
 @dataclass(frozen=True)

@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spcore._base.labels import counted, describe_labels
+from spcore._base.tables import as_frame, column, suggest
 from spcore._memory import require_memory
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
-from spcore.weights._ids import counted, describe_labels
-from spcore.weights._tables import as_frame, column, suggest
 
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 _QUOTED = re.compile(r"`([^`]*)`|Q\(\s*['\"](.*?)['\"]\s*\)")

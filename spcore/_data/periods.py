@@ -6,8 +6,8 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
+from spcore._base.labels import sort_order
 from spcore._typing import FloatArray, IntArray
-from spcore.weights._ids import sort_order
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _PARTS_OF_YEAR = {"q": 4, "m": 12, "h": 2, "s": 2, "": 12}

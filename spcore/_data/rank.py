@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from spcore._base.labels import counted, describe_labels
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
-from spcore.weights._ids import counted, describe_labels
 
 # The share of a column's length that the earlier columns must leave unexplained. Much below this,
 # cross-products in double precision no longer determine the coefficient.

@@ -7,16 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spcore._data import (
-    as_frame,
-    column,
-    describe_labels,
-    factorize_labels,
-    float_array,
-    match_ids,
-    sort_order,
-    unique_ids,
-)
+from spcore._base.arrays import float_array
+from spcore._base.labels import describe_labels, factorize_labels, match_ids, sort_order, unique_ids
+from spcore._base.tables import as_frame, column
 from spcore.exceptions import InputError
 from spcore.inference import Result
 from spcore.weights import Weights

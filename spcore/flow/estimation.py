@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy.linalg import eigh
 
-from spcore._data import counted, describe_labels
+from spcore._base.labels import counted, describe_labels
 from spcore._typing import FloatArray
 from spcore.exceptions import (
     BoundaryWarning,

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from spcore._data import FormulaSpec, build_design, describe_labels
+from spcore._base.labels import describe_labels
+from spcore._data import FormulaSpec, build_design
 from spcore._data.formula import parse, used_columns
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError

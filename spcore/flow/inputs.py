@@ -8,17 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from spcore._data import (
-    as_frame,
-    check_option,
-    column_names,
-    float_array,
-    match_ids,
-    real_array,
-    row_labels,
-    unique_ids,
-    weights_matrix,
-)
+from spcore._base.arrays import float_array, real_array
+from spcore._base.checks import check_option
+from spcore._base.labels import match_ids, unique_ids
+from spcore._base.tables import as_frame
+from spcore._data import column_names, row_labels, weights_matrix
 from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import InputError
 from spcore.flow.columns import Columns, Group

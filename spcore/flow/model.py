@@ -9,13 +9,8 @@ from typing import Any, Self, get_args
 import numpy as np
 import pandas as pd
 
-from spcore._data import (
-    capture_context,
-    check_count,
-    check_option,
-    check_regressor_names,
-    parameter_vector,
-)
+from spcore._base.checks import check_count, check_option
+from spcore._data import capture_context, check_regressor_names, parameter_vector
 from spcore._threads import serial_blas
 from spcore._typing import FloatArray, Seed
 from spcore.exceptions import InputError

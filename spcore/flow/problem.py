@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spcore._data import check_gram_rank, describe_labels
+from spcore._base.labels import describe_labels
+from spcore._data import check_gram_rank
 from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import InputError
 from spcore.flow.columns import Columns

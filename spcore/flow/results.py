@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from spcore._data import check_count, check_option, describe_labels, float_array, match_ids
+from spcore._base.arrays import float_array
+from spcore._base.checks import check_count, check_option
+from spcore._base.labels import describe_labels, match_ids
 from spcore._typing import BoolArray, FloatArray, Seed
 from spcore.exceptions import InputError
 from spcore.flow.columns import Columns

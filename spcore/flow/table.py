@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spcore._data import column, counted, describe_labels, find_ids, match_ids
+from spcore._base.labels import counted, describe_labels, find_ids, match_ids
+from spcore._base.tables import column
 from spcore._memory import require_memory
 from spcore._typing import BoolArray, IntArray
 from spcore.exceptions import InputError

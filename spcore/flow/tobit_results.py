@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import erfcx
 
-from spcore._data import check_count, check_option
+from spcore._base.checks import check_count, check_option
 from spcore._typing import BoolArray, FloatArray, Seed
 from spcore.flow.columns import Columns
 from spcore.flow.results import BaseFlowResult

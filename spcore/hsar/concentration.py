@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spcore._data import counted, describe_labels
+from spcore._base.labels import counted, describe_labels
 from spcore._memory import require_memory
 from spcore._typing import BoolArray, FloatArray, IntArray
 from spcore.exceptions import InputError

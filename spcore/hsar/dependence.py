@@ -8,15 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from spcore._data import (
-    as_frame,
-    check_option,
-    column,
-    counted,
-    describe_labels,
-    float_array,
-    panel_grid,
-)
+from spcore._base.arrays import float_array
+from spcore._base.checks import check_option
+from spcore._base.labels import counted, describe_labels
+from spcore._base.tables import as_frame, column
+from spcore._data import panel_grid
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
 from spcore.inference import HypothesisTest

@@ -6,15 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spcore._data import (
-    as_frame,
-    check_count,
-    column,
-    counted,
-    describe_labels,
-    float_array,
-    match_ids,
-)
+from spcore._base.arrays import float_array
+from spcore._base.checks import check_count
+from spcore._base.labels import counted, describe_labels, match_ids
+from spcore._base.tables import as_frame, column
 from spcore._memory import require_memory
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from spcore._data import check_count
+from spcore._base.checks import check_count
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
 from spcore.hsar.effects import GROUP_EFFECTS, UNIT_EFFECTS, group_effects, unit_effects

@@ -7,14 +7,9 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 import pandas as pd
 
-from spcore._data import (
-    PanelGrid,
-    as_frame,
-    column,
-    counted,
-    describe_labels,
-    panel_grid,
-)
+from spcore._base.labels import counted, describe_labels
+from spcore._base.tables import as_frame, column
+from spcore._data import PanelGrid, panel_grid
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
 from spcore.hsar.options import by_unit

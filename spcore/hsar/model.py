@@ -8,19 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from spcore._base.checks import check_option, warn_about_data
+from spcore._base.labels import counted, describe_labels, match_ids
+from spcore._base.tables import as_frame
 from spcore._data import (
     Design,
     add_durbin,
     array_design,
-    as_frame,
     build_design,
     capture_context,
-    check_option,
     check_regressor_names,
-    counted,
-    describe_labels,
-    match_ids,
-    warn_about_data,
     weights_list,
 )
 from spcore._threads import serial_blas

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from spcore._data import counted, describe_labels
+from spcore._base.labels import counted, describe_labels
 from spcore._typing import BoolArray
 from spcore.exceptions import BoundaryWarning, ConvergenceWarning, IdentificationWarning
 from spcore.hsar.covariance import UnitCovariance

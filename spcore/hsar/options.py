@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spcore._data import check_count, describe_labels, float_array, match_ids
+from spcore._base.arrays import float_array
+from spcore._base.checks import check_count
+from spcore._base.labels import describe_labels, match_ids
 from spcore._typing import FloatArray, Seed
 from spcore.exceptions import InputError
 from spcore.hsar.equations import Equations

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from spcore._data import build_design, check_count, float_array
+from spcore._base.arrays import float_array
+from spcore._base.checks import check_count
+from spcore._data import build_design
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
 from spcore.hsar.intervals import Intervals

@@ -8,13 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from spcore._data import (
-    capture_context,
-    check_count,
-    check_option,
-    float_array,
-    match_ids,
-)
+from spcore._base.arrays import float_array
+from spcore._base.checks import check_count, check_option
+from spcore._base.labels import match_ids
+from spcore._data import capture_context
 from spcore._typing import BoolArray, FloatArray, IntArray, Seed
 from spcore.exceptions import (
     InputError,

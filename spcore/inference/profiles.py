@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from spcore._data import float_array
+from spcore._base.arrays import float_array
 from spcore._typing import FloatArray
 
 

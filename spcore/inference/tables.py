@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from spcore._data import check_count
+from spcore._base.checks import check_count
 from spcore.exceptions import InputError
 from spcore.inference.result import Result
 from spcore.inference.summary import Summary, format_number, make_summary

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from spcore._data import Design, check_rank, column_scales, describe_labels
+from spcore._base.labels import describe_labels
+from spcore._data import Design, check_rank, column_scales
 from spcore._typing import BoolArray, FloatArray, IntArray
 from spcore.exceptions import InputError
 from spcore.panel.filters import SpatialProcess

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from spcore._data import PanelGrid, counted, describe_labels
+from spcore._base.labels import counted, describe_labels
+from spcore._data import PanelGrid
 from spcore._typing import BoolArray, IntArray
 from spcore.exceptions import DataWarning, InputError
 from spcore.inference import Notice

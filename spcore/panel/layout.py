@@ -7,7 +7,10 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from spcore._data import Design, PanelGrid, as_frame, column, float_array, match_ids, panel_grid
+from spcore._base.arrays import float_array
+from spcore._base.labels import match_ids
+from spcore._base.tables import as_frame, column
+from spcore._data import Design, PanelGrid, panel_grid
 from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import InputError
 

@@ -8,17 +8,16 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from spcore._base.arrays import float_array
+from spcore._base.checks import check_count, check_option
+from spcore._base.tables import as_frame
 from spcore._data import (
     Design,
     add_durbin,
     array_design,
-    as_frame,
     build_design,
     capture_context,
-    check_count,
-    check_option,
     check_regressor_names,
-    float_array,
     panel_grid,
     parameter_vector,
 )

@@ -8,16 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spcore._data import (
-    PanelGrid,
-    check_diagonal,
-    counted,
-    describe_labels,
-    find_ids,
-    match_ids,
-    weights_list,
-    weights_matrix,
-)
+from spcore._base.labels import counted, describe_labels, find_ids, match_ids
+from spcore._data import PanelGrid, check_diagonal, weights_list, weights_matrix
 from spcore._typing import BoolArray
 from spcore.exceptions import InputError
 from spcore.weights import Weights, as_weights

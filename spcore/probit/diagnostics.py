@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.special import chdtrc
 
-from spcore._data import describe_labels
+from spcore._base.labels import describe_labels
 from spcore._typing import FloatArray
 from spcore.exceptions import BoundaryWarning, IdentificationWarning
 from spcore.inference import Notice, Optimum

@@ -8,17 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from spcore._base.checks import check_option
+from spcore._base.labels import counted, describe_labels, match_ids, sort_order
 from spcore._data import (
     Design,
     as_points,
-    check_option,
     check_rank,
     check_regressor_names,
-    counted,
-    describe_labels,
-    match_ids,
     parameter_vector,
-    sort_order,
     weights_list,
 )
 from spcore._typing import FloatArray, IntArray

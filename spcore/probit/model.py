@@ -9,16 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from spcore._base.checks import check_count, check_option
+from spcore._base.tables import as_frame
 from spcore._data import (
     Design,
     add_durbin,
     align,
     array_design,
-    as_frame,
     build_design,
     capture_context,
-    check_count,
-    check_option,
     parameter_vector,
     row_labels,
     weights_list,

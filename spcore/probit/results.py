@@ -7,7 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import log_ndtr, ndtr
 
-from spcore._data import as_frame, check_option, counted, float_array, row_labels
+from spcore._base.arrays import float_array
+from spcore._base.checks import check_option
+from spcore._base.labels import counted
+from spcore._base.tables import as_frame
+from spcore._data import row_labels
 from spcore._threads import serial_blas
 from spcore._typing import FloatArray, Seed
 from spcore.exceptions import InputError

@@ -10,20 +10,19 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from spcore._base.arrays import float_array
+from spcore._base.checks import check_count, check_option
+from spcore._base.labels import counted
+from spcore._base.tables import as_frame
 from spcore._data import (
     Design,
     add_durbin,
     align,
     array_design,
-    as_frame,
     build_design,
     capture_context,
-    check_count,
-    check_option,
     check_rank,
     check_regressor_names,
-    counted,
-    float_array,
     parameter_vector,
     row_labels,
     weights_matrix,

@@ -8,15 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spcore._data import (
-    align,
-    as_frame,
-    find_ids,
-    match_ids,
-    row_labels,
-    weights_list,
-    weights_matrix,
-)
+from spcore._base.labels import find_ids, match_ids
+from spcore._base.tables import as_frame
+from spcore._data import align, row_labels, weights_list, weights_matrix
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
 from spcore.linalg import analyze

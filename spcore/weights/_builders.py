@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from spcore._base.checks import check_count, check_option
+from spcore._base.labels import counted, sort_order
 from spcore._memory import require_memory
 from spcore._threads import thread_count
 from spcore._typing import BoolArray, FloatArray, IntArray
 from spcore.exceptions import InputError
-from spcore.weights._checks import check_count, check_option
 from spcore.weights._convert import canonical, describe_links
-from spcore.weights._ids import counted, sort_order
 from spcore.weights._points import Points
 
 _QUERY_ENTRIES = 2**20

@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spcore._typing import FloatArray, IntArray
-from spcore.exceptions import InputError
-from spcore.weights._ids import (
+from spcore._base.arrays import real_array
+from spcore._base.labels import (
     counted,
     describe_labels,
     factorize_labels,
@@ -18,7 +17,9 @@ from spcore.weights._ids import (
     sort_order,
     unique_ids,
 )
-from spcore.weights._tables import as_frame
+from spcore._base.tables import as_frame
+from spcore._typing import FloatArray, IntArray
+from spcore.exceptions import InputError
 
 
 def to_csr(source: Any) -> tuple[sparse.csr_array, pd.Index | None]:
@@ -74,23 +75,6 @@ def _from_dense(source: Any) -> sparse.csr_array:
     indptr = np.concatenate([[0], np.cumsum(linked.sum(axis=1))])
     columns = np.broadcast_to(np.arange(len(values), dtype=np.int32), values.shape)[linked]
     return canonical(sparse.csr_array((values[linked], columns, indptr), shape=values.shape))
-
-
-def real_array(source: Any, what: str) -> FloatArray:
-    """`source` as float64, with NaN for whatever is marked missing. It may share memory."""
-    try:
-        if isinstance(source, pd.Series | pd.DataFrame):
-            dtypes = [source.dtype] if isinstance(source, pd.Series) else source.dtypes
-            if all(dtype.kind not in "cmM" for dtype in dtypes):
-                return source.to_numpy(dtype=np.float64, na_value=np.nan)
-        values = np.asarray(source)
-        if values.dtype.kind in "biufO":
-            values = values.astype(np.float64, copy=False)
-            return np.where(source.mask, np.nan, values) if np.ma.is_masked(source) else values
-        found = "text" if values.dtype.kind in "SUT" else values.dtype
-        raise TypeError(f"found {found}")
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{what} must hold real numbers ({error}).") from None
 
 
 def _from_table(table: pd.DataFrame) -> tuple[sparse.csr_array, pd.Index | None]:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spcore._base.arrays import real_array
+from spcore._base.checks import check_option
+from spcore._base.labels import counted, describe_labels, unique_ids
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
-from spcore.weights._checks import check_option
-from spcore.weights._convert import real_array
-from spcore.weights._ids import counted, describe_labels, unique_ids
 
 EARTH_RADIUS_KM = 6371.0088
 METRICS = ("euclidean", "manhattan", "great_circle", "haversine")

@@ -9,15 +9,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse as sps
 
+from spcore._base.arrays import real_array
+from spcore._base.checks import check_option
+from spcore._base.labels import counted, describe_labels, is_row_numbers, match_ids, unique_ids
+from spcore._base.tables import as_frame, column
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
 from spcore.weights import _builders
-from spcore.weights._checks import check_option
-from spcore.weights._convert import canonical, check_values, from_links, real_array, to_csr
-from spcore.weights._ids import counted, describe_labels, is_row_numbers, match_ids, unique_ids
+from spcore.weights._convert import canonical, check_values, from_links, to_csr
 from spcore.weights._points import EARTH_RADIUS_KM, Points, as_points
 from spcore.weights._spectrum import spectral_radius
-from spcore.weights._tables import as_frame, column
 
 # How far from one a row sum may lie: in single precision, and when printed to three decimals.
 _EXACT_ROW_SUM = 1e-6

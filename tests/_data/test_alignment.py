@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from spcore._data import align, match_ids, weights_list
+from spcore._base.labels import match_ids
+from spcore._data import align, weights_list
 from spcore.exceptions import DataWarning, InputError
 from spcore.weights import Weights
 

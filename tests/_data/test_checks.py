@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from spcore._data import check_gram_rank, check_option, check_rank, column_scales, parameter_vector
+from spcore._base.checks import check_option
+from spcore._data import check_gram_rank, check_rank, column_scales, parameter_vector
 from spcore.exceptions import InputError
 
 

@@ -11,6 +11,7 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
+from spcore._base.labels import describe_labels, find_ids, sort_order
 from spcore._typing import IntArray
 from spcore.exceptions import InputError
 from spcore.weights._files.text import (
@@ -21,7 +22,6 @@ from spcore.weights._files.text import (
     parse_ids,
     parse_numbers,
 )
-from spcore.weights._ids import describe_labels, find_ids, sort_order
 
 _SAMPLE_LINES = 60
 _MAX_TITLE_ROWS = 20

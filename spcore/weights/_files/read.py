@@ -12,15 +12,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from spcore._base.checks import check_option, warn_about_data
+from spcore._base.labels import counted, describe_labels, match_ids, unique_ids
 from spcore._memory import require_memory
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
-from spcore.weights._checks import check_option, warn_about_data
 from spcore.weights._convert import check_values, describe_links, from_positions
 from spcore.weights._files import spaced
 from spcore.weights._files.delimited import read_delimited
 from spcore.weights._files.text import Links, decode, split_lines
-from spcore.weights._ids import counted, describe_labels, match_ids, unique_ids
 
 _SPACED_READERS = {
     "gal": spaced.read_gal,

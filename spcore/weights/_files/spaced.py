@@ -6,6 +6,7 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
+from spcore._base.labels import counted
 from spcore._typing import IntArray
 from spcore.exceptions import InputError
 from spcore.weights._files.text import (
@@ -18,7 +19,6 @@ from spcore.weights._files.text import (
     parse_numbers,
     split_lines,
 )
-from spcore.weights._ids import counted
 
 Lines = Iterator[tuple[int, list[str]]]
 

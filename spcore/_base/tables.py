@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spcore._base.labels import describe_labels
 from spcore.exceptions import InputError
-from spcore.weights._ids import describe_labels
 
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:

@@ -1,0 +1,1 @@
+"""Labels, tables and checks, on which the weights and the models both stand."""
