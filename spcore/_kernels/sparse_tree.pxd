@@ -1,4 +1,4 @@
-# The supernodal tree as the numeric kernels see it. spcore.linalg._tree builds and explains it.
+# The supernodal tree as the numeric kernels see it. spcore.linalg.sparse.tree builds and explains it.
 
 from libc.stdint cimport int32_t, int64_t
 

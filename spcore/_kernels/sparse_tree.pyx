@@ -4,7 +4,7 @@ import numpy as np
 
 
 cdef class TreeView:
-    """Holds the arrays of a `spcore.linalg._tree.SupernodalTree` for use without the GIL."""
+    """Holds the arrays of a `spcore.linalg.sparse.tree.SupernodalTree` for use without the GIL."""
 
     def __cinit__(self, tree):
         self.arrays = []

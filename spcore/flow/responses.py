@@ -18,7 +18,7 @@ from spcore.flow.table import Places
 from spcore.flow.terms import CHANNELS
 from spcore.inference import progress_bar
 from spcore.linalg import KroneckerFilter, KroneckerSubset
-from spcore.linalg._kronecker_axis import FlowAxis
+from spcore.linalg.kronecker.axis import FlowAxis
 
 _SERIES_LENGTHS = (32, 64, 128, 256, 512, 1024)
 _SERIES_TAIL = 1e-14

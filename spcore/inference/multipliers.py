@@ -17,7 +17,7 @@ from spcore._typing import FloatArray
 from spcore.exceptions import InputError
 from spcore.inference.impacts import EFFECTS, impact_table
 from spcore.linalg import FilterFactor, SpatialFilter
-from spcore.linalg.pattern import Matrix
+from spcore.linalg.sparse.pattern import Matrix
 
 UNIT_EFFECTS = ("direct", "spill_in", "spill_out")
 

@@ -1,11 +1,16 @@
 """Sparse factors, spatial filters, Kronecker filters and the censored solver."""
 
-from spcore.linalg.analysis import Analysis, analyze, factorize, logdet
-from spcore.linalg.censored import CensoredSolution, solve_censored
-from spcore.linalg.factor import Factor, SelectedInverse
-from spcore.linalg.kronecker import FilterTraces, KroneckerFilter, LogDeterminant
-from spcore.linalg.kronecker_subset import KroneckerSubset
-from spcore.linalg.spatial_filter import FilterFactor, SpatialFilter
+from spcore.linalg.kronecker import (
+    CensoredSolution,
+    FilterTraces,
+    KroneckerFilter,
+    KroneckerSubset,
+    LogDeterminant,
+    solve_censored,
+)
+from spcore.linalg.sparse.analysis import Analysis, analyze, factorize, logdet
+from spcore.linalg.sparse.factor import Factor, SelectedInverse
+from spcore.linalg.sparse.filter import FilterFactor, SpatialFilter
 
 __all__ = [
     "Analysis",

@@ -12,9 +12,9 @@ from spcore._kernels import panel_gram
 from spcore._memory import require_memory
 from spcore._threads import thread_count
 from spcore._typing import FloatArray, IntArray
-from spcore.panel.dissection import DissectedAnalysis
+from spcore.linalg.sparse.compressed import CompressedRows
+from spcore.linalg.sparse.dissection import dissected_analysis
 from spcore.panel.filters import Filter, SpatialProcess, on_cells
-from spcore.panel.rows import Rows
 from spcore.panel.serial import MovingAverage
 
 _REMEDY = "Fewer missing responses, sparser weights or the autoregressive form need less."
@@ -47,7 +47,7 @@ class Dummies:
         products = min(np.square(np.diff(touched.indptr), dtype=float).sum(), self.count**2)
         require_memory(25 * products, "the system in the effects and missing responses", _REMEDY)
         time_effects = np.count_nonzero(np.bincount(effects.indices) > periods)
-        self.analysis = DissectedAnalysis(touched.T @ touched, border=int(time_effects))
+        self.analysis = dissected_analysis(touched.T @ touched, border=int(time_effects))
 
     @property
     def count(self) -> int:
@@ -146,8 +146,10 @@ class Projection:
         an = dummies.analysis
         self._values = dummies.entries.values(lag, error)
         row_start, columns, column_start, rows, by_column, _ = dummies.layout
-        self._matrix = Rows(row_start, columns, self._values, dummies.count)
-        self._transpose = Rows(column_start, rows, self._values[by_column], len(row_start) - 1)
+        self._matrix = CompressedRows(row_start, columns, self._values, dummies.count)
+        self._transpose = CompressedRows(
+            column_start, rows, self._values[by_column], len(row_start) - 1
+        )
         self._threads = thread_count() if an.nnz > 50_000 else 1
         gram = panel_gram.gram(
             *dummies.layout,

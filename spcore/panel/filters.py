@@ -15,7 +15,7 @@ from scipy import sparse
 from spcore._typing import FloatArray
 from spcore.exceptions import ParameterSpaceError
 from spcore.linalg import FilterFactor, SpatialFilter
-from spcore.panel.rows import Rows
+from spcore.linalg.sparse.compressed import CompressedRows
 
 Matrices = Sequence[sparse.csr_array]
 FORMS = ("autoregressive", "exponential")
@@ -45,9 +45,10 @@ class SpatialProcess:
         return len(self.matrices)
 
     @cached_property
-    def rows(self) -> tuple[list[Rows], list[Rows]]:
+    def rows(self) -> tuple[list[CompressedRows], list[CompressedRows]]:
         """The matrices, and their transposes."""
-        return [Rows.of(w) for w in self.matrices], [Rows.of(w.T) for w in self.matrices]
+        forward = [CompressedRows.of(w) for w in self.matrices]
+        return forward, [CompressedRows.of(w.T) for w in self.matrices]
 
     @cached_property
     def analysed(self) -> SpatialFilter:
@@ -137,11 +138,11 @@ class AutoregressiveFilter(Filter):
         return float(np.log(gain)), -sums / gain
 
     @cached_property
-    def _rows(self) -> tuple[Rows, Rows]:
+    def _rows(self) -> tuple[CompressedRows, CompressedRows]:
         an = self.factor.filter.analysis
         values = -self.coefficients @ self.factor.filter.values
         values[an.diagonal] += 1
-        matrix = Rows(an.indptr, an.indices, values, an.n)
+        matrix = CompressedRows(an.indptr, an.indices, values, an.n)
         return matrix, matrix._replace(data=values[an.mirror])
 
 
@@ -194,7 +195,7 @@ class _Series:
     def __init__(self, exponent: sparse.sparray) -> None:
         size = abs(exponent)
         self._norm = min(size.sum(axis=0).max(), size.sum(axis=1).max())
-        self._exponent = Rows.of(exponent)
+        self._exponent = CompressedRows.of(exponent)
 
     def times(self, x: FloatArray, sign: int = 1) -> FloatArray:
         """exp(±M)x."""

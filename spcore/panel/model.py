@@ -26,6 +26,7 @@ from spcore._typing import BoolArray, FloatArray, Seed
 from spcore.exceptions import InputError
 from spcore.inference import fixed_seed, warn
 from spcore.inference.optimize import check_stopping_rule
+from spcore.linalg.sparse.compressed import CompressedRows
 from spcore.panel import covariance
 from spcore.panel.effects import EFFECT_NAMES, build_effects
 from spcore.panel.estimation import estimate
@@ -34,7 +35,6 @@ from spcore.panel.gaps import find_gaps, gap_notices
 from spcore.panel.layout import Layout, effect_values
 from spcore.panel.network import ABSENT, Network, by_position, read_networks, unit_ids
 from spcore.panel.results import PanelResult, fitted_cells
-from spcore.panel.rows import Rows
 from spcore.panel.scores import Problem
 from spcore.panel.simulation import draw_response
 
@@ -193,7 +193,9 @@ class Panel:
             for group in networks
         )
         candidates = own or lags or errors
-        design = add_durbin(design, [Rows.of(w).times for w in candidates], options.durbin)
+        design = add_durbin(
+            design, [CompressedRows.of(w).times for w in candidates], options.durbin
+        )
         self._design, self._durbin = design, candidates if design.durbin else []
         self._layout, self._options = layout, options
         self._weights_lines = [(n.name, n.describe()) for group in networks for n in group]

@@ -13,11 +13,11 @@ from spcore._typing import FloatArray, Seed
 from spcore.exceptions import InputError
 from spcore.inference import Result, coefficient_table, profile_curve, weights_label
 from spcore.inference.multipliers import linear_impacts, linear_unit_impacts
+from spcore.linalg.sparse.compressed import CompressedRows
 from spcore.panel.covariance import Linearisation, dummy_errors
 from spcore.panel.effects import EFFECT_NAMES
 from spcore.panel.estimation import profile
 from spcore.panel.impacts import average_multipliers, multipliers_by_unit
-from spcore.panel.rows import Rows
 from spcore.panel.simulation import reduced_mean
 
 if TYPE_CHECKING:
@@ -140,7 +140,7 @@ class PanelResult(Result):
         if data is not None:
             design = self.model._design
             layout, x = layout.new_regressors(design, data)
-            lags = [Rows.of(matrix).times for matrix in self.model._durbin]
+            lags = [CompressedRows.of(matrix).times for matrix in self.model._durbin]
             change = design.with_lags(x, lags) - design.x
             trend = trend + change @ self.estimates[: len(design.names)]
         if kind == "trend":

@@ -72,8 +72,8 @@ def test_simulated_correction_on_a_large_incomplete_table(make_case, monkeypatch
     present = np.random.default_rng(3).random(case.y.shape) < 0.9
     model = sp.Flow.from_arrays(case.y, case.z, **case.weights, present=present, effects="twoway")
     exact = model.fit()
-    monkeypatch.setattr("spcore.linalg.kronecker_subset._DENSE_CELLS", 0)
-    monkeypatch.setattr("spcore.linalg.kronecker_subset._PROBED_CELLS", 100_000)
+    monkeypatch.setattr("spcore.linalg.kronecker.subset._DENSE_CELLS", 0)
+    monkeypatch.setattr("spcore.linalg.kronecker.subset._PROBED_CELLS", 100_000)
     simulated = model.fit()
     assert exact.approximation_error == 0 < simulated.approximation_error < 0.05
     assert np.all(

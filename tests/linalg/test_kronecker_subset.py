@@ -80,7 +80,7 @@ def test_the_approximation_is_exact_to_second_order(route):
 
 def test_the_complement_is_the_same_in_slabs(monkeypatch):
     kf, mask, lags = build(("nearest", "contiguity"))
-    monkeypatch.setattr("spcore.linalg._kronecker_routes._BASIS_CELLS", 3000)
+    monkeypatch.setattr("spcore.linalg.kronecker.routes._BASIS_CELLS", 3000)
     found = kf.restrict(mask, route="complement").logdet(DELTA)
     for ours, theirs in zip(found, dense.logdet(lags, DELTA), strict=False):
         assert_allclose(ours, theirs, rtol=1e-9)
@@ -106,8 +106,8 @@ def test_solves(route, kinds, delta):
 def test_traces(route, effects, simulated, monkeypatch):
     kf, mask, lags = build(("nearest", "signed"))
     if simulated:
-        monkeypatch.setattr("spcore.linalg.kronecker_subset._DENSE_CELLS", 0)
-        monkeypatch.setattr("spcore.linalg.kronecker_subset._PROBED_CELLS", 200_000)
+        monkeypatch.setattr("spcore.linalg.kronecker.subset._DENSE_CELLS", 0)
+        monkeypatch.setattr("spcore.linalg.kronecker.subset._PROBED_CELLS", 200_000)
     matrix = dense.effects_projector(mask) if effects else None
     project = projector_on_tables(matrix, mask) if effects else None
     found = kf.restrict(mask, route=route).traces(DELTA, project=project)

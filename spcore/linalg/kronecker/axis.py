@@ -13,7 +13,7 @@ from spcore._kernels.sparse_pattern import balancing_weights
 from spcore._memory import require_memory
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
-from spcore.linalg._kronecker_basis import (
+from spcore.linalg.kronecker.basis import (
     Basis,
     ChebyshevBasis,
     PolynomialBasis,
@@ -22,7 +22,7 @@ from spcore.linalg._kronecker_basis import (
     StoredBasis,
     hull_recurrence,
 )
-from spcore.linalg.pattern import Matrix, Pattern, as_square_csr
+from spcore.linalg.sparse.pattern import Matrix, Pattern, as_square_csr
 
 # Above this share of stored entries BLAS multiplies faster than the sparse kernel.
 _DENSE_SHARE = 0.25

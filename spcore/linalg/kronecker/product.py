@@ -11,7 +11,7 @@ from spcore._memory import require_memory
 from spcore._threads import thread_count
 from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import InputError
-from spcore.linalg._kronecker_axis import FlowAxis
+from spcore.linalg.kronecker.axis import FlowAxis
 
 _THREADED_CELLS = 50_000
 _UNIT_COEFFICIENTS = np.eye(3)

@@ -8,8 +8,8 @@ import numpy as np
 
 from spcore._memory import require_memory
 from spcore._typing import BoolArray, FloatArray
-from spcore.linalg._kronecker_product import KroneckerProduct
-from spcore.linalg._kronecker_spectrum import Expansion, LogDeterminant
+from spcore.linalg.kronecker.product import KroneckerProduct
+from spcore.linalg.kronecker.spectrum import InverseExpansion, LogDeterminant
 
 Projector: TypeAlias = Callable[[FloatArray], FloatArray]
 """A symmetric projection, applied to each table of a stack."""
@@ -48,7 +48,7 @@ def _inner_products(left: FloatArray, right: FloatArray) -> FloatArray:
     return _symmetrized(left.reshape(3, -1) @ right.reshape(3, -1).T)
 
 
-def expansion_traces(expansion: Expansion, demean: bool) -> FilterTraces:
+def expansion_traces(expansion: InverseExpansion, demean: bool) -> FilterTraces:
     """The traces on a whole table, each a product of one factor from either side."""
     left, right = expansion.left.moments, expansion.right.moments
     if demean:

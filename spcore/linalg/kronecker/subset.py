@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import InputError, ParameterSpaceError
-from spcore.linalg._kronecker_iteration import solve_iteratively
-from spcore.linalg._kronecker_product import flow_coefficients
-from spcore.linalg._kronecker_spectrum import LogDeterminant
-from spcore.linalg._kronecker_traces import (
+from spcore.linalg.kronecker.iteration import solve_iteratively
+from spcore.linalg.kronecker.product import flow_coefficients
+from spcore.linalg.kronecker.spectrum import LogDeterminant
+from spcore.linalg.kronecker.traces import (
     FilterTraces,
     Projector,
     dense_traces,
@@ -23,7 +23,7 @@ from spcore.linalg._kronecker_traces import (
 )
 
 if TYPE_CHECKING:
-    from spcore.linalg.kronecker import KroneckerFilter
+    from spcore.linalg.kronecker.filter import KroneckerFilter
 
 # Up to this many cells the submatrix is inverted outright.
 _DENSE_CELLS = 2500

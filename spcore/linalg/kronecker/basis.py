@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from spcore._typing import FloatArray, IntArray
-from spcore.linalg.pattern import Matrix
+from spcore.linalg.sparse.pattern import Matrix
 
 # Columns of a polynomial basis are made in blocks of this many numbers, which stay in cache.
 _BLOCK = 1 << 20
@@ -77,7 +77,7 @@ def schur_solve(delta: FloatArray, left: SchurForm, right: SchurForm, b: FloatAr
 
 
 @dataclass(frozen=True, eq=False)
-class Moments:
+class BasisMoments:
     """Of each B_p, its diagonal, row and column sums; of each pair, tr(B_p B_q), tr(B_pᵀ B_q)."""
 
     diagonals: FloatArray
@@ -86,11 +86,11 @@ class Moments:
     cross: FloatArray
     gram: FloatArray
 
-    def demeaned(self) -> "Moments":
+    def demeaned(self) -> "BasisMoments":
         """The same for J B_p, where J = I − 11ᵀ/n."""
         means = self.column_sums / self.column_sums.shape[1]
         totals, mixed = means.sum(axis=1), means @ self.row_sums.T
-        return Moments(
+        return BasisMoments(
             self.diagonals - means,
             self.row_sums - totals[:, None],
             np.zeros_like(means),
@@ -133,7 +133,7 @@ class Basis(ABC):
 
     @property
     @abstractmethod
-    def moments(self) -> Moments:
+    def moments(self) -> BasisMoments:
         """Everything that traces of products need."""
 
 
@@ -161,11 +161,11 @@ class SpectralBasis(Basis):
         return self._vectors.T * self._inverse.sum(axis=1)[:, None]
 
     @cached_property
-    def moments(self) -> Moments:
+    def moments(self) -> BasisMoments:
         u, inverse = self._vectors, self._inverse
         column_sums = u.sum(axis=0)[:, None] * inverse
         gram = (u.T @ u) * (inverse @ inverse.T)
-        return Moments(u.T * inverse, self.row_sums, column_sums, np.eye(len(u)), gram)
+        return BasisMoments(u.T * inverse, self.row_sums, column_sums, np.eye(len(u)), gram)
 
 
 def _boundary(corners: NDArray[Any], count: int) -> NDArray[Any]:
@@ -264,10 +264,10 @@ class StoredBasis(_RecurrentBasis):
         return self._members.sum(axis=2)
 
     @cached_property
-    def moments(self) -> Moments:
+    def moments(self) -> BasisMoments:
         b = self._members
         cross, gram = np.tensordot(b, b, ((1, 2), (2, 1))), b.shape[1] * np.eye(len(b))
-        return Moments(np.einsum("pii->pi", b), self.row_sums, b.sum(axis=1), cross, gram)
+        return BasisMoments(np.einsum("pii->pi", b), self.row_sums, b.sum(axis=1), cross, gram)
 
 
 class PolynomialBasis(_RecurrentBasis):
@@ -307,7 +307,7 @@ class PolynomialBasis(_RecurrentBasis):
         return self._evaluate(self._matrix.dot, np.ones(self._matrix.shape[0]))
 
     @cached_property
-    def moments(self) -> Moments:
+    def moments(self) -> BasisMoments:
         size, n = self.row_sums.shape
         diagonals, gram = np.empty((size, n)), np.zeros((size, size))
         width = max(_BLOCK // (size * n), 128 if isinstance(self._matrix, np.ndarray) else 8)
@@ -319,7 +319,7 @@ class PolynomialBasis(_RecurrentBasis):
             gram += flat @ flat.T
         column_sums = self._evaluate(self._matrix.T.dot, np.ones(n))
         cross = (self._on_spectrum @ self._on_spectrum.T).real
-        return Moments(diagonals, self.row_sums, column_sums, cross, gram)
+        return BasisMoments(diagonals, self.row_sums, column_sums, cross, gram)
 
 
 class ChebyshevBasis(PolynomialBasis):
@@ -341,11 +341,11 @@ class ChebyshevBasis(PolynomialBasis):
         self._diagonalize = diagonalize
 
     @cached_property
-    def moments(self) -> Moments:
+    def moments(self) -> BasisMoments:
         form = self._diagonalize()
         values = self._evaluate(form.reduced.__mul__, np.ones_like(form.reduced))
         spectral = SpectralBasis(form).moments
-        return Moments(
+        return BasisMoments(
             values @ spectral.diagonals,
             self.row_sums,
             values @ spectral.column_sums,

@@ -8,9 +8,9 @@ from spcore._memory import require_memory
 from spcore._threads import serial_blas, thread_count
 from spcore._typing import FloatArray
 from spcore.exceptions import FactorizationError
-from spcore.linalg._tree import Schedule, SupernodalTree
-from spcore.linalg.factor import INDEFINITE, Factor, log_product
-from spcore.linalg.pattern import Pattern
+from spcore.linalg.sparse.factor import INDEFINITE, Factor, log_product
+from spcore.linalg.sparse.pattern import Pattern
+from spcore.linalg.sparse.tree import Schedule, SupernodalTree
 
 _REMEDY = "Weights with fewer or more local links make a smaller factor."
 

@@ -9,22 +9,22 @@ from numpy.typing import ArrayLike, NDArray
 from spcore._memory import require_memory
 from spcore._typing import FloatArray, Seed
 from spcore.exceptions import ConvergenceError, InputError
-from spcore.linalg._kronecker_axis import FlowAxis, checked_weights
-from spcore.linalg._kronecker_basis import SchurForm, schur_solve
-from spcore.linalg._kronecker_iteration import solve_iteratively
-from spcore.linalg._kronecker_product import KroneckerProduct, flow_coefficients
-from spcore.linalg._kronecker_routes import ROUTES, SpectralRoute, cheapest_route
-from spcore.linalg._kronecker_spectrum import (
+from spcore.linalg.kronecker.axis import FlowAxis, checked_weights
+from spcore.linalg.kronecker.basis import SchurForm, schur_solve
+from spcore.linalg.kronecker.iteration import solve_iteratively
+from spcore.linalg.kronecker.product import KroneckerProduct, flow_coefficients
+from spcore.linalg.kronecker.routes import ROUTES, SpectralRoute, cheapest_route
+from spcore.linalg.kronecker.spectrum import (
     EDGE,
-    Expansion,
+    InverseExpansion,
     LogDeterminant,
     corner_modes,
     expand_inverse,
     spectral_logdet,
 )
-from spcore.linalg._kronecker_traces import FilterTraces, expansion_traces
-from spcore.linalg.kronecker_subset import KroneckerSubset, outside_space
-from spcore.linalg.pattern import Matrix
+from spcore.linalg.kronecker.subset import KroneckerSubset, outside_space
+from spcore.linalg.kronecker.traces import FilterTraces, expansion_traces
+from spcore.linalg.sparse.pattern import Matrix
 
 # Four dense products with eigenvectors beat an iterative solve up to this many places, and at any
 # size above this contraction rate.
@@ -128,7 +128,7 @@ class KroneckerFilter(KroneckerProduct):
             ]
             return np.reshape(solved, b.shape)
 
-    def _expansion(self, coefficients: ArrayLike) -> Expansion:
+    def _expansion(self, coefficients: ArrayLike) -> InverseExpansion:
         return expand_inverse(self.destination, self.origin, self._inside(coefficients))
 
     def traces(self, coefficients: ArrayLike, *, demean: bool = False) -> FilterTraces:

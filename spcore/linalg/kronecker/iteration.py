@@ -10,7 +10,7 @@ from spcore._memory import require_memory
 from spcore._threads import serial_blas
 from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import ConvergenceError
-from spcore.linalg._kronecker_product import KroneckerProduct
+from spcore.linalg.kronecker.product import KroneckerProduct
 
 # An extrapolation costs about as much as a sweep, so it is made once in a cycle of several.
 _CYCLE = 4

@@ -11,8 +11,8 @@ from scipy.sparse.linalg import splu
 
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import FactorizationError
-from spcore.linalg.factor import SINGULAR, Factor, log_product
-from spcore.linalg.pattern import Pattern
+from spcore.linalg.sparse.factor import SINGULAR, Factor, log_product
+from spcore.linalg.sparse.pattern import Pattern
 
 
 def is_accurate(factor: Factor, values: FloatArray) -> bool:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
-from spcore.linalg.pattern import Matrix, Pattern
+from spcore.linalg.sparse.pattern import Matrix, Pattern
 
 
 @dataclass(frozen=True, eq=False)

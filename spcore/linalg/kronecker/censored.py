@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from spcore._typing import FloatArray
 from spcore.exceptions import ConvergenceError, InputError, ParameterSpaceError
-from spcore.linalg._kronecker_iteration import FlowMap, iterate, largest, solve_iteratively
-from spcore.linalg._kronecker_product import flow_coefficients
-from spcore.linalg.kronecker import KroneckerFilter
+from spcore.linalg.kronecker.filter import KroneckerFilter
+from spcore.linalg.kronecker.iteration import FlowMap, iterate, largest, solve_iteratively
+from spcore.linalg.kronecker.product import flow_coefficients
 
 _NEWTON_STEPS = 30
 

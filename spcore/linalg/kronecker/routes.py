@@ -15,21 +15,21 @@ from spcore._memory import require_memory
 from spcore._threads import thread_count
 from spcore._typing import BoolArray, FloatArray, IntArray
 from spcore.exceptions import ParameterSpaceError
-from spcore.linalg._kronecker_basis import Basis
-from spcore.linalg._kronecker_product import KroneckerProduct, flow_coefficients
-from spcore.linalg._kronecker_spectrum import Expansion, LogDeterminant, expand_inverse
-from spcore.linalg._kronecker_traces import FilterTraces, Projector, probe_batches, probe_tables
-from spcore.linalg.factor import log_product
-from spcore.linalg.kronecker_subset import (
+from spcore.linalg.kronecker.basis import Basis
+from spcore.linalg.kronecker.product import KroneckerProduct, flow_coefficients
+from spcore.linalg.kronecker.spectrum import InverseExpansion, LogDeterminant, expand_inverse
+from spcore.linalg.kronecker.subset import (
     KroneckerSubset,
     combine,
     outside_space,
     quadratic_logdet,
 )
-from spcore.linalg.spatial_filter import FilterFactor, SpatialFilter
+from spcore.linalg.kronecker.traces import FilterTraces, Projector, probe_batches, probe_tables
+from spcore.linalg.sparse.factor import log_product
+from spcore.linalg.sparse.filter import FilterFactor, SpatialFilter
 
 if TYPE_CHECKING:
-    from spcore.linalg.kronecker import KroneckerFilter
+    from spcore.linalg.kronecker.filter import KroneckerFilter
 
 # Numbers held at once of one side's basis.
 _BASIS_CELLS = 1 << 24
@@ -101,7 +101,7 @@ class ComplementRoute(KroneckerSubset):
             entries.append(np.ascontiguousarray(basis.columns(distinct)[:, touched].T))
         return _Slab(cells, np.array(places, dtype=np.int64), *entries)
 
-    def _slabs(self, expansion: Expansion) -> Iterator[_Slab]:
+    def _slabs(self, expansion: InverseExpansion) -> Iterator[_Slab]:
         bases = (expansion.left, expansion.right)
         terms = max(len(basis.identity) for basis in bases)
         width = max(_BASIS_CELLS // (terms * max(self.filter.shape)), 1)
@@ -114,7 +114,7 @@ class ComplementRoute(KroneckerSubset):
             kept = self._kept = bases, self._slab(bases, slice(None))
         yield kept[1]
 
-    def _blocks(self, expansion: Expansion, functions: FloatArray) -> FloatArray:
+    def _blocks(self, expansion: InverseExpansion, functions: FloatArray) -> FloatArray:
         """The transposed blocks, on the cells left out, of functions given by coefficients."""
         count = self._cells.shape[1]
         blocks, threads = np.empty((len(functions), count, count)), thread_count()
@@ -125,7 +125,7 @@ class ComplementRoute(KroneckerSubset):
                 gather_entries(slab.left, right, slab.places, self._positions, out, threads)
         return blocks
 
-    def _adjoint(self, expansion: Expansion, weights: FloatArray) -> FloatArray:
+    def _adjoint(self, expansion: InverseExpansion, weights: FloatArray) -> FloatArray:
         """The table T with Σ T ∘ c = Σ weights ∘ (the block of c), for any coefficients c."""
         total = np.zeros_like(expansion.inverse)
         for slab in self._slabs(expansion):

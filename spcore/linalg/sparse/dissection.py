@@ -1,10 +1,10 @@
-"""Nested dissection for the system in the effects and missing responses.
+"""Nested dissection, for matrices whose links span several steps of the weights.
 
-Its links span up to four steps of the weights, and on such graphs the engine's local ordering
-falls far behind: at 30,000 units it leaves over four times the arithmetic.
+On such graphs the local ordering falls far behind: with links of four steps among 30,000 units it
+leaves over four times the arithmetic.
 """
 
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -12,9 +12,10 @@ from scipy.sparse import csgraph
 
 from spcore._kernels.sparse_ordering import minimum_fill
 from spcore._typing import BoolArray, IntArray
-from spcore.linalg import Analysis
-from spcore.linalg._ordering import fill_reducing_order
-from spcore.linalg._tree import SupernodalTree, build_tree
+from spcore.linalg.sparse.analysis import Analysis
+from spcore.linalg.sparse.ordering import minimum_fill_tree
+from spcore.linalg.sparse.pattern import Pattern
+from spcore.linalg.sparse.tree import SupernodalTree, build_tree
 
 _LEAF = 1000
 _SMOOTHING_STEPS = 20
@@ -22,21 +23,18 @@ _SMOOTHING_STEPS = 20
 _WORTHWHILE = 3000
 
 
-class DissectedAnalysis(Analysis):
+def dissected_analysis(matrix: sparse.sparray, border: int) -> Analysis:
     """An analysis that also tries nested dissection. The last `border` rows stay last."""
+    return Analysis(matrix, planner=partial(_cheaper_tree, border=border))
 
-    def __init__(self, pattern: sparse.sparray, border: int) -> None:
-        super().__init__(pattern)
-        self._inner = self.n - border
 
-    @cached_property
-    def _tree(self) -> SupernodalTree:
-        local, inner = build_tree(self, fill_reducing_order(self)), self._inner
-        if inner <= _LEAF or local.flops < _WORTHWHILE * self.nnz:
-            return local
-        graph = self.matrix(np.ones(self.nnz))[:inner, :inner]
-        dissected = build_tree(self, np.r_[dissection_order(graph), inner : self.n])
-        return min(local, dissected, key=lambda tree: tree.flops)
+def _cheaper_tree(pattern: Pattern, border: int) -> SupernodalTree:
+    local, inner = minimum_fill_tree(pattern), pattern.n - border
+    if inner <= _LEAF or local.flops < _WORTHWHILE * pattern.nnz:
+        return local
+    graph = pattern.matrix(np.ones(pattern.nnz))[:inner, :inner]
+    dissected = build_tree(pattern, np.r_[dissection_order(graph), inner : pattern.n])
+    return min(local, dissected, key=lambda tree: tree.flops)
 
 
 def dissection_order(graph: sparse.csr_array) -> IntArray:

@@ -1,6 +1,6 @@
 """Analyse a pattern once, then factorize any number of matrices that lie on it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any, Literal, TypeAlias, get_args
@@ -9,14 +9,14 @@ import numpy as np
 
 from spcore._typing import FloatArray
 from spcore.exceptions import FactorizationError, InputError
-from spcore.linalg import _cholmod
-from spcore.linalg._dense import DenseFactor
-from spcore.linalg._ordering import fill_reducing_order
-from spcore.linalg._pivoted import PivotedFactor, is_accurate
-from spcore.linalg._supernodal import SupernodalFactor
-from spcore.linalg._tree import SupernodalTree, build_tree
-from spcore.linalg.factor import Factor
-from spcore.linalg.pattern import Matrix, Pattern
+from spcore.linalg.sparse import cholmod
+from spcore.linalg.sparse.dense import DenseFactor
+from spcore.linalg.sparse.factor import Factor
+from spcore.linalg.sparse.ordering import minimum_fill_tree
+from spcore.linalg.sparse.pattern import Matrix, Pattern
+from spcore.linalg.sparse.pivoted import PivotedFactor, is_accurate
+from spcore.linalg.sparse.supernodal import SupernodalFactor
+from spcore.linalg.sparse.tree import SupernodalTree
 
 Backend: TypeAlias = Literal["auto", "supernodal", "dense", "cholmod"]
 
@@ -35,13 +35,19 @@ class Analysis(Pattern):
     backend : "supernodal", "dense" or "cholmod".
     """
 
-    def __init__(self, matrices: Matrix | Sequence[Matrix], backend: Backend = "auto") -> None:
+    def __init__(
+        self,
+        matrices: Matrix | Sequence[Matrix],
+        backend: Backend = "auto",
+        *,
+        planner: Callable[[Pattern], SupernodalTree] = minimum_fill_tree,
+    ) -> None:
         if backend not in get_args(Backend):
             raise InputError(f"backend must be one of {get_args(Backend)}, not {backend!r}.")
         if backend == "cholmod":
-            _cholmod.import_cholmod()
+            cholmod.import_cholmod()
         super().__init__(matrices)
-        self._requested = backend
+        self._requested, self._planner = backend, planner
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_cholmod_symbolic"}
@@ -66,11 +72,11 @@ class Analysis(Pattern):
 
     @cached_property
     def _tree(self) -> SupernodalTree:
-        return build_tree(self, fill_reducing_order(self))
+        return self._planner(self)
 
     @cached_property
     def _cholmod_symbolic(self) -> Any:
-        return _cholmod.analyze_pattern(self, np.ones(self.nnz))
+        return cholmod.analyze_pattern(self, np.ones(self.nnz))
 
     @cached_property
     def _square(self) -> "Analysis":
@@ -93,7 +99,7 @@ class Analysis(Pattern):
             return DenseFactor(self, values, symmetric=True)
         if self.backend == "cholmod":
             own = partial(self._own_cholesky, values.copy())
-            return _cholmod.CholmodFactor(self, self._cholmod_symbolic, values, own)
+            return cholmod.CholmodFactor(self, self._cholmod_symbolic, values, own)
         return self._own_cholesky(values)
 
     def _own_cholesky(self, values: FloatArray) -> Factor:

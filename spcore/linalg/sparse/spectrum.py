@@ -6,8 +6,8 @@ from scipy.sparse import linalg as sparse_linalg
 
 from spcore._typing import FloatArray
 from spcore.exceptions import ConvergenceError, FactorizationError
-from spcore.linalg._dense import to_dense
-from spcore.linalg.analysis import Analysis
+from spcore.linalg.sparse.analysis import Analysis
+from spcore.linalg.sparse.dense import to_dense
 
 _DENSE_SYMMETRIC = 600
 _DENSE_GENERAL = 400

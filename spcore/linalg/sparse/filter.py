@@ -10,10 +10,10 @@ from scipy import sparse
 from spcore._kernels.sparse_pattern import balancing_weights
 from spcore._typing import FloatArray
 from spcore.exceptions import FactorizationError, InputError, ParameterSpaceError
-from spcore.linalg._spectrum import largest_real_eigenvalue, power_traces
-from spcore.linalg.analysis import Analysis, Backend
-from spcore.linalg.factor import Factor
-from spcore.linalg.pattern import Matrix, as_square_csr
+from spcore.linalg.sparse.analysis import Analysis, Backend
+from spcore.linalg.sparse.factor import Factor
+from spcore.linalg.sparse.pattern import Matrix, as_square_csr
+from spcore.linalg.sparse.spectrum import largest_real_eigenvalue, power_traces
 
 # Coefficients this close to an edge, relatively, count as on it.
 _EDGE = 1e-12

@@ -7,8 +7,8 @@ from typing import Any
 
 from spcore._typing import FloatArray
 from spcore.exceptions import FactorizationError
-from spcore.linalg.factor import INDEFINITE, Factor
-from spcore.linalg.pattern import Pattern
+from spcore.linalg.sparse.factor import INDEFINITE, Factor
+from spcore.linalg.sparse.pattern import Pattern
 
 # Factors copied from one analysis share CHOLMOD's workspace.
 _LOCK = threading.Lock()

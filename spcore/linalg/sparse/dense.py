@@ -8,8 +8,8 @@ from scipy.linalg import blas, lapack
 from spcore._memory import require_memory
 from spcore._typing import FloatArray
 from spcore.exceptions import FactorizationError
-from spcore.linalg.factor import INDEFINITE, SINGULAR, Factor, log_product
-from spcore.linalg.pattern import Pattern
+from spcore.linalg.sparse.factor import INDEFINITE, SINGULAR, Factor, log_product
+from spcore.linalg.sparse.pattern import Pattern
 
 
 def to_dense(pattern: Pattern, values: FloatArray) -> FloatArray:

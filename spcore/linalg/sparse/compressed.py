@@ -12,7 +12,7 @@ from spcore._typing import FloatArray, IntArray
 _THREADED_WORK = 1e6
 
 
-class Rows(NamedTuple):
+class CompressedRows(NamedTuple):
     """A matrix with `width` columns, in compressed rows."""
 
     indptr: IntArray
@@ -21,7 +21,7 @@ class Rows(NamedTuple):
     width: int
 
     @classmethod
-    def of(cls, matrix: sparse.sparray) -> "Rows":
+    def of(cls, matrix: sparse.sparray) -> "CompressedRows":
         csr = matrix.tocsr()
         return cls(
             csr.indptr.astype(np.int64), csr.indices.astype(np.int64), csr.data, csr.shape[1]

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from spcore._kernels import sparse_symbolic as symbolic
 from spcore._typing import FloatArray, IntArray
-from spcore.linalg.pattern import Pattern
+from spcore.linalg.sparse.pattern import Pattern
 
 # Prices in floating-point operations: of handling one front, and of passing up one entry.
 _FRONT_COST = 2000.0

@@ -14,8 +14,8 @@ from spcore._kernels.kronecker import complex_spectrum_sums, real_spectrum_sums
 from spcore._threads import thread_count
 from spcore._typing import FloatArray
 from spcore.exceptions import ParameterSpaceError
-from spcore.linalg._kronecker_axis import FlowAxis
-from spcore.linalg._kronecker_basis import Basis, schur_solve
+from spcore.linalg.kronecker.axis import FlowAxis
+from spcore.linalg.kronecker.basis import Basis, schur_solve
 
 EDGE = 1e-12
 """Eigenvalues this close to the edge of a region count as on it."""
@@ -78,7 +78,7 @@ def spectral_logdet(w: NDArray[Any], m: NDArray[Any], delta: FloatArray) -> LogD
 
 
 @dataclass(frozen=True, eq=False)
-class Expansion:
+class InverseExpansion:
     """S⁻¹ = Σ inverse[p, q] B_p ⊗ C_q, with a relative residual of `error`."""
 
     delta: FloatArray
@@ -98,7 +98,7 @@ class Expansion:
         return np.array([dest, origin, both])
 
 
-def expand_inverse(destination: FlowAxis, origin: FlowAxis, delta: FloatArray) -> Expansion:
+def expand_inverse(destination: FlowAxis, origin: FlowAxis, delta: FloatArray) -> InverseExpansion:
     """Solve S X = I within ever larger bases, until the residual is rounding error.
 
     The residual is what the lags of X send out of the span of each basis.
@@ -123,4 +123,4 @@ def expand_inverse(destination: FlowAxis, origin: FlowAxis, delta: FloatArray) -
             f"The flow coefficients {delta.tolist()} lie too close to the edge of the parameter "
             "space for the inverse of the filter to be computed accurately."
         )
-    return Expansion(delta, left, right, c, float(errors.sum()))
+    return InverseExpansion(delta, left, right, c, float(errors.sum()))

@@ -4,7 +4,13 @@ import numpy as np
 
 from spcore._kernels.sparse_ordering import breadth_first, minimum_fill
 from spcore._typing import IntArray
-from spcore.linalg.pattern import Pattern
+from spcore.linalg.sparse.pattern import Pattern
+from spcore.linalg.sparse.tree import SupernodalTree, build_tree
+
+
+def minimum_fill_tree(pattern: Pattern) -> SupernodalTree:
+    """The elimination tree under `fill_reducing_order`."""
+    return build_tree(pattern, fill_reducing_order(pattern))
 
 
 def fill_reducing_order(pattern: Pattern) -> IntArray:

@@ -1,0 +1,1 @@
+"""The sparse engine: factors, selected inverses and spatial filters."""
