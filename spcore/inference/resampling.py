@@ -1,8 +1,9 @@
 """The one runner for Monte Carlo studies and bootstraps."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,23 +18,37 @@ from spcore.exceptions import (
     ParameterSpaceError,
 )
 from spcore.inference.notices import Notice, collect_notices
+from spcore.inference.parallel import parallel_map
 from spcore.inference.progress import progress_bar
 
 Task = Callable[[np.random.Generator], Any]
 Failures = tuple[type[Exception], ...]
 
 _FAILURES = (ConvergenceError, FactorizationError, ParameterSpaceError, np.linalg.LinAlgError)
-# Enough batches to balance the workers and move the bar, few enough to send the task cheaply.
-_BATCHES_PER_WORKER = 16
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Draws:
     """The outcome of `monte_carlo`.
 
-    `values` stacks what the successful draws returned, and `index` holds their numbers. `errors`
-    counts the reasons for which draws failed, and `flags` the draws that raised each notice.
-    `names` labels the columns if the task returned a Series or a mapping.
+    Attributes
+    ----------
+    values : ndarray
+        What the successful draws returned, stacked along the first axis.
+    index : ndarray of int
+        The numbers of those draws.
+    names : Index or None
+        The labels of the columns, if the task returned a Series or a mapping.
+    errors : mapping of str to int
+        How many draws failed for each reason.
+    flags : mapping of str to int
+        How many draws raised each notice.
+
+    Examples
+    --------
+    >>> draws = monte_carlo(lambda rng: {"a": rng.random(), "b": 1.0}, 20, rng=0)
+    >>> draws.to_frame().shape, draws.failed
+    ((20, 2), 0)
     """
 
     values: FloatArray
@@ -58,13 +73,25 @@ class Draws:
         return (Notice("failed_draws", message, category),)
 
     def cov(self) -> FloatArray:
-        """The sample covariance matrix of the values."""
+        """The sample covariance matrix of the values.
+
+        Returns
+        -------
+        ndarray
+            A row and a column for each number that a draw returns.
+        """
         if len(self) < 2:
             raise ConvergenceError("A covariance needs at least two successful draws.")
         return np.atleast_2d(np.cov(self.values.reshape(len(self), -1), rowvar=False))
 
     def to_frame(self) -> pd.DataFrame:
-        """One row a successful draw."""
+        """The values as a table.
+
+        Returns
+        -------
+        DataFrame
+            One row for each successful draw, indexed by its number.
+        """
         rows = self.values.reshape(len(self), -1)
         return pd.DataFrame(rows, index=pd.Index(self.index, name="draw"), columns=self.names)
 
@@ -82,7 +109,18 @@ class _Outcome(NamedTuple):
 
 
 def fixed_seed(rng: Seed) -> Seed:
-    """`rng`, or a constant in place of None, so that a fit that simulates is reproducible."""
+    """`rng`, or a constant in place of None, so that a fit that simulates is reproducible.
+
+    Parameters
+    ----------
+    rng : int, SeedSequence, Generator or None
+        The caller's seed.
+
+    Returns
+    -------
+    int, SeedSequence or Generator
+        A seed that is never None.
+    """
     return 0 if rng is None else rng
 
 
@@ -104,16 +142,47 @@ def monte_carlo(
 
     Draw i depends only on `rng` and i, so the numbers do not depend on `n_jobs` or on the joblib
     back end, which ``joblib.parallel_config`` selects.
+
+    Parameters
+    ----------
+    task : callable
+        A function of a `numpy.random.Generator` that makes one draw.
+    draws : int
+        The number of draws.
+    rng : int, SeedSequence or Generator, optional
+        The seed. By default each run differs.
+    n_jobs : int or None
+        The number of joblib workers: -1 for one a core, None for what joblib is configured to use.
+        A worker has no more threads than the caller, nor than its share of the cores.
+    progress : bool, optional
+        Whether to show a bar. By default it appears after three seconds.
+    failures : tuple of exception classes
+        The errors that fail one draw. By default, those of convergence, factorization and the
+        parameter space.
+    label : str
+        The text beside the bar.
+
+    Returns
+    -------
+    Draws
+        The values of the successful draws, and counts of the failures and notices.
+
+    Raises
+    ------
+    ConvergenceError
+        If every draw fails.
+
+    Examples
+    --------
+    >>> monte_carlo(lambda rng: rng.normal(size=3), 100, rng=0)
+    Draws(100 of shape (3,), 0 failed)
     """
     if not callable(task):
         raise TypeError(f"task must be a function of a random generator, not {task!r}.")
     if isinstance(draws, bool) or not isinstance(draws, int | np.integer) or draws < 1:
         raise InputError(f"draws must be a positive integer, not {draws!r}.")
-    root = _root_sequence(rng)
-    if n_jobs == 1:
-        outcomes: Iterable[_Outcome] = (_draw(task, root, i, failures) for i in range(draws))
-    else:
-        outcomes = _draw_in_parallel(task, root, draws, failures, n_jobs)
+    draw = partial(_draw, task, _root_sequence(rng), failures)
+    outcomes = parallel_map(draw, range(draws), n_jobs)
     return _gather(list(progress_bar(outcomes, progress, label=label, total=draws)))
 
 
@@ -125,7 +194,7 @@ def _root_sequence(rng: Seed) -> np.random.SeedSequence:
     return np.random.SeedSequence(rng)
 
 
-def _draw(task: Task, root: np.random.SeedSequence, number: int, failures: Failures) -> _Outcome:
+def _draw(task: Task, root: np.random.SeedSequence, failures: Failures, number: int) -> _Outcome:
     # This is the child that root.spawn would give, without changing the caller's sequence.
     stream = np.random.SeedSequence(root.entropy, spawn_key=(*root.spawn_key, number))
     with collect_notices() as notices:
@@ -135,29 +204,6 @@ def _draw(task: Task, root: np.random.SeedSequence, number: int, failures: Failu
         except failures as failure:
             value, error = None, f"{type(failure).__name__}: {failure}"
     return _Outcome(value, error, {notice.flag for notice in notices})
-
-
-def _draw_batch(
-    task: Task, root: np.random.SeedSequence, numbers: range, failures: Failures
-) -> list[_Outcome]:
-    return [_draw(task, root, number, failures) for number in numbers]
-
-
-def _draw_in_parallel(
-    task: Task, root: np.random.SeedSequence, draws: int, failures: Failures, n_jobs: int | None
-) -> Iterator[_Outcome]:
-    from joblib import Parallel, delayed, effective_n_jobs
-
-    size = -(-draws // (_BATCHES_PER_WORKER * max(effective_n_jobs(n_jobs), 1)))
-    try:
-        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
-    except ValueError:  # this back end can only return everything at once
-        parallel = Parallel(n_jobs=n_jobs)
-    for batch in parallel(
-        delayed(_draw_batch)(task, root, range(first, min(first + size, draws)), failures)
-        for first in range(0, draws, size)
-    ):
-        yield from batch
 
 
 def _gather(outcomes: list[_Outcome]) -> Draws:

@@ -11,6 +11,7 @@ from spcore._typing import FloatArray
 from spcore.exceptions import ConvergenceWarning, InputError
 from spcore.inference import Notice, progress_bar, warn
 from spcore.inference.notices import collect_notices
+from spcore.inference.parallel import parallel_map
 
 if TYPE_CHECKING:
     from spcore.sarar.model import SARAR
@@ -51,13 +52,7 @@ def select_order(
         raise InputError("orders must list pairs (p, q), such as [(1, 0), (1, 1), (2, 1)].")
     for order in grid:
         model.with_order(*order)._options(method, "none", None, None, 1)
-    if n_jobs == 1:
-        rows: Iterable[dict[str, Any]] = (_criteria(model, p, q, method) for p, q in grid)
-    else:
-        from joblib import Parallel, delayed
-
-        tasks = (delayed(_criteria)(model, p, q, method) for p, q in grid)
-        rows = Parallel(n_jobs=n_jobs, return_as="generator")(tasks)
+    rows = parallel_map(lambda order: _criteria(model, *order, method), grid, n_jobs)
     table = pd.DataFrame(
         list(progress_bar(rows, progress, label="Orders", total=len(grid))),
         index=pd.MultiIndex.from_tuples(map(tuple, grid), names=["p", "q"]),

@@ -1,5 +1,6 @@
 """CHOLMOD, through scikit-sparse, as a second Cholesky back end."""
 
+import os
 import threading
 from collections.abc import Callable
 from functools import cached_property
@@ -12,6 +13,10 @@ from spcore.linalg.sparse.pattern import Pattern
 
 # Factors copied from one analysis share CHOLMOD's workspace.
 _LOCK = threading.Lock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_LOCK.acquire, after_in_parent=_LOCK.release, after_in_child=_LOCK.release
+    )
 
 
 def import_cholmod() -> Any:
