@@ -21,6 +21,7 @@ from spcore.flow.linear import LinearFit
 from spcore.flow.search import Bias
 from spcore.inference import Notice, invert_information
 from spcore.linalg import FilterTraces
+from spcore.linalg.probes import mean_and_error, random_signs
 
 COV_TYPES = ("robust", "expected", "observed")
 # Traces with a relative error below this were not simulated.
@@ -88,8 +89,9 @@ class LinearInference:
             return Bias(response @ shortfall)
         samples = self._effect_trace_samples(np.random.default_rng(seed))
         shortfall[self._lags] = samples.mean(axis=0)
-        spread = (samples @ response[:, self._lags].T).var(axis=0, ddof=1) / inverse.diagonal()
-        return Bias(response @ shortfall, error=float(np.sqrt(spread.max() / len(samples))))
+        errors = mean_and_error(samples @ response[:, self._lags].T)[1]
+        error = np.sqrt((errors**2 / inverse.diagonal()).max())
+        return Bias(response @ shortfall, error=float(error))
 
     def _effect_trace_samples(self, rng: np.random.Generator) -> FloatArray:
         """Draws of z′Gₐz for z = (I − Q) × random signs, whose mean is tr((I − Q)Gₐ).
@@ -100,7 +102,7 @@ class LinearInference:
         problem, dummies, samples = self._problem, self._fit.dummies, []
         assert dummies is not None
         for _ in range(max(8, _EFFECT_PROBES * self._removed // problem.size)):
-            signs = rng.choice([-1.0, 1.0], problem.y.shape) * problem.present
+            signs = random_signs(rng, problem.y.shape) * problem.present
             probe = signs - dummies.demean(signs[None])[0]
             lags = problem.filter.lags(self._fit.filter.solve(self._delta, probe))
             samples.append(np.tensordot(lags, probe))

@@ -13,6 +13,7 @@ from spcore.flow.problem import Problem
 from spcore.flow.responses import SeriesResponses, SolvedResponses, impulses, series_length
 from spcore.inference import EFFECTS, impact_table, numerical_jacobian
 from spcore.linalg import KroneckerSubset
+from spcore.linalg.probes import mean_and_error, random_signs
 
 PLACE_EFFECTS = ("origin", "destination", "within", "network", "total")
 # From the sums over a place's column, its row, its own cell and everything, to those effects.
@@ -171,8 +172,8 @@ class Impacts:
         )
         if signs is not None:
             readings = self._solved.by_probe(self._delta, signs).sum(axis=2) @ _SPLIT[:3]
-            spread = np.tensordot(coefficients, readings / problem.size, axes=1).std(axis=1, ddof=1)
-            table["simulation_error"] = spread.ravel() / np.sqrt(len(signs))
+            by_probe = np.tensordot(coefficients, readings / problem.size, axes=1)
+            table["simulation_error"] = mean_and_error(by_probe, axis=1)[1].ravel()
         return table
 
     def _signs(self, probes: int | None) -> FloatArray | None:
@@ -180,7 +181,7 @@ class Impacts:
         count = len(self._source.places.ids)
         if count <= (_EXACT_PLACES if probes is None else probes):
             return None
-        return np.random.default_rng(self._seed).choice([-1.0, 1.0], (probes or _PROBES, count))
+        return random_signs(self._seed, (probes or _PROBES, count))
 
     @cached_property
     def _series(self) -> SeriesResponses | None:

@@ -15,7 +15,8 @@ import numpy as np
 from spcore._typing import FloatArray
 from spcore.exceptions import ApproximationWarning
 from spcore.inference import Notice, numerical_jacobian, progress_bar, sandwich, standard_errors
-from spcore.panel.forms import BATCH, FormSums, exact_sums, simulated_sums
+from spcore.linalg.probes import PRODUCTS
+from spcore.panel.forms import FormSums, exact_sums, simulated_sums
 from spcore.panel.scores import Point
 
 # The paper's largest panel, n = 400 and T = 10, is still exact.
@@ -144,7 +145,7 @@ def simulated_covariance(
 ) -> Covariance:
     """`exact_covariance` from random probes: `draws` of them, or as many as the goal takes."""
     covariance = _Sandwich(expansion, names, normal)
-    limit = _MAX_BATCHES if draws is None else max(ceil(draws / BATCH), 2)
+    limit = _MAX_BATCHES if draws is None else max(ceil(draws / PRODUCTS), 2)
     check = _MIN_BATCHES if draws is None else limit
     batches = []
     for _ in progress_bar(iter(range(limit)), progress, label="Covariance"):
@@ -163,7 +164,7 @@ def simulated_covariance(
         )
         notices += (Notice("approximation", message, ApproximationWarning),)
     return Covariance(
-        found.matrix, found.skewness, found.kurtosis, notices, BATCH * len(batches), error
+        found.matrix, found.skewness, found.kurtosis, notices, PRODUCTS * len(batches), error
     )
 
 

@@ -14,15 +14,8 @@ import numpy as np
 
 from spcore._typing import FloatArray
 from spcore.inference import progress_bar
+from spcore.linalg.probes import PRODUCTS, QUADRUPLES, TRIPLES, sign_products
 from spcore.panel.scores import Point, column_blocks, unit_vectors
-
-BATCH = 7
-# A batch is the seven products of three sign vectors. Numbered 1 to 7 by the bits of their
-# factors, any two are independent, and the sets below multiply to one. So for probes zᵢ in such a
-# set, the product of the Qzᵢ is unbiased for the row sums of Q's third or fourth powers.
-_TRIPLES = [(i, j, i ^ j) for i in range(1, 8) for j in range(i + 1, 8) if i ^ j > j]
-_QUADRUPLES = [tuple(i for i in range(1, 8) if i not in triple) for triple in _TRIPLES]
-_SIGNS = np.array([[(-1.0) ** (i & j).bit_count() for j in range(1, 8)] for i in range(8)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +65,7 @@ def exact_sums(point: Point, linear: FloatArray, progress: bool | None) -> FormS
 
 def simulated_sums(point: Point, linear: FloatArray, rng: np.random.Generator) -> FormSums:
     """Unbiased estimates of the sums from one batch of random signs."""
-    probes = _SIGNS[rng.integers(8, size=len(linear))]
+    probes = sign_products(rng, len(linear))
     projection = point.projection
     p = projection.residual(point.serial.rotate(probes))
     backward, halves = _symmetric_parts(point, p)
@@ -87,17 +80,17 @@ def simulated_sums(point: Point, linear: FloatArray, rng: np.random.Generator) -
     draws = [point.serial.rotate(image, transpose=True) * probes for image in images]
     diagonals = np.transpose([np.einsum("ij->i", draw) for draw in draws])
     # Only products of different probes are free of the noise's own variance.
-    pairs = BATCH * (BATCH - 1)
+    pairs = PRODUCTS * (PRODUCTS - 1)
     products = (diagonals.T @ diagonals - _gram(draws, draws)) / pairs
     q = np.ascontiguousarray(point.to_responses(p).T)
     squares = q * q
     variances = squares.sum(axis=0)
     powers = [
-        np.mean([(q[i - 1] * q[j - 1]) @ q[k - 1] for i, j, k in _TRIPLES]),
-        np.mean([(q[i - 1] * q[j - 1]) @ (q[k - 1] * q[m - 1]) for i, j, k, m in _QUADRUPLES]),
+        np.mean([(q[i] * q[j]) @ q[k] for i, j, k in TRIPLES]),
+        np.mean([(q[i] * q[j]) @ (q[k] * q[m]) for i, j, k, m in QUADRUPLES]),
         (variances @ variances - np.vdot(squares, squares)) / pairs,
     ]
-    return FormSums(traces / BATCH, linear.T @ diagonals / BATCH, products, np.array(powers))
+    return FormSums(traces / PRODUCTS, linear.T @ diagonals / PRODUCTS, products, np.array(powers))
 
 
 def _symmetric_parts(point: Point, p: FloatArray) -> tuple[list[FloatArray], list[FloatArray]]:

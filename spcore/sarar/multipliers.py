@@ -17,6 +17,7 @@ from scipy import sparse
 from spcore._memory import require_memory
 from spcore._typing import FloatArray
 from spcore.linalg import Factor, FilterFactor, analyze
+from spcore.linalg.probes import random_signs
 from spcore.sarar import traces
 from spcore.sarar.problem import Problem, filter_matrix, filtered
 
@@ -207,7 +208,7 @@ class SparseMultipliers(Multipliers):
     def rough_slopes(self, variances: FloatArray) -> FloatArray:
         # For random signs z the mean of (Pₐᵀz)ᵀP_bΣz is tr(ΣPₐP_b), to about 1/√(n · probes).
         n = self.problem.n
-        signs = np.random.default_rng(0).integers(0, 2, (n, np.clip(2**16 // n, 2, 32))) * 2.0 - 1
+        signs = random_signs(0, (n, np.clip(2**16 // n, 2, 32)))
         probes = signs * np.sqrt(variances / signs.shape[1])[:, None]
         return self._slopes(inner(self.apply_transpose(probes), self.apply(probes)))
 

@@ -24,7 +24,8 @@ from spcore.linalg.kronecker.subset import (
     outside_space,
     quadratic_logdet,
 )
-from spcore.linalg.kronecker.traces import FilterTraces, Projector, probe_batches, probe_tables
+from spcore.linalg.kronecker.traces import FilterTraces, Projector
+from spcore.linalg.probes import mean_and_error, numbered_signs, probe_batches
 from spcore.linalg.sparse.factor import log_product
 from spcore.linalg.sparse.filter import FilterFactor, SpatialFilter
 
@@ -291,17 +292,14 @@ class SeriesRoute(KroneckerSubset):
 
     def _logdet(self, delta: FloatArray) -> LogDeterminant:
         tails = [
-            self._tail(delta, probe_tables(self.mask, self._seed, numbers))
+            self._tail(delta, numbered_signs(self._seed, numbers, self.mask.shape) * self.mask)
             for numbers in probe_batches(self.probes, 4 * self.mask.size)
         ]
-        values, gradients = (np.concatenate([tail[k] for tail in tails]) for k in (0, 1))
-        tail = LogDeterminant(
-            float(values.mean()),
-            gradients.mean(axis=0),
-            np.sum([tail[2] for tail in tails], axis=0) / self.probes,
-            float(values.std(ddof=1) / np.sqrt(self.probes)),
-            gradients.std(axis=0, ddof=1) / np.sqrt(self.probes),
-        )
+        values, gradients, hessians = zip(*tails, strict=True)
+        value, error = mean_and_error(np.concatenate(values))
+        gradient, gradient_error = mean_and_error(np.concatenate(gradients))
+        hessian = np.sum(hessians, axis=0) / self.probes
+        tail = LogDeterminant(float(value), gradient, hessian, float(error), gradient_error)
         return combine(quadratic_logdet(self._low_traces, delta), -1.0, tail)
 
 

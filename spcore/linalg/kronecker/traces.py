@@ -10,14 +10,12 @@ from spcore._memory import require_memory
 from spcore._typing import BoolArray, FloatArray
 from spcore.linalg.kronecker.product import KroneckerProduct
 from spcore.linalg.kronecker.spectrum import InverseExpansion, LogDeterminant
+from spcore.linalg.probes import mean_and_error, numbered_signs, probe_batches
 
 Projector: TypeAlias = Callable[[FloatArray], FloatArray]
 """A symmetric projection, applied to each table of a stack."""
 
 Solver: TypeAlias = Callable[[FloatArray, bool], FloatArray]
-
-STACK_CELLS = 1 << 18
-"""Probes are stacked up to this many cells, enough to make Python's overhead negligible."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,31 +95,19 @@ def dense_traces(
     system.flat[:: size + 1] += 1
     del w, v
     inverse = np.linalg.inv(system.T)
-    transposes, width = np.empty((3, size, size)), max(STACK_CELLS // mask.size, 1)
-    for first in range(0, size, width):
-        block = inverse[first : first + width]
+    transposes = np.empty((3, size, size))
+    for numbers in probe_batches(size, mask.size):
+        block = inverse[numbers.start : numbers.stop]
         tables = np.zeros((len(block), *mask.shape))
         tables.reshape(len(block), -1)[:, cells] = block
         for a, lagged in enumerate(operator.lags(tables)):
             projected = project(lagged * mask).reshape(len(block), -1)
-            transposes[a, first : first + width] = projected[:, cells]
+            transposes[a, numbers.start : numbers.stop] = projected[:, cells]
     diagonals = np.zeros((3, *mask.shape))
     diagonals[:, mask] = transposes.diagonal(axis1=1, axis2=2)
     flat = transposes.reshape(3, -1)
     cross = _symmetrized(np.array([flat @ matrix.T.ravel() for matrix in transposes]))
     return FilterTraces(diagonals.sum(axis=(1, 2)), cross, flat @ flat.T, diagonals, 0.0)
-
-
-def probe_tables(mask: BoolArray, seed: int, numbers: range) -> FloatArray:
-    """Tables of random signs on the cells of `mask`, each fixed by the seed and its number."""
-    signs = [np.random.default_rng([seed, k]).integers(0, 2, mask.shape, np.int8) for k in numbers]
-    return ((2 * np.array(signs) - 1) * mask).astype(np.float64)
-
-
-def probe_batches(count: int, cells: int) -> list[range]:
-    """The numbers of `count` probes, cut into stacks."""
-    width = max(STACK_CELLS // cells, 1)
-    return [range(first, min(first + width, count)) for first in range(0, count, width)]
 
 
 def simulated_traces(
@@ -143,7 +129,7 @@ def simulated_traces(
     require_memory(240 * mask.size, f"the traces of the filter on {mask.size:,} flows")
     diagonals, (crosses, grams) = np.zeros((3, *mask.shape)), np.empty((2, count, 3, 3))
     for numbers in probe_batches(count, mask.size):
-        z = probe_tables(mask, seed, numbers)
+        z = numbered_signs(seed, numbers, mask.shape) * mask
         forward = np.array([project(g * mask) for g in operator.lags(solve(z, False))])
         leading = operator.lags(z + operator.product(delta, z, mask=mask))
         diagonals += np.einsum("akij,kij->aij", forward - leading, z) / count
@@ -157,7 +143,6 @@ def simulated_traces(
     if known is not None:
         traces, cross = -known.gradient, -known.hessian
         grams += cross - crosses
-    squares = grams.diagonal(axis1=1, axis2=2)
-    spread = squares.std(axis=0, ddof=1) / np.maximum(squares.mean(axis=0), np.finfo(float).tiny)
-    error = float(spread.max() / np.sqrt(count))
+    squares, errors = mean_and_error(grams.diagonal(axis1=1, axis2=2))
+    error = float((errors / np.maximum(squares, np.finfo(float).tiny)).max())
     return FilterTraces(traces, cross, _symmetrized(grams.mean(axis=0)), diagonals, error)

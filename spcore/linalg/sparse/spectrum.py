@@ -6,6 +6,7 @@ from scipy.sparse import linalg as sparse_linalg
 
 from spcore._typing import FloatArray
 from spcore.exceptions import ConvergenceError, FactorizationError
+from spcore.linalg.probes import random_signs
 from spcore.linalg.sparse.analysis import Analysis
 from spcore.linalg.sparse.dense import to_dense
 
@@ -97,7 +98,7 @@ def power_traces(matrix: sparse.csr_array, radius: float) -> FloatArray:
         probes, weight, operator = np.eye(n), 1.0, matrix.toarray() / radius
     else:
         count = int(np.clip(100_000 // n, 1, 24))
-        probes = np.random.default_rng(0).integers(0, 2, (n, count)) * 2.0 - 1.0
+        probes = random_signs(0, (n, count))
         probes, weight, operator = probes.squeeze(), 1 / count, matrix / radius
     traces, power = np.empty(_POWERS), probes
     for p in range(_POWERS):

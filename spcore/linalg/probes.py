@@ -1,0 +1,51 @@
+"""Random probes: for signs z, E[zᵀAz] = tr(A) and E[z ∘ Az] = diag(A) (Hutchinson, 1990)."""
+
+import numpy as np
+
+from spcore._typing import FloatArray
+
+# Probes are stacked up to this many cells, enough to make Python's overhead negligible.
+_STACK_CELLS = 1 << 18
+
+PRODUCTS = 7
+"""The number of probes that `sign_products` gives."""
+
+TRIPLES = [(i - 1, j - 1, (i ^ j) - 1) for i in range(1, 8) for j in range(i + 1, 8) if i ^ j > j]
+"""The sets of three columns of `sign_products` that multiply to one."""
+
+QUADRUPLES = [tuple(i for i in range(PRODUCTS) if i not in triple) for triple in TRIPLES]
+"""The sets of four that do."""
+
+# Row i is one outcome of three signs, and column j − 1 the product of those that j's bits select.
+_PRODUCT_TABLE = np.array([[(-1.0) ** (i & j).bit_count() for j in range(1, 8)] for i in range(8)])
+
+
+def random_signs(rng: int | np.random.Generator, shape: tuple[int, ...]) -> FloatArray:
+    """Independent draws of −1 and 1, from a seed or a generator."""
+    return np.random.default_rng(rng).integers(0, 2, shape) * 2.0 - 1.0
+
+
+def numbered_signs(seed: int, numbers: range, shape: tuple[int, ...]) -> FloatArray:
+    """A stack of probes, each fixed by the seed and its number, however they are batched."""
+    bits = [np.random.default_rng([seed, k]).integers(0, 2, shape, np.int8) for k in numbers]
+    return (2 * np.array(bits) - 1).astype(np.float64)
+
+
+def sign_products(rng: np.random.Generator, size: int) -> FloatArray:
+    """The seven products of three vectors of random signs, as columns.
+
+    Any two are independent. Over the columns z of a set in `TRIPLES` or `QUADRUPLES`, the product
+    of the Az has as its mean the row sums of the third or fourth powers of A's entries.
+    """
+    return _PRODUCT_TABLE[rng.integers(8, size=size)]
+
+
+def probe_batches(count: int, cells: int) -> list[range]:
+    """The numbers of `count` probes of `cells` entries each, cut into stacks."""
+    width = max(_STACK_CELLS // cells, 1)
+    return [range(first, min(first + width, count)) for first in range(0, count, width)]
+
+
+def mean_and_error(readings: FloatArray, axis: int = 0) -> tuple[FloatArray, FloatArray]:
+    """The mean of independent probes' readings along `axis`, and its standard error."""
+    return readings.mean(axis), readings.std(axis, ddof=1) / np.sqrt(readings.shape[axis])
