@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spcore._base.containers import plain_series, to_pandas
 from spcore._typing import IntArray
 from spcore.exceptions import InputError
 
@@ -33,8 +34,11 @@ def _describe(label: Any) -> str:
 
 def as_index(labels: Any) -> pd.Index:
     """Any one-dimensional collection of labels as an index, without a copy where possible."""
+    labels = to_pandas(labels, "ids")
     if isinstance(labels, pd.Index):
         return labels
+    if isinstance(labels, pd.Series):
+        labels = plain_series(labels)
     if isinstance(labels, str) or not hasattr(labels, "__iter__"):
         raise TypeError(f"Expected a sequence of ids, not {labels!r}.")
     if getattr(labels, "ndim", 1) != 1:

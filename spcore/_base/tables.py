@@ -4,26 +4,40 @@ from collections.abc import Hashable, Mapping
 from difflib import get_close_matches
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from spcore._base.containers import arrow_column, from_mapping, plain_axis, plain_series, to_pandas
 from spcore._base.labels import describe_labels
 from spcore.exceptions import InputError
 
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
-    """A pandas, GeoPandas, polars or Arrow table, or a mapping of columns, as a plain DataFrame.
+    """A table of any library, or a mapping of columns, as a DataFrame. Read it through `column`.
 
-    A pandas frame is not copied, so treat the result as read-only.
+    Its memory may be the caller's, so treat the result as read-only.
     """
-    if isinstance(data, pd.DataFrame):
-        return data if type(data) is pd.DataFrame else pd.DataFrame(data, copy=False)
-    if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
-        try:
-            return pd.DataFrame(dict(data) if isinstance(data, Mapping) else data)
-        except ValueError as error:
-            raise InputError(f"{name} does not form a table: {error}.") from None
+    frame = from_mapping(data, name) if isinstance(data, Mapping) else to_pandas(data, name)
+    if not isinstance(frame, pd.DataFrame):
+        frame = _from_other_library(frame, name)
+    if type(frame) is not pd.DataFrame:
+        frame = pd.DataFrame(frame, copy=False)
+    index = plain_axis(frame.index)
+    encoded = [j for j, dtype in enumerate(frame.dtypes) if _is_encoded(dtype)]
+    if encoded or index is not frame.index:
+        frame = frame.copy(deep=False)
+        frame.index = index
+        for j in encoded:
+            frame.isetitem(j, arrow_column(frame.iloc[:, j].array.__arrow_array__()))
+    return frame
 
+
+def _is_encoded(dtype: Any) -> bool:
+    """Whether this is an Arrow type whose rows pandas cannot select, or not without recoding."""
+    encodings = ("dictionary", "string_view", "binary_view", "run_end_encoded")
+    return isinstance(dtype, pd.ArrowDtype) and str(dtype.pyarrow_dtype).startswith(encodings)
+
+
+def _from_other_library(data: Any, name: str) -> pd.DataFrame:
     import narwhals as nw
 
     table = nw.from_native(data, pass_through=True)
@@ -33,36 +47,35 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
         raise TypeError(
             f"{name} must be a pandas, polars or Arrow table, not {type(data).__name__}."
         )
-    # Column by column, since polars' own conversion needs pyarrow.
-    return pd.DataFrame({key: _pandas_column(table[key]) for key in table.columns}, copy=False)
-
-
-def _pandas_column(series: Any) -> Any:
-    import narwhals as nw
-
-    if series.dtype == nw.Enum:
-        return pd.Categorical(series.to_list(), series.cat.get_categories().to_list(), ordered=True)
-    if series.dtype == nw.Categorical:
-        series = series.cast(nw.String)
-    values = series.to_numpy()
-    return values if values.ndim == 1 else list(values)
+    frame = to_pandas(table, name)
+    return frame if isinstance(frame, pd.DataFrame) else table.to_pandas()
 
 
 def column(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
-    """The column or index level called `name`, which the argument `role` asked for."""
+    """The column or index level called `name`, which the argument `role` asked for.
+
+    Its values are those of `plain_values`, whatever their storage in the table.
+    """
     if not isinstance(name, Hashable):
         raise TypeError(f"{role} must be the name of a column, not a {type(name).__name__}.")
     if name in frame.columns:
         values = frame[name]
-        if isinstance(values, pd.DataFrame):
+        if isinstance(values, pd.DataFrame) and values.shape[1] > 1:
             raise InputError(f"{role}={name!r} is ambiguous: several columns have that name.")
-        return values
-    if name is not None and name in frame.index.names:
+        values = values.iloc[:, 0].rename(name) if values.ndim == 2 else values
+    elif name is not None and name in frame.index.names:
+        if frame.index.names.count(name) > 1:
+            raise InputError(f"{role}={name!r} is ambiguous: several index levels have that name.")
         level = frame.index.get_level_values(frame.index.names.index(name))
-        return pd.Series(level, index=frame.index, copy=False)
-    raise InputError(
-        f"{role}={name!r} is not a column of the table. {suggest(name, frame.columns)}"
-    )
+        values = pd.Series(level, index=frame.index, copy=False)
+    else:
+        raise InputError(
+            f"{role}={name!r} is not a column of the table. {suggest(name, frame.columns)}"
+        )
+    try:
+        return plain_series(values)
+    except InputError as error:
+        raise InputError(f"{role}={name!r}: {error}") from None
 
 
 def suggest(name: Any, known: Any) -> str:
