@@ -62,7 +62,7 @@ TABLE_A9 = {
 
 def report(firms, response):
     horizon, neighbours = HORIZONS[response]
-    w = sp.Weights.knn(firms[["long", "lat"]], neighbours).standardize("row")
+    w = sp.Weights.knn(firms[["long", "lat"]], neighbours, metric="euclidean").standardize("row")
     # The rows run along the streets, so consecutive firms are neighbours.
     model = sp.Probit(f"{response} ~ {' + '.join(TERMS)}", firms, lag=w, pairs="consecutive")
     fit = model.fit()
@@ -91,7 +91,7 @@ def main():
     for response in HORIZONS:
         report(firms, response)
 
-    w = sp.Weights.knn(firms[["long", "lat"]], 11).standardize("row")
+    w = sp.Weights.knn(firms[["long", "lat"]], 11, metric="euclidean").standardize("row")
     formula = f"y1 ~ {' + '.join(TERMS)}"
     print("\nThe lag within 3 months, by choice of pairs")
     for rule in ("matched", "correlated", "consecutive"):

@@ -29,7 +29,7 @@ def linear_in_r(n):
 
 def katrina(cov_type):
     firms = pd.read_csv(data_folder() / "katrina" / "katrina.csv").drop_duplicates(["long", "lat"])
-    w = Weights.knn(firms[["long", "lat"]], 11).standardize()
+    w = Weights.knn(firms[["long", "lat"]], 11, metric="euclidean").standardize()
     formula = f"y1 ~ {' + '.join(firms.columns[3:11])}"
     return lambda: Probit(formula, firms, lag=w).fit(cov_type=cov_type, progress=False)
 

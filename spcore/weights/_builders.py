@@ -1,5 +1,6 @@
-"""Weights from geometry: nearest neighbours, distance bands and lattices."""
+"""Weights from geometry: nearest neighbours, distance bands, lattices, polygons and groups."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,13 +8,16 @@ import pandas as pd
 from scipy import sparse
 
 from spcore._base.checks import check_count, check_option
-from spcore._base.labels import counted, sort_order
+from spcore._base.containers import to_pandas
+from spcore._base.labels import counted, factorize_labels, sort_order
 from spcore._memory import require_memory
 from spcore._threads import thread_count
 from spcore._typing import BoolArray, FloatArray, IntArray
 from spcore.exceptions import InputError
+from spcore.weights._contiguity import contiguity
 from spcore.weights._convert import canonical, describe_links
-from spcore.weights._points import Points
+from spcore.weights._geometry import find_shapes
+from spcore.weights._points import Points, unit_labels, unit_names
 
 _QUERY_ENTRIES = 2**20
 _BYTES_PER_LINK = 48
@@ -128,7 +132,7 @@ def inverse_distance(
         raise InputError(
             f"Repeated coordinates would give an infinite weight to "
             f"{counted(len(repeated), 'pair')} of points: {links}. Set "
-            " min_distance, or keep one point at each location."
+            "min_distance, or keep one point at each location."
         )
     return _symmetric(pairs, np.maximum(points.arc(chords), min_distance) ** -power, points.n)
 
@@ -149,3 +153,48 @@ def lattice(rows: int, cols: int, kind: str, torus: bool) -> sparse.csr_array:
     neighbours: np.ndarray = np.stack(shifted, axis=-1).reshape(n, -1)
     inside = neighbours >= 0
     return _pattern(neighbours[inside], inside.sum(axis=1))
+
+
+def touching(
+    polygons: Any, kind: str, ids: Any
+) -> tuple[sparse.csr_array, pd.Index | None, pd.Index | None]:
+    """Contiguity among polygons, with their ids or else the row numbers of their table."""
+    polygons = to_pandas(polygons, "polygons")
+    shapes = find_shapes(polygons)
+    if shapes is None:
+        raise TypeError(
+            "polygons must be a GeoDataFrame, a GeoSeries or a sequence of shapely polygons, but "
+            f"this {type(polygons).__name__} holds none. They come with pip install 'spcore[geo]'."
+        )
+    n = len(shapes.geometries)
+    if n == 0:
+        raise InputError("There are no polygons.")
+    labels = unit_labels(polygons, ids, n, "polygon")
+    return contiguity(shapes, kind, unit_names(*labels, n)), *labels
+
+
+def groups(labels: Any, ids: Any) -> tuple[sparse.csr_array, pd.Index | None, pd.Index | None]:
+    """Links within each group, with the units' ids or else the row numbers of their table."""
+    if isinstance(labels, Mapping):
+        if ids is not None:
+            raise InputError("The keys of labels are the ids, so leave ids out.")
+        labels, ids = list(labels.values()), list(labels)
+    if isinstance(labels, str | set | frozenset):
+        raise TypeError(f"labels must hold each unit's group, not be a {type(labels).__name__}.")
+    labels = to_pandas(labels, "labels")
+    if isinstance(labels, pd.DataFrame):
+        if labels.shape[1] != 1:
+            raise InputError(
+                "labels must be one column. Combine several with groupby([...]).ngroup()."
+            )
+        labels = labels.iloc[:, 0]
+    codes, _ = factorize_labels(labels, "The group")
+    n = len(codes)
+    if n == 0:
+        raise InputError("labels is empty.")
+    names = unit_labels(labels, ids, n, "label")
+    sizes = np.bincount(codes)
+    links = int(sizes @ (sizes - 1))
+    require_memory(32 * links, f"a matrix of {links:,} links", "Use smaller groups.")
+    members = sparse.csr_array((np.ones(n), codes, np.arange(n + 1)))
+    return canonical(members @ members.T - sparse.eye_array(n, format="csr")), *names

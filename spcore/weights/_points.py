@@ -1,6 +1,7 @@
 """Point locations, and the distances between them."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,13 +9,21 @@ import numpy as np
 import pandas as pd
 
 from spcore._base.arrays import real_array
-from spcore._base.checks import check_option
+from spcore._base.checks import check_option, warn_about_data
+from spcore._base.containers import plain_axis, to_pandas
 from spcore._base.labels import counted, describe_labels, unique_ids
+from spcore._base.tables import as_frame
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
+from spcore.weights._geometry import Shapes, find_shapes, unit_vectors
 
 EARTH_RADIUS_KM = 6371.0088
 METRICS = ("euclidean", "manhattan", "great_circle", "haversine")
+_SPHERICAL = ("great_circle", "haversine")
+_LONGITUDE = re.compile(r"(lon|long|lng|longitude?)(?![a-z])")
+_LATITUDE = re.compile(r"(lat|latitude?)(?![a-z])")
+# Web Mercator passes for a plane while it stretches distances by less than this factor.
+_TOLERATED_STRETCH = 1.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,24 +62,52 @@ class Points:
         return 2 * self.radius * np.arcsin(np.minimum(chords / (2 * self.radius), 1))
 
 
-def as_points(coords: Any, ids: Any, metric: str, radius: float) -> Points:
-    """Validate an (n, d) array or table of coordinates, or a GeoSeries or GeoDataFrame."""
-    check_option("metric", metric, METRICS)
-    spherical = metric in ("great_circle", "haversine")
-    values = _coordinates(coords, spherical)
-    labels, source_rows = _labels(coords, ids)
-    if labels is not None and len(labels) != len(values):
-        raise InputError(f"There are {counted(len(values), 'point')} but {len(labels):,} ids.")
+def as_points(
+    coords: Any, ids: Any, metric: str | None, radius: float, *, lengths: bool = False
+) -> Points:
+    """Validate an (n, d) array or table of coordinates, or geometries.
+
+    Without a `metric`, a geographic CRS means the sphere and all else a plane. `lengths` says that
+    the caller uses the distances themselves and not only their order, so that their unit matters.
+    """
+    check_option("metric", metric, (None, *METRICS))
+    coords = as_frame(coords, "coords") if isinstance(coords, Mapping) else coords
+    coords = to_pandas(coords, "coords")
+    shapes = find_shapes(coords)
+    if shapes is None:
+        values, spherical = _numbers(coords, metric), metric in _SPHERICAL
+    else:
+        spherical = _on_globe(shapes, metric, lengths)
+        values = shapes.centres_in_degrees() if spherical else shapes.centroids()
+        if spherical and metric is None and lengths and radius == EARTH_RADIUS_KM:
+            radius = _radius_in_angles(shapes)
+    if values.ndim != 2 or values.size == 0:
+        raise InputError(f"coords must have one row for each point, but has shape {values.shape}.")
+    labels, source_rows = unit_labels(coords, ids, len(values), "point")
     bad = ~np.isfinite(values).all(axis=1)
     if bad.any():
-        names = next((x for x in (labels, source_rows) if x is not None), np.arange(len(values)))
         raise InputError(
             f"Coordinates are missing or infinite for {counted(bad.sum(), 'point')}: "
-            f"{describe_labels(names[bad])}."
+            f"{describe_labels(unit_names(labels, source_rows, len(values))[bad])}."
         )
     if spherical:
         return Points(_on_sphere(values, radius), labels, source_rows, 2, radius)
     return Points(values, labels, source_rows, 1 if metric == "manhattan" else 2, None)
+
+
+def unit_labels(
+    source: Any, ids: Any, n: int, noun: str
+) -> tuple[pd.Index | None, pd.Index | None]:
+    """The ids of the n units in `source`, each a `noun`; or else the row numbers of its table."""
+    labels, source_rows = _labels(source, ids)
+    if labels is not None and len(labels) != n:
+        raise InputError(f"There are {counted(n, noun)} but {len(labels):,} ids.")
+    return labels, source_rows
+
+
+def unit_names(labels: pd.Index | None, source_rows: pd.Index | None, n: int) -> pd.Index:
+    """What a message calls the units."""
+    return next((names for names in (labels, source_rows) if names is not None), pd.RangeIndex(n))
 
 
 def _labels(coords: Any, ids: Any) -> tuple[pd.Index | None, pd.Index | None]:
@@ -80,44 +117,101 @@ def _labels(coords: Any, ids: Any) -> tuple[pd.Index | None, pd.Index | None]:
     if not isinstance(coords, pd.Series | pd.DataFrame):
         return None, None
     if coords.index.dtype.kind in "iu" and coords.index.name is None:
-        return None, coords.index
+        return None, plain_axis(coords.index)
     return unique_ids(coords.index, "ids in the index of coords"), None
 
 
-def _coordinates(coords: Any, spherical: bool) -> FloatArray:
-    if type(coords).__module__.startswith("geopandas."):
-        return _geometry_coordinates(coords.geometry, spherical)
+def _numbers(coords: Any, metric: str | None) -> FloatArray:
     values = real_array(coords, "coords")
-    if values.ndim == 1:
-        values = values[:, None]
-    if values.ndim != 2 or values.size == 0:
-        raise InputError(f"coords must have one row for each point, but has shape {values.shape}.")
-    names = [str(name).lower() for name in getattr(coords, "columns", ())]
-    latitude_first = len(names) == 2 and "lat" in names[0] and re.search("lon|lng", names[1])
-    return values[:, ::-1] if spherical and latitude_first else values
+    values = values[:, None] if values.ndim == 1 else values
+    names = list(coords.columns) if isinstance(coords, pd.DataFrame) else []
+    if metric in _SPHERICAL and latitude_first(names):
+        return values[:, ::-1]
+    if metric is None and are_degrees(names, values):
+        warn_about_data(
+            f"{describe_labels(names)} look like longitude and latitude, but are measured as a "
+            "plane, on which a degree east is as long as a degree north. Measure on the globe with "
+            'metric="great_circle" (in a flow formula, great_circle(lon, lat)), or keep the plane '
+            'with metric="euclidean".'
+        )
+    return values
 
 
-def _geometry_coordinates(geometry: Any, spherical: bool) -> FloatArray:
-    """Points as they are, and the centroids of other shapes."""
-    import shapely
+def _words(names: list[Any]) -> list[str]:
+    return [re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).lower() for name in names]
 
-    centroids = shapely.centroid(geometry.to_numpy())
-    centroids[shapely.is_empty(centroids)] = None
-    if spherical and geometry.crs is not None and not geometry.crs.is_geographic:
-        centroids = type(geometry)(centroids, crs=geometry.crs).to_crs(4326).to_numpy()
-    return np.column_stack([shapely.get_x(centroids), shapely.get_y(centroids)])
+
+def latitude_first(names: list[Any]) -> bool:
+    """Whether the names of two columns of angles show that latitude comes before longitude."""
+    if len(names) != 2:
+        return False
+    first, second = _words(names)
+    return (first, second) == ("y", "x") or bool("lat" in first and re.search("lon|lng", second))
+
+
+def are_degrees(names: list[Any], values: FloatArray) -> bool:
+    """Whether two of the columns have the names and the ranges of longitude and latitude."""
+    return all(
+        any(
+            pattern.search(word) and not (np.abs(values[:, j]) > limit).any()
+            for j, word in enumerate(_words(names))
+        )
+        for pattern, limit in ((_LONGITUDE, 360), (_LATITUDE, 90))
+    )
+
+
+def _on_globe(shapes: Shapes, metric: str | None, lengths: bool) -> bool:
+    """Whether to measure on the sphere, with a warning where a plane would mislead."""
+    if metric in _SPHERICAL:
+        return True
+    if shapes.geographic:
+        name = shapes.crs.name
+        if (np.abs(shapes.centroids()) > (shapes.turn or 0) * 1.001).any():
+            warn_about_data(
+                f"The CRS of coords is {name!r}, but they are too large to be angles, and are "
+                "measured as a plane. State their true CRS with set_crs(..., allow_override=True)."
+            )
+        elif metric is None:
+            return True
+        else:
+            warn_about_data(
+                f"coords are longitudes and latitudes ({name}), but are measured as a plane, on "
+                "which a degree east is as long as a degree north. Project them with to_crs, or "
+                'build weights with metric="great_circle". If the plane is meant, pass an array.'
+            )
+    elif metric is None and shapes.web_mercator:
+        _check_stretch(shapes.stretch(), lengths)
+    return False
+
+
+def _check_stretch(stretch: FloatArray, lengths: bool) -> None:
+    """An even stretch spoils distances, but not their order."""
+    least, most = stretch.min(initial=np.inf), stretch.max(initial=1)
+    if most > _TOLERATED_STRETCH * (1 if lengths else least):
+        warn_about_data(
+            f"coords are in Web Mercator, which stretches their distances {least:.2f} to "
+            f'{most:.2f} times. Measure on the globe with metric="great_circle", in km, or keep '
+            'those of the map with metric="euclidean".'
+        )
+
+
+def _radius_in_angles(shapes: Shapes) -> float:
+    """The radius of the sphere on which distances come in the angular unit of the CRS."""
+    radius, unit = (shapes.turn or 0) / (2 * np.pi), shapes.crs.axis_info[0].unit_name
+    warn_about_data(
+        f"coords are longitudes and latitudes, so distances are arcs in their unit, the {unit}, of "
+        f'about {EARTH_RADIUS_KM / radius:.0f} km. Pass metric="great_circle" to give and get '
+        "distances in km."
+    )
+    return radius
 
 
 def _on_sphere(degrees: FloatArray, radius: float) -> FloatArray:
     if not 0 < radius < np.inf:
         raise InputError(f"radius must be a positive number, not {radius}.")
-    if degrees.shape[1] != 2 or (np.abs(degrees).max(axis=0) > (360, 90)).any():
+    if degrees.shape[1] != 2 or (np.abs(degrees).max(axis=0) > (360 + 1e-9, 90 + 1e-9)).any():
         raise InputError(
             "Great-circle distances need two columns, longitude and then latitude, in degrees, "
             "with latitudes between -90 and 90. Are the columns swapped, or projected?"
         )
-    longitude, latitude = np.radians(degrees).T
-    across = radius * np.cos(latitude)
-    return np.column_stack(
-        [across * np.cos(longitude), across * np.sin(longitude), radius * np.sin(latitude)]
-    )
+    return radius * unit_vectors(degrees)

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse as sps
 
 from spcore._base.arrays import real_array
@@ -164,7 +165,7 @@ class Weights:
         k: int,
         skip: int = 0,
         ids: Any = None,
-        metric: str = "euclidean",
+        metric: str | None = None,
         *,
         radius: float = EARTH_RADIUS_KM,
     ) -> Self:
@@ -173,8 +174,8 @@ class Weights:
         Parameters
         ----------
         coords
-            An array or table with a row for each point, or a GeoSeries or GeoDataFrame, whose
-            centroids are used.
+            An array or table with a row for each point, or a GeoDataFrame, a GeoSeries or shapely
+            geometries, whose centroids are used.
         k, skip
             The ranks kept are skip + 1 to k, so ``skip=20, k=50`` gives 30 neighbours. Equal
             distances go to the lower id, or to the earlier row where there are no ids. Points
@@ -184,9 +185,14 @@ class Weights:
             numbers the rows.
         metric
             "euclidean", "manhattan", or "great_circle" (also called "haversine") for longitude
-            and latitude in degrees.
+            and latitude in degrees. By default a geographic CRS is measured on the sphere, and
+            all else as a plane.
         radius
             The sphere's radius, which sets the unit of great-circle distances: km by default.
+
+        Returns
+        -------
+        Weights
         """
         points = as_points(coords, ids, metric, radius)
         return cls._on_points(_builders.nearest_neighbours(points, k, skip), points)
@@ -197,16 +203,25 @@ class Weights:
         coords: Any,
         threshold: float,
         ids: Any = None,
-        metric: str = "euclidean",
+        metric: str | None = None,
         *,
         inner: float | None = None,
         radius: float = EARTH_RADIUS_KM,
     ) -> Self:
         """Binary weights on points at most `threshold` apart and, if given, beyond `inner`.
 
-        The other arguments are those of `knn`.
+        Parameters
+        ----------
+        coords, ids, metric, radius
+            As in `knn`.
+        threshold, inner
+            Distances in the unit of the coordinates, or in km with ``metric="great_circle"``.
+
+        Returns
+        -------
+        Weights
         """
-        points = as_points(coords, ids, metric, radius)
+        points = as_points(coords, ids, metric, radius, lengths=True)
         return cls._on_points(_builders.distance_band(points, threshold, inner), points)
 
     @classmethod
@@ -215,7 +230,7 @@ class Weights:
         coords: Any,
         threshold: float | None = None,
         ids: Any = None,
-        metric: str = "euclidean",
+        metric: str | None = None,
         *,
         power: float = 1.0,
         min_distance: float = 0.0,
@@ -223,18 +238,84 @@ class Weights:
     ) -> Self:
         """Weights 1 / distance^power on points at most `threshold` apart, or on all pairs.
 
-        Shorter distances count as `min_distance`, which repeated coordinates need. The other
-        arguments are those of `knn`.
+        Parameters
+        ----------
+        coords, ids, metric, radius
+            As in `knn`.
+        threshold
+            A distance in the unit of the coordinates, or in km with ``metric="great_circle"``.
+        power
+            The exponent, which is positive.
+        min_distance
+            Shorter distances count as this, which repeated coordinates need.
+
+        Returns
+        -------
+        Weights
         """
-        points = as_points(coords, ids, metric, radius)
+        points = as_points(coords, ids, metric, radius, lengths=True)
         matrix = _builders.inverse_distance(points, threshold, power, min_distance)
         return cls._on_points(matrix, points)
+
+    @classmethod
+    def contiguity(
+        cls, polygons: pd.DataFrame | ArrayLike, kind: str = "queen", ids: ArrayLike | None = None
+    ) -> Self:
+        """Binary weights on polygons that touch or overlap, also across the antimeridian.
+
+        Parameters
+        ----------
+        polygons
+            A GeoDataFrame, a GeoSeries, or a sequence of shapely polygons and multipolygons.
+        kind
+            "queen" needs one point in common, and "rook" a stretch of border.
+        ids
+            As in `knn`.
+
+        Returns
+        -------
+        Weights
+        """
+        return cls._adopt(*_builders.touching(polygons, kind, ids))
+
+    @classmethod
+    def groups(cls, labels: ArrayLike, ids: ArrayLike | None = None) -> Self:
+        """Binary weights that link each unit to all others of its group.
+
+        Parameters
+        ----------
+        labels
+            Each unit's group, or a mapping from ids to groups. A group of one is an island.
+        ids
+            As in `knn`.
+
+        Returns
+        -------
+        Weights
+        """
+        return cls._adopt(*_builders.groups(labels, ids))
 
     @classmethod
     def lattice(
         cls, rows: int, cols: int, kind: str = "rook", *, ids: Any = None, torus: bool = False
     ) -> Self:
-        """Binary "rook", "queen" or "bishop" contiguity on a grid numbered row by row."""
+        """Binary "rook", "queen" or "bishop" contiguity on a grid numbered row by row.
+
+        Parameters
+        ----------
+        rows, cols
+            The size of the grid.
+        kind
+            Whether neighbours share an edge, an edge or a corner, or only a corner.
+        ids
+            The cells' ids, row by row.
+        torus
+            Join the opposite edges of the grid.
+
+        Returns
+        -------
+        Weights
+        """
         weights = cls._adopt(_builders.lattice(rows, cols, kind, torus), None)
         return weights if ids is None else cls(weights, ids)
 

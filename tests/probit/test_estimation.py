@@ -185,7 +185,7 @@ def katrina(data_dir):
     data = pd.read_csv(data_dir / "katrina" / "katrina.csv").drop_duplicates(["long", "lat"])
 
     def model(response, neighbours):
-        w = Weights.knn(data[["long", "lat"]], neighbours).standardize()
+        w = Weights.knn(data[["long", "lat"]], neighbours, metric="euclidean").standardize()
         formula = f"{response} ~ {' + '.join(data.columns[3:11])}"
         return Probit(formula, data, lag=w, pairs="consecutive")
 
