@@ -12,11 +12,6 @@ from spcore._typing import FloatArray, IntArray
 _HOUR = np.timedelta64(1, "h")
 
 
-def is_even(positions: FloatArray) -> bool:
-    """Whether no period is skipped."""
-    return len(gaps(np.sort(positions))) == 0
-
-
 def gaps(ascending: FloatArray) -> IntArray:
     """The places followed by a longer step than months of unequal length explain."""
     steps = np.diff(ascending)
@@ -46,9 +41,10 @@ def _positions(local: np.ndarray, instants: np.ndarray) -> FloatArray:
         return months.astype(float)
     # A daily stamp moves by an hour when the clocks change.
     if _distinct(days) and np.ptp(local - days) <= _HOUR:
-        if is_even(days.astype(float)) or not np.is_busday(days).all():
-            return days.astype(float)
-        return np.busday_count(days.min(), days).astype(float)
+        numbers = days.astype(float)
+        weekdays = np.busday_count(days.min(), days).astype(float)
+        daily = np.is_busday(days).all() and np.diff(np.sort(weekdays)).min() == 1
+        return weekdays if daily and len(gaps(np.sort(numbers))) else numbers
     return (instants - instants.min()) / np.timedelta64(1, "s")
 
 

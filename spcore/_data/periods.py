@@ -63,9 +63,12 @@ def _settle(readings: list[FloatArray | None]) -> FloatArray | None:
         return readings[0]
     # Any two periods are consecutive under every reading.
     likely = [r for r in readings if r is not None and len(r) > 2 and _coverage(r) > 0.5]
-    if likely and all(_same_order(r, likely[0]) and _same_gaps(r, likely[0]) for r in likely):
-        return likely[0]
-    return None
+    if not likely or not all(
+        _same_order(r, likely[0]) and _same_gaps(r, likely[0]) for r in likely
+    ):
+        return None
+    rivalled = any(reading is None for reading in readings) and _coverage(likely[0]) < 1
+    return None if rivalled else likely[0]
 
 
 def _coverage(positions: FloatArray) -> float:

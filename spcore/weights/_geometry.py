@@ -130,7 +130,7 @@ def unwrapped(shape: Any, turn: float) -> Any:
     if not turn / 2 < gaps.max() < turn * (1 - 1e-12):
         return None
     cut = meridians[gaps.argmax()] + gaps.max() / 2
-    return shapely.transform(shape, lambda xy: xy - (xy[:, :1] - cut) // turn * [turn, 0])
+    return shapely.transform(shape, lambda xy: xy - ((xy[:, :1] - cut) // turn + 1) * [turn, 0])
 
 
 def _centre_of_cut_shape(shape: Any) -> FloatArray:
@@ -143,8 +143,17 @@ def _centre_of_cut_shape(shape: Any) -> FloatArray:
     if np.ptp(unit_vectors(shapely.get_coordinates(shape) * [1, 0]), axis=0).max() < 1e-9:
         # A cap drawn as a box has all its corners on one meridian.
         shape = shapely.segmentize(shape, 1)
-    # No map of longitudes holds the shape, so take Lambert's equal-area map about its middle.
     middle = unit_vectors(shapely.get_coordinates(shape)).mean(axis=0)
+    for _ in range(4):
+        middle = _equal_area_centroid(shape, middle)
+    x, y, z = middle
+    return np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+
+
+def _equal_area_centroid(shape: Any, middle: FloatArray) -> FloatArray:
+    """The centroid on Lambert's azimuthal map about the direction `middle`, as a unit vector."""
+    import shapely
+
     axes = np.linalg.svd(middle[None])[2]
     axes[0] *= np.copysign(1, axes[0] @ middle)
 
@@ -153,5 +162,4 @@ def _centre_of_cut_shape(shape: Any) -> FloatArray:
         return local[:, 1:] * np.sqrt(2 / np.maximum(1 + local[:, :1], 1e-12))
 
     flat = shapely.get_coordinates(shapely.transform(shape, project).centroid)[0]
-    x, y, z = np.r_[1 - flat @ flat / 2, flat * np.sqrt(max(1 - flat @ flat / 4, 0))] @ axes
-    return np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+    return np.r_[1 - flat @ flat / 2, flat * np.sqrt(max(1 - flat @ flat / 4, 0))] @ axes
