@@ -18,7 +18,8 @@ def real_array(source: Any, what: str) -> FloatArray:
         if isinstance(source, pd.DataFrame):
             return _real_table(source)
         if isinstance(source, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
-            return _real_column(pd.Series(source, copy=False))
+            flat = source.to_flat_index() if isinstance(source, pd.MultiIndex) else source
+            return _real_column(pd.Series(flat, copy=False))
         values = np.asarray(source)
         if values.dtype.kind in "biufO":
             values = values.astype(np.float64, copy=False)

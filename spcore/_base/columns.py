@@ -85,8 +85,8 @@ def from_arrow(column: Any, *, categorical: bool = False) -> Any:
         return _from_dictionary(column, categorical)
     if getattr(kind, "extension_name", "").startswith("pandas."):
         return column.to_pandas().array
-    if str(kind) in ("string_view", "binary_view"):
-        column = column.cast(pa.large_string() if str(kind) == "string_view" else pa.large_binary())
+    if has_views(kind):
+        column = column.cast(_without_views(kind))
     elif pa.types.is_run_end_encoded(kind):
         import pyarrow.compute as pc
 
@@ -94,6 +94,21 @@ def from_arrow(column: Any, *, categorical: bool = False) -> Any:
     elif column.num_chunks == 1 and column.null_count == 0 and _is_number(kind):
         return column.to_numpy()
     return pd.arrays.ArrowExtensionArray(column)
+
+
+def has_views(kind: Any) -> bool:
+    """Whether an Arrow type holds views of text or bytes, among whose rows Arrow cannot select."""
+    return "string_view" in str(kind) or "binary_view" in str(kind)
+
+
+def _without_views(kind: Any) -> Any:
+    import pyarrow as pa
+
+    if pa.types.is_struct(kind):
+        return pa.struct([field.with_type(_without_views(field.type)) for field in kind])
+    if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
+        return pa.large_list(_without_views(kind.value_type))
+    return {"string_view": pa.large_string(), "binary_view": pa.large_binary()}.get(str(kind), kind)
 
 
 def _is_number(kind: Any) -> bool:

@@ -96,6 +96,8 @@ def _mapping_column(column: Any) -> Any:
                 return column.astype(str)
         return column if column.dtype.isnative else plain_values(column)
     converted = to_pandas(column)
+    if isinstance(converted, np.ndarray):
+        return _mapping_column(converted)
     positional = library(column) in ("polars", "pyarrow") and isinstance(converted, pd.Series)
     return converted.array if positional else converted
 
@@ -104,6 +106,8 @@ def _from_polars(source: Any) -> Any:
     import polars as pl
 
     if isinstance(source, pl.Series):
+        if source.dtype == pl.Array:
+            return source.to_numpy()
         return plain_series(_series(from_polars(source), name=source.name or None))
     if isinstance(source, pl.LazyFrame):
         source = source.collect()

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from spcore._base.columns import has_views
 from spcore._base.containers import arrow_column, from_mapping, plain_axis, plain_series, to_pandas
 from spcore._base.labels import describe_labels
 from spcore.exceptions import InputError
@@ -33,8 +34,10 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
 
 def _is_encoded(dtype: Any) -> bool:
     """Whether this is an Arrow type whose rows pandas cannot select, or not without recoding."""
-    encodings = ("dictionary", "string_view", "binary_view", "run_end_encoded")
-    return isinstance(dtype, pd.ArrowDtype) and str(dtype.pyarrow_dtype).startswith(encodings)
+    if not isinstance(dtype, pd.ArrowDtype):
+        return False
+    kind = dtype.pyarrow_dtype
+    return has_views(kind) or str(kind).startswith(("dictionary", "run_end_encoded"))
 
 
 def _from_other_library(data: Any, name: str) -> pd.DataFrame:

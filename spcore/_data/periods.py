@@ -30,6 +30,19 @@ def order_periods(periods: pd.Index, dtype: object) -> tuple[IntArray, bool, Int
     return order, True, gaps(positions[order])
 
 
+def carry_on(earlier: pd.Index, later: pd.Index) -> bool:
+    """Whether the `later` periods follow the `earlier` ones directly; both are in time order."""
+    periods = plain_index(earlier.append(later))
+    if not periods.is_unique:
+        return False
+    order, known, _ = order_periods(earlier, None)
+    if not known or (np.diff(order) != 1).any():
+        # Only their categories gave these labels an order, so the new ones are taken on trust.
+        return True
+    order, known, skipped = order_periods(periods, None)
+    return known and len(skipped) == 0 and bool((np.diff(order) == 1).all())
+
+
 def _readings(periods: pd.Index) -> tuple[list[FloatArray | None], bool]:
     """Each way to place the periods in time, and whether they are dates rather than a count."""
     if isinstance(periods, pd.PeriodIndex):
