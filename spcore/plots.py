@@ -11,12 +11,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
+from spcore._base.arrays import real_array
+from spcore._base.containers import to_pandas
 from spcore._base.labels import describe_labels, match_ids
 from spcore._base.tables import as_frame, column
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
 from spcore.inference import Result
 from spcore.inference.tables import merged_names, named_results
+from spcore.weights._points import are_degrees, latitude_first
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -144,6 +147,7 @@ def flows(
     as ``result.residuals()``. Without `value` it is a ``[destination, origin]`` matrix. `order`
     selects and arranges the places. Absent pairs are grey, as are zeros on the `log` scale.
     """
+    data = to_pandas(data)
     label = value if isinstance(value, str) else getattr(value, "name", None)
     if value is not None:
         matrix = _pivot(as_frame(data), value, origin, destination)
@@ -196,11 +200,13 @@ def unit_map(
         fills = colours["cmap"](colours["norm"](np.ma.masked_invalid(numbers)))
         places.geometry.plot(ax=ax, color=fills, edgecolor="0.35", linewidth=0.2)
     else:
-        x, y = np.asarray(places.get_coordinates() if shaped else places, dtype=float).T
+        table = places.get_coordinates() if shaped else to_pandas(places, "places")
+        names, xy = list(getattr(table, "columns", ())), real_array(table, "places")
+        x, y = xy.T[::-1] if latitude_first(names) else xy.T
         size = np.clip(12_000 / len(x), 1, 60)
         outline = {"edgecolors": "0.35", "linewidths": 0.2 * (size > 8)}
         ax.scatter(x, y, size, numbers, plotnonfinite=True, **outline, **colours)
-        ax.set_aspect(_aspect(places, y))
+        ax.set_aspect(_aspect(places, y, are_degrees(names, xy)))
     ax.set_axis_off()
 
     from matplotlib.cm import ScalarMappable
@@ -306,10 +312,8 @@ def _pivot(frame: pd.DataFrame, value: Any, origin: str, destination: str) -> pd
     return cells.unstack()
 
 
-def _aspect(places: Any, y: FloatArray) -> float:
+def _aspect(places: Any, y: FloatArray, named_as_degrees: bool) -> float:
     """Degrees of longitude shrink with latitude; other coordinates are drawn to one scale."""
-    names = [str(name).lower() for name in getattr(places, "columns", ())]
-    geographic = getattr(getattr(places, "crs", None), "is_geographic", False)
-    if geographic or (len(names) == 2 and names[0].startswith("lon") and np.abs(y).max() < 90):
+    if named_as_degrees or getattr(getattr(places, "crs", None), "is_geographic", False):
         return float(1 / np.cos(np.radians(np.mean(y))))
     return 1.0

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spcore._base.arrays import float_array
+from spcore._base.containers import to_pandas
 from spcore._base.labels import counted, describe_labels
 from spcore._base.tables import as_frame, suggest
 from spcore._data import formula as formulas
@@ -188,6 +189,7 @@ def array_design(
     both_labelled = isinstance(y, pd.Series) and isinstance(x, pd.Series | pd.DataFrame)
     if both_labelled and len(y) == len(x) and not y.index.equals(x.index):
         raise InputError("y and x have different indexes, but from_arrays pairs rows by position.")
+    y, x = to_pandas(y, "y"), to_pandas(x, "x")
     if names is None and isinstance(x, pd.DataFrame) and ndim == 1:
         names = [str(name) for name in x.columns]
     response = str(y.name) if isinstance(y, pd.Series) and y.name is not None else "y"

@@ -183,7 +183,8 @@ def _distances(call: Call, coordinates: FloatArray, places: Places) -> FloatArra
     """The table of a two-place call, from one row of coordinates per place."""
     from scipy.spatial.distance import cdist
 
-    metric = "great_circle" if call.function == "great_circle" else "euclidean"
-    points = as_points(coordinates, None, metric, EARTH_RADIUS_KM)
+    metric = "great_circle" if call.function == "great_circle" else None
+    named = pd.DataFrame(coordinates, columns=list(call.arguments))
+    points = as_points(named, None, metric, EARTH_RADIUS_KM)
     located = points.coordinates
     return points.arc(cdist(located[: places.shape[0]], located[places.origin_numbers]))

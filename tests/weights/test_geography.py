@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
 from spcore.exceptions import DataWarning, InputError, TooLargeError
+from spcore.flow import Flow
 from spcore.weights import Weights
 
 geopandas = pytest.importorskip("geopandas")
@@ -243,3 +244,18 @@ def test_groups_refuse_missing_labels_and_too_many_links(monkeypatch):
     monkeypatch.setenv("SPCORE_MEMORY_GB", "1")
     with pytest.raises(TooLargeError, match="9,999,900,000 links"):
         Weights.groups(np.zeros(100_000))
+
+
+def test_flow_formulas_read_the_names_of_longitude_and_latitude():
+    places = pd.DataFrame(NORTH[:8] - [170, 0], columns=["lon", "lat"])
+    origin, destination = np.indices((8, 8)).reshape(2, -1)
+    flows = np.random.default_rng(0).normal(size=64)
+    data = pd.DataFrame({"origin": origin, "destination": destination, "y": flows})
+    data["km"] = 6371.0088 * np.radians(APART[:8, :8] * arcs(NORTH[:8])).ravel()
+    options = {"weights": Weights.knn(NORTH[:8], 3).standardize(), "places": places}
+    swapped, right = (
+        Flow(f"y ~ {term}", data, **options).fit() for term in ("great_circle(lat, lon)", "km")
+    )
+    assert_allclose(swapped.estimates, right.estimates, rtol=1e-5)
+    with pytest.warns(DataWarning, match=r"great_circle\(lon, lat\)"):
+        Flow("y ~ distance(lon, lat)", data, **options)
