@@ -13,7 +13,8 @@ from scipy import special
 
 from spcore._base.arrays import real_array
 from spcore._base.containers import to_pandas
-from spcore._base.labels import describe_labels, match_ids
+from spcore._base.identity import POSITION, Identity, look_up
+from spcore._base.labels import describe_labels
 from spcore._base.tables import as_frame, column
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
@@ -184,10 +185,12 @@ def unit_map(
     if np.ndim(values) != 1:
         raise InputError("values must be one column, such as result.unit_params['lag'].")
     numbers = pd.Series(values).to_numpy(dtype=float, na_value=np.nan)
-    if isinstance(values, pd.Series) and isinstance(places, pd.Series | pd.DataFrame):
+    labelled = isinstance(values, pd.Series) and values.index.name != POSITION
+    if labelled and isinstance(places, pd.Series | pd.DataFrame):
         if not (values.index.is_unique and places.index.is_unique):
             raise InputError("The values and the places must each have one row for a unit.")
-        at = match_ids(values.index, places.index, what="the values' index", where="the places")
+        rows = Identity.of_index(places.index)
+        at = look_up(values.index, rows, what="the values' index", where="the places")
         numbers = pd.Series(numbers, index=at).reindex(range(len(places))).to_numpy()
     elif len(numbers) != len(places):
         raise InputError(f"There are {len(numbers)} values but {len(places)} places.")

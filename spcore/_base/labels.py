@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from spcore._base.containers import plain_series, to_pandas
-from spcore._typing import IntArray
+from spcore._typing import BoolArray, IntArray
 from spcore.exceptions import InputError
 
 _WHOLE_NUMBER = re.compile(r"(-?\d+)\.0*")
+_DAY_OR_MONTH_FIRST = re.compile(r"\s*\d{1,2}[-/.]\d{1,2}[-/.]")
 
 
 def counted(count: int, noun: str) -> str:
@@ -94,7 +95,34 @@ def find_ids(labels: pd.Index, ids: pd.Index) -> IntArray:
         spellings = _spellings(ids)
         if spellings.is_unique:
             positions[absent] = spellings.get_indexer(_spellings(labels[absent]))
+    if labels.dtype != ids.dtype or labels.dtype == object:
+        found = np.flatnonzero(positions >= 0)
+        positions[found[_only_look_equal(labels[found], ids[positions[found]])]] = -1
     return positions
+
+
+def _only_look_equal(first: pd.Index, second: pd.Index) -> BoolArray:
+    """Where pandas pairs labels by a conversion that loses or guesses something."""
+    doubtful = _are_booleans(first) != _are_booleans(second)
+    for one, other in ((first, second), (second, first)):
+        if other.dtype.kind != "f":
+            doubtful |= _too_large(one)
+        if one.dtype.kind == "O" and isinstance(other, pd.DatetimeIndex | pd.PeriodIndex):
+            doubtful |= np.array([bool(_DAY_OR_MONTH_FIRST.match(str(x))) for x in one], bool)
+    return doubtful
+
+
+def _are_booleans(labels: pd.Index) -> BoolArray:
+    if labels.dtype != object:
+        return np.full(len(labels), labels.dtype.kind == "b")
+    return np.array([isinstance(label, bool | np.bool_) for label in labels.tolist()], bool)
+
+
+def _too_large(labels: pd.Index) -> BoolArray:
+    """Floating-point labels so large that several integers round to each."""
+    if labels.dtype.kind != "f":
+        return np.zeros(len(labels), bool)
+    return np.spacing(np.abs(labels.to_numpy())) > 1
 
 
 def _spellings(labels: pd.Index) -> pd.Index:
@@ -129,6 +157,8 @@ def match_ids(labels: Any, ids: pd.Index, *, what: str, where: str = "the weight
 
 def _mismatch_hint(unknown: pd.Index, unused: pd.Index, ids: pd.Index, where: str) -> str:
     """A sentence on the likely reason why `unknown` labels missed the `unused` ids."""
+    if _too_large(unknown).any() or _too_large(unused).any():
+        return " Floating-point numbers cannot hold such long ids: read them as integers or text."
     reasons = (
         (lambda text: text.lstrip("0"), "were leading zeros lost?"),
         (lambda text: "".join(text.split()), "do they differ only in spaces?"),
@@ -142,6 +172,8 @@ def _mismatch_hint(unknown: pd.Index, unused: pd.Index, ids: pd.Index, where: st
             return f" The ids in {where} include {describe_labels(near)}: {question}"
     if is_row_numbers(ids):
         return f" The ids in {where} are the row numbers 0 to {len(ids) - 1}: give them real ids."
+    if is_row_numbers(unknown) and len(unknown) == 1 and 1 in ids:
+        return f" The ids in {where} may count from 1, where row numbers count from 0."
     if len(unused):
         return f" Ids in {where} that nothing matched: {describe_labels(unused)}."
     return ""

@@ -1,12 +1,6 @@
 """Tables in, clean arrays out: formulas, alignment by id, and validation."""
 
-from spcore._data.alignment import (
-    align,
-    check_diagonal,
-    row_labels,
-    weights_list,
-    weights_matrix,
-)
+from spcore._data.axes import ArrayAxis, WideAxes
 from spcore._data.checks import check_regressor_names, parameter_vector
 from spcore._data.design import (
     Design,
@@ -18,20 +12,36 @@ from spcore._data.design import (
 )
 from spcore._data.formula import FormulaSpec, capture_context
 from spcore._data.grid import PanelGrid, panel_grid
+from spcore._data.panel_rows import PanelRows
 from spcore._data.rank import check_gram_rank, check_rank, column_scales
+from spcore._data.rows import UnitRows, by_label, read_arrays, row_labels
+from spcore._data.spatial import (
+    NamedWeights,
+    SpatialTerms,
+    check_diagonal,
+    read_spatial,
+    read_weights,
+    weights_matrix,
+)
 from spcore.weights._points import EARTH_RADIUS_KM, as_points
 
 __all__ = [
     "EARTH_RADIUS_KM",
+    "ArrayAxis",
     "Design",
     "DurbinColumn",
     "FormulaSpec",
+    "NamedWeights",
     "PanelGrid",
+    "PanelRows",
+    "SpatialTerms",
+    "UnitRows",
+    "WideAxes",
     "add_durbin",
-    "align",
     "array_design",
     "as_points",
     "build_design",
+    "by_label",
     "capture_context",
     "check_diagonal",
     "check_gram_rank",
@@ -41,7 +51,9 @@ __all__ = [
     "column_scales",
     "panel_grid",
     "parameter_vector",
+    "read_arrays",
+    "read_spatial",
+    "read_weights",
     "row_labels",
-    "weights_list",
     "weights_matrix",
 ]

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spcore._base.identity import require_every_unit
 from spcore._base.labels import counted, describe_labels, factorize_labels, match_ids, sort_order
 from spcore._base.tables import column
-from spcore._data.alignment import require_every_unit
 from spcore._data.periods import order_periods
 from spcore._memory import require_memory
 from spcore._typing import IntArray

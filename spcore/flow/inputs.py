@@ -9,10 +9,13 @@ import numpy as np
 import pandas as pd
 
 from spcore._base.arrays import float_array, real_array
-from spcore._base.checks import check_option
-from spcore._base.labels import match_ids, unique_ids
-from spcore._base.tables import as_frame
-from spcore._data import column_names, row_labels, weights_matrix
+from spcore._base.checks import check_option, warn_about_data
+from spcore._base.identity import Identity, Kind, find_rows, index_of, look_up, match_rows
+from spcore._base.labels import factorize_labels
+from spcore._base.tables import as_frame, column
+from spcore._data import ArrayAxis, WideAxes, column_names, row_labels, weights_matrix
+from spcore._data.axes import column_labels, is_positional
+from spcore._data.panel_rows import check_same_numbering, named_by
 from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import InputError
 from spcore.flow.columns import Columns, Group
@@ -27,7 +30,7 @@ from spcore.flow.formula import (
 from spcore.flow.table import Places, Rows, TableFormat, require_room
 from spcore.flow.terms import Geography
 from spcore.linalg import KroneckerFilter
-from spcore.weights import Weights, as_weights
+from spcore.weights import Weights, as_weights, identity_of, relabelled
 
 
 class Network(NamedTuple):
@@ -109,8 +112,9 @@ class TableSource(Source):
         """The source, the response and the regressors."""
         check_option("absent", table_format.absent, (None, "zero", "outside"))
         check_option("diagonal", table_format.diagonal, (True, False))
-        ids = Places.of(network.destination.ids, network.origin.ids)
-        rows = table_format.read(as_frame(data), ids)
+        frame = as_frame(data)
+        ids = _places(network, frame, table_format, places, unit)
+        rows = table_format.read(frame, ids)
         geography = Geography(ids, _attributes(places, unit, ids), network.filter)
         y, response = read_response(formula, rows, context, absent_value=floor)
         parsed, x = read_regressors(formula, rows, geography, context, effects=effects)
@@ -141,15 +145,43 @@ class TableSource(Source):
         return replace(self, rows=rows, geography=geography), self.formula.columns(rows, geography)
 
 
+def _places(
+    network: Network, frame: pd.DataFrame, table_format: TableFormat, places: Any, unit: Any
+) -> Places:
+    """The weights' units, by the ids that the table of flows gives them."""
+    listed = None if places is None else row_labels(as_frame(places), unit)
+
+    def named(weights: Weights, role: str, name: Hashable) -> Weights:
+        units = identity_of(weights)
+        if listed is not None and not units.stated:
+            table = Identity.of_index(listed)
+            if not units.counts and listed.equals(units.labels):
+                return relabelled(weights, units.labels)
+            if unit is None and is_positional(units) and table.shuffled and len(table) == weights.n:
+                where = f"the {role} weights"
+                match_rows(units, table, what="places", where=where, in_doubt="label")
+        if units.stated or units.counts:
+            return weights
+        what = f'data["{name}"]'
+        return named_by(weights, factorize_labels(column(frame, name, role), what)[1], what, role)
+
+    destination = origin = named(network.destination, "destination", table_format.destination)
+    if network.origin is not network.destination:
+        origin = named(network.origin, "origin", table_format.origin)
+        check_same_numbering(destination, origin, "origin")
+    return Places.of(destination.ids, origin.ids)
+
+
 def _attributes(places: Any, unit: Hashable | None, ids: Places) -> pd.DataFrame | None:
     """A copy of the table of places, with one row for each of the model's places in their order."""
     if places is None:
         return None
     frame = as_frame(places)
     where = "the index of places" if unit is None else f'places["{unit}"]'
-    labels = unique_ids(row_labels(frame, unit), f"ids in {where}")
+    labels = row_labels(frame, unit)
+    rows = Identity.of_index(labels) if unit is None else Identity(labels, Kind.STATED)
     try:
-        positions = match_ids(ids.ids, labels, what="the weights", where=where)
+        positions = look_up(ids.ids, rows, what="the weights", where=where)
     except InputError as error:
         hint = " If a column of places holds the ids, name it with unit=." if unit is None else ""
         raise InputError(f"{error}{hint}") from None
@@ -159,7 +191,9 @@ def _attributes(places: Any, unit: Hashable | None, ids: Places) -> pd.DataFrame
 
 @dataclass(frozen=True, eq=False)
 class ArraySource(Source):
-    """Arrays in the order of the weights."""
+    """Arrays in the order of the weights, or tables labelled by destination and origin."""
+
+    axes: WideAxes
 
     @classmethod
     def read(
@@ -173,9 +207,12 @@ class ArraySource(Source):
         present: Any,
     ) -> tuple["ArraySource", FloatArray, Columns]:
         """The source, the response and the regressors."""
-        places = Places.of(network.destination.ids, network.origin.ids)
+        axes = _axes(network, (y, x, present))
+        y, x, present = axes.read(y, "y"), axes.read(x, "x"), axes.read(present, "present")
+        ends = (network.destination, axes.rows), (network.origin, axes.columns)
+        places = Places.of(*(w.ids if w.labelled else axis.labels for w, axis in ends))
         shape = places.shape
-        if shape[0] != shape[1] and not (network.destination.labelled and network.origin.labelled):
+        if shape[0] != shape[1] and not all(_has_ids(w, axis) for w, axis in ends):
             places = replace(places, cells=(places.cells[0][:0], places.cells[1][:0]))
         mask = np.ones(shape, dtype=bool) if present is None else np.array(present, order="C")
         if mask.dtype != bool or mask.shape != shape:
@@ -189,29 +226,33 @@ class ArraySource(Source):
         labels = list(column_names(names, len(tables)))
         attributes: list[AttributeColumn] = []
         groups = []
-        for function, given, size in (("dest", dest, shape[0]), ("orig", orig, shape[1])):
+        for function, given, axis in (("dest", dest, axes.rows), ("orig", orig, axes.columns)):
             vectors = {}
             for name, values in ({} if given is None else given).items():
                 attributes.append(AttributeColumn(str(name), function, len(labels)))
-                vectors[len(labels)] = _vector(values, size, f"{function}[{name!r}]")
+                vectors[len(labels)] = _vector(values, axis, f"{function}[{name!r}]")
                 labels.append(f"{function}({name})")
-            groups.append(Group.of(vectors, size))
+            groups.append(Group.of(vectors, len(axis)))
         within = Group.of({}, len(places.cells[0]))
         columns = Columns(
             Group(tables, np.arange(len(tables))), groups[0], groups[1], within, places.cells
         )
-        source = cls(network, places, mask, "y", tuple(labels), tuple(attributes))
+        source = cls(network, places, mask, "y", tuple(labels), tuple(attributes), axes)
         return source, _pair_tables(y, mask, "y")[0], columns
 
+    def label(self, table: FloatArray, name: str) -> FloatArray:
+        return self.axes.to_caller(super().label(table, name))
+
     def changed(self, x: Columns, data: Any, places: Any) -> tuple[Source, Columns]:
+        axes = self.axes.like(data, "x", later=True)
         if data is not None:
-            tables = _pair_tables(data, self.present, "x")
+            tables = _pair_tables(axes.to_model(data), self.present, "x")
             if len(tables) != len(x.pair.slots):
                 raise InputError(f"x must have {len(x.pair.slots)} regressors, not {len(tables)}.")
             x = replace(x, pair=Group(tables, x.pair.slots))
         if places is not None:
             x = self._with_attributes(x, dict(places.items()))
-        return self, x
+        return replace(self, axes=axes), x
 
     def _with_attributes(self, x: Columns, places: Mapping[str, Any]) -> Columns:
         """Replace the place-level columns that `places` names, as "pop" or as "dest(pop)"."""
@@ -221,17 +262,42 @@ class ArraySource(Source):
             found = [c for c in self.attributes if name in (c.attribute, self.names[c.slot])]
             if not found:
                 raise InputError(f"places names {name!r}, which is not in dest= or orig=.")
-            for column in found:
-                group = groups[column.function]
-                size = group.values.shape[1]
-                group.values[group.slots == column.slot] = _vector(
-                    values, size, f"places[{name!r}]"
-                )
+            for term in found:
+                group = groups[term.function]
+                axis = self.axes.rows if term.function == "dest" else self.axes.columns
+                vector = _vector(values, axis, f"places[{name!r}]", later=True)
+                group.values[group.slots == term.slot] = vector
         return replace(x, destination=groups["dest"], origin=groups["orig"])
 
 
-def _vector(values: Any, size: int, name: str) -> FloatArray:
-    vector = float_array(values, name)
+def _axes(network: Network, tables: tuple[Any, ...]) -> WideAxes:
+    """The destinations and origins of the first labelled table, held in the weights' order."""
+    shape = network.destination.n, network.origin.n
+    wide = next((t for t in tables if isinstance(t, pd.DataFrame) and t.shape == shape), None)
+    if wide is not None and (wide.index.name == "origin" or wide.columns.name == "destination"):
+        warn_about_data(
+            "The rows of a table of flows are read as destinations and its columns as origins, but "
+            "its axes are named the other way round. Pass its transpose, or rename the axes."
+        )
+
+    def axis(weights: Weights, index: pd.Index | None, role: str) -> ArrayAxis:
+        return ArrayAxis.of(weights.n, index, [weights]).in_order_of(weights, role)
+
+    rows, columns = axis(network.destination, index_of(wide), "destination"), column_labels(wide)
+    shared = network.origin is network.destination
+    if shared and columns is not None and find_rows(columns, rows.given.labels) is not None:
+        return WideAxes(rows, rows.like(columns, "the transpose of y"))
+    return WideAxes(rows, axis(network.origin, columns, "origin"))
+
+
+def _has_ids(weights: Weights, axis: ArrayAxis) -> bool:
+    return weights.labelled or axis.given.stated
+
+
+def _vector(values: Any, axis: ArrayAxis, name: str, *, later: bool = False) -> FloatArray:
+    """One value for each place along `axis`, in the model's order."""
+    own, size = axis.like(index_of(values), name, later=later), len(axis)
+    vector = own.to_model(float_array(values, name))
     if vector.shape != (size,):
         raise InputError(f"{name} must have shape ({size},), not {vector.shape}.")
     return vector
@@ -253,15 +319,30 @@ def _pair_tables(values: Any, present: BoolArray, name: str) -> FloatArray:
     return tables
 
 
+def _by_place(values: Any, ids: pd.Index) -> Any:
+    """A Series of effects in the order of `ids`; anything else as it is."""
+    if not isinstance(values, pd.Series):
+        return values
+    found = find_rows(ids, values.index)
+    if found is not None and len(values) > len(ids):
+        return values.iloc[found]
+    sides = Identity(ids, Kind.STATED), Identity.of_index(values.index)
+    order = match_rows(
+        *sides, what="effects", where="the weights", strict=False, in_doubt="position"
+    )
+    return values.iloc[np.argsort(order)]
+
+
 def read_effects(effects: Any, source: Source, floor: float | None) -> Effects:
     """Effects from a frame indexed by place, or from a pair of arrays in the weights' order."""
     places = source.places
     if isinstance(effects, pd.DataFrame) and {"destination", "origin"} <= set(effects.columns):
-        positions = match_ids(
-            places.ids, effects.index, what="the weights", where="the index of effects"
-        )
+        rows = Identity.of_index(effects.index)
+        positions = look_up(places.ids, rows, what="the weights", where="the index of effects")
         destination = effects["destination"].iloc[positions[: places.shape[0]]]
         effects = destination, effects["origin"].iloc[positions[places.origin_numbers]]
+    elif isinstance(effects, tuple | list) and len(effects) == 2:
+        effects = tuple(map(_by_place, effects, (places.destinations, places.origins)))
     if not isinstance(effects, tuple | list) or len(effects) != 2:
         raise TypeError(
             "effects must be a DataFrame with the columns destination and origin, or two arrays."

@@ -180,7 +180,9 @@ class Flow(_FlowModel):
 
         x is used as given, with no intercept added. `dest` and `orig` map names to place attributes
         of lengths n and m. Cells where the Boolean table `present` is False lie outside the model,
-        and may hold NaN. Predictions and simulations come back as (n, m) arrays.
+        and may hold NaN. Arrays are in the weights' order; a Series or DataFrame meets them by its
+        labels, and arrays beside a labelled y share its order. Predictions and simulations come
+        back as (n, m) arrays in that order.
         """
         _has_effects(effects)
         model = cls.__new__(cls)

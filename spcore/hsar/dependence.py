@@ -13,6 +13,7 @@ from spcore._base.checks import check_option
 from spcore._base.labels import counted, describe_labels
 from spcore._base.tables import as_frame, column
 from spcore._data import panel_grid
+from spcore._data.panel_rows import period_axis
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
 from spcore.inference import HypothesisTest
@@ -161,7 +162,8 @@ def _grid_values(
 ) -> tuple[FloatArray, pd.Index]:
     given = [part is not None for part in (variable, unit, time)]
     if not any(given) and np.ndim(data) == 2:
-        values = float_array(data, "data", allow_nan=True)
+        periods = period_axis(data if ordered else None, np.shape(data)[1])
+        values = float_array(periods.to_model(data, axis=1), "data", allow_nan=True)
         return values, data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(len(values))
     if not all(given):
         raise InputError(

@@ -9,11 +9,13 @@ import pandas as pd
 from spcore._base.arrays import float_array
 from spcore._base.checks import check_count
 from spcore._base.labels import counted, describe_labels, match_ids
-from spcore._base.tables import as_frame, column
+from spcore._base.tables import as_frame
+from spcore._data import PanelRows
+from spcore._data.panel_rows import named_by
 from spcore._memory import require_memory
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
-from spcore.hsar.layout import TableLayout, read_groups
+from spcore.hsar.layout import balanced_rows, read_groups
 from spcore.hsar.regressions import orthogonalize
 from spcore.weights import as_weights
 
@@ -57,26 +59,26 @@ def defactor(
     names = _names(variables)
     if not names:
         raise InputError("variables is empty.")
-    layout = TableLayout.of(frame, unit, time, None, consecutive=False)
-    series = _series(layout, names)
-    lagged = [_lag(w, layout, _series(layout, [name])) for name, w in (spatial_lags or {}).items()]
+    rows = balanced_rows(frame, unit, time, None)
+    series = _series(rows, names)
+    lagged = [_lag(w, rows, _series(rows, [name])) for name, w in (spatial_lags or {}).items()]
     averaged = np.concatenate([series, *lagged], axis=1)
 
     factors = [np.ones((1, 1, 1))]
     if season is not None:
-        factors.append(_season_dummies(season, layout))
+        factors.append(_season_dummies(season, rows))
     if national:
         factors.append(averaged.mean(axis=0, keepdims=True))
     levels = [] if region is None else region if isinstance(region, list | tuple) else [region]
-    factors += [_region_means(averaged, level, layout) for level in levels]
+    factors += [_region_means(averaged, level, rows) for level in levels]
     if local is not None:
-        factors.append(_lag(local, layout, series))
+        factors.append(_lag(local, rows, series))
     if _names(observed):
-        factors.append(_series(layout, _names(observed)))
+        factors.append(_series(rows, _names(observed)))
 
-    residuals, filtered = _residuals(series, factors, names, layout), frame.copy()
+    residuals, filtered = _residuals(series, factors, names, rows), frame.copy()
     for j, name in enumerate(names):
-        filtered[name] = layout.from_grid(residuals[:, j], name).to_numpy()
+        filtered[name] = rows.to_rows(residuals[:, j], name).to_numpy()
     return filtered
 
 
@@ -84,50 +86,53 @@ def _names(names: str | Sequence[str]) -> list[str]:
     return [names] if isinstance(names, str) else list(dict.fromkeys(names))
 
 
-def _series(layout: TableLayout, names: Sequence[str]) -> FloatArray:
+def _series(rows: PanelRows, names: Sequence[str]) -> FloatArray:
     """Columns of the table as an array of shape (units, names, periods)."""
     grids = []
     for name in names:
-        values = float_array(column(layout.frame, name, "variable"), repr(name), allow_nan=True)
-        grids.append(layout.to_grid(values))
+        values = float_array(rows.column(name, "variable"), repr(name), allow_nan=True)
+        grids.append(rows.to_grid(values))
         if (missing := np.isnan(grids[-1])).any():
             raise InputError(
-                f"{name!r} is missing at {layout.grid.describe_cells(missing)}. After "
+                f"{name!r} is missing at {rows.grid.describe_cells(missing)}. After "
                 "differencing, drop the first period."
             )
     return np.stack(grids, axis=1)
 
 
-def _lag(source: Any, layout: TableLayout, series: FloatArray) -> FloatArray:
+def _lag(source: Any, rows: PanelRows, series: FloatArray) -> FloatArray:
     """Spatial lags under weights that may leave out units, which then have none."""
     weights = as_weights(source, "The weights of a factor")
-    at = match_ids(weights.ids, layout.units, what="the weights", where=f'data["{layout.unit}"]')
+    where = f'data["{rows.unit}"]'
+    names = rows.units[pd.unique(rows.grid.unit_index)]
+    ids = named_by(weights, names, where, "factor's").ids
+    at = match_ids(ids, rows.units, what="the weights", where=where)
     lagged = np.zeros(series.shape)
     lagged[at] = (weights.sparse @ series[at].reshape(len(at), -1)).reshape(series[at].shape)
     return lagged
 
 
-def _season_dummies(season: int | str, layout: TableLayout) -> FloatArray:
+def _season_dummies(season: int | str, rows: PanelRows) -> FloatArray:
     if isinstance(season, str):
-        codes = layout.to_grid(column(layout.frame, season, "season").factorize()[0])
+        codes = rows.to_grid(rows.column(season, "season").factorize()[0])
         if (codes < 0).any():
-            raise InputError(f"{season!r} is missing at {layout.grid.describe_cells(codes < 0)}.")
+            raise InputError(f"{season!r} is missing at {rows.grid.describe_cells(codes < 0)}.")
     else:
         check_count("season", season, 1)
-        layout.grid.require_consecutive("seasonal dummies")
-        codes = np.arange(layout.grid.shape[1])[None] % season
+        rows.grid.require_consecutive("seasonal dummies")
+        codes = np.arange(rows.grid.shape[1])[None] % season
     if codes.max() >= codes.shape[1]:
         raise InputError(f"{season!r} has more seasons than the panel has periods.")
     return codes[:, None] == np.arange(1, codes.max() + 1)[:, None]
 
 
-def _region_means(series: FloatArray, region: Any, layout: TableLayout) -> FloatArray:
-    codes, _ = read_groups(region, layout)
+def _region_means(series: FloatArray, region: Any, rows: PanelRows) -> FloatArray:
+    codes, _ = read_groups(region, rows)
     sizes = np.bincount(codes)
     if (alone := sizes[codes] == 1).any():
         raise InputError(
             f"A unit that is alone in its region is that region's average, and nothing of it would "
-            f"be left: {describe_labels(layout.units[alone])}. Merge such regions with others."
+            f"be left: {describe_labels(rows.units[alone])}. Merge such regions with others."
         )
     sums = np.zeros((len(sizes), *series.shape[1:]))
     np.add.at(sums, codes, series)
@@ -135,7 +140,7 @@ def _region_means(series: FloatArray, region: Any, layout: TableLayout) -> Float
 
 
 def _residuals(
-    series: FloatArray, factors: list[FloatArray], names: Sequence[str], layout: TableLayout
+    series: FloatArray, factors: list[FloatArray], names: Sequence[str], rows: PanelRows
 ) -> FloatArray:
     n, _, periods = series.shape
     count = sum(factor.shape[1] for factor in factors)
@@ -150,6 +155,6 @@ def _residuals(
         if units.any():
             raise InputError(
                 f"The factors leave nothing of {name!r} in {counted(int(units.sum()), 'unit')}: "
-                f"{describe_labels(layout.units[units])}. Pass a common series as observed=."
+                f"{describe_labels(rows.units[units])}. Pass a common series as observed=."
             )
     return residuals

@@ -13,13 +13,15 @@ from spcore._base.labels import counted, describe_labels, match_ids
 from spcore._base.tables import as_frame
 from spcore._data import (
     Design,
-    add_durbin,
+    PanelRows,
+    SpatialTerms,
     array_design,
     build_design,
     capture_context,
     check_regressor_names,
-    weights_list,
+    read_spatial,
 )
+from spcore._data.panel_rows import on_axis, read_long, wide_axes
 from spcore._threads import serial_blas
 from spcore._typing import Seed
 from spcore.exceptions import InputError
@@ -27,12 +29,12 @@ from spcore.hsar.concentration import concentrate
 from spcore.hsar.covariance import COV_TYPES
 from spcore.hsar.equations import Equations, Term, lag_terms
 from spcore.hsar.estimation import Search, solve
-from spcore.hsar.layout import ArrayLayout, Layout, TableLayout
+from spcore.hsar.layout import BALANCED
 from spcore.hsar.options import lag_orders, read_bounds, read_parameters, read_starts
 from spcore.hsar.results import HSARResult, make_result
 from spcore.hsar.simulation import simulate
 from spcore.inference import warn
-from spcore.weights import Weights
+from spcore.weights import Weights, shared_matrix, take
 
 
 class HSAR:
@@ -91,11 +93,12 @@ class HSAR:
         allow_diagonal: bool = False,
     ) -> None:
         frame = as_frame(data)
-        self._read_options(lag, time_lags, space_time_lags, lag_by, allow_diagonal)
-        dynamic = bool(self.time_lags or self.space_time_lags)
-        layout = TableLayout.of(frame, unit, time, self.weights[0].ids, dynamic)
+        spatial = read_spatial(lag, None, durbin, durbin_weights)
+        self._read_options(spatial, time_lags, space_time_lags, lag_by, allow_diagonal)
+        rows, spatial = read_long(frame, unit, time, spatial)
+        rows.grid.require_balanced(BALANCED)
         design = build_design(formula, frame, context=capture_context(1), require_response=False)
-        self._assemble(design, layout, durbin, durbin_weights)
+        self._assemble(design, rows, spatial)
 
     @classmethod
     def from_arrays(
@@ -114,28 +117,34 @@ class HSAR:
     ) -> Self:
         """The model for y of shape (n, T) and x of shape (n, T, k), in the weights' order.
 
+        A DataFrame has its units in the index and its periods in the columns, in any order.
         x is used as given, so add a column of ones for fixed effects. It may be None. A model
         whose y is None can only simulate.
         """
         model = cls.__new__(cls)
-        model._read_options(lag, time_lags, space_time_lags, lag_by, allow_diagonal)
-        response = np.zeros(np.shape(x)[:2]) if y is None else y
-        design, ids = array_design(response, x, names, ndim=2), model.weights[0].ids
-        if len(design.y) != len(ids):
-            raise InputError(
-                f"The lag weights have {len(ids):,} units, but y has {len(design.y):,} rows. "
-                "It must have the shape (units, periods)."
-            )
+        spatial = read_spatial(lag, None, durbin, durbin_weights)
+        model._read_options(spatial, time_lags, space_time_lags, lag_by, allow_diagonal)
+        axes = wide_axes((y, x), spatial)
+        response = np.zeros(np.shape(x)[:2]) if y is None else axes.read(y, "y")
+        design = array_design(response, axes.read(x, "x"), names, ndim=2)
         if y is None:
             design = replace(design, y=np.empty(0))
-        model._assemble(design, ArrayLayout(ids.rename("unit")), durbin, durbin_weights)
+        first = model.weights[0]
+        rows = PanelRows.of_axes(axes, first.ids if first.labelled else axes.rows.labels)
+        model._assemble(design, rows, on_axis(spatial, axes.rows, rows.units))
         return model
 
     def _read_options(
-        self, lag: Any, time_lags: Any, space_time_lags: Any, lag_by: str, allow_diagonal: bool
+        self,
+        spatial: SpatialTerms,
+        time_lags: Any,
+        space_time_lags: Any,
+        lag_by: str,
+        allow_diagonal: bool,
     ) -> None:
         check_option("lag_by", lag_by, ("unit", "link"))
-        self.weights, self.lag_names = weights_list(lag, "lag")
+        self.weights, self.lag_names = [item.weights for item in spatial.lag], list(spatial.names)
+        self.durbin_weights = [item.weights for item in spatial.distinct[len(spatial.lag) :]]
         if not self.weights:
             raise InputError("lag must be spatial weights, or a list of them.")
         if lag_by == "link" and len(self.weights) > 1:
@@ -144,51 +153,33 @@ class HSAR:
         self.space_time_lags = lag_orders(space_time_lags, "space_time_lags")
         self.lag_by, self.allow_diagonal = lag_by, allow_diagonal
 
-    def _assemble(self, design: Design, layout: Layout, durbin: Any, durbin_weights: Any) -> None:
-        ids, by_link = self.weights[0].ids, self.lag_by == "link"
-        matrices = [
-            _linked(w, ids, name, self.allow_diagonal)
-            for w, name in zip(self.weights, self.lag_names, strict=True)
-        ]
+    def _assemble(self, design: Design, rows: PanelRows, spatial: SpatialTerms) -> None:
+        if self.time_lags or self.space_time_lags:
+            rows.require_consecutive("time lags")
+        ids, by_link = spatial.weights[0].ids, self.lag_by == "link"
+        placed = spatial.matrices(lambda w: _linked(w.weights, ids, w.name, self.allow_diagonal))
+        matrices = list(placed.lag)
         if by_link and matrices[0].diagonal().any():
             raise InputError("A unit's link to itself has no coefficient: use without_diagonal().")
         terms = [Term(name, source=j) for j, name in enumerate(design.names)]
-        terms += self._durbin_terms(design, durbin, durbin_weights, matrices)
+        # Only the names and the pairing are wanted here: the terms make their own spatial lags.
+        lagged = spatial.add_durbin(design, [np.asarray] * len(placed.durbin))
+        terms += [
+            Term(lagged.names[column.column], column.source, matrix=placed.durbin[column.matrix])
+            for column in lagged.durbin
+        ]
         lags = lag_terms(self.lag_names, matrices, self.time_lags, self.space_time_lags, by_link)
         check_regressor_names(design.names, [*(term.name for term in lags), "sigma2"])
-        x = layout.to_grid(design.x)
-        y = layout.to_grid(design.y) if design.y.size else np.zeros(x.shape[:2])
-        self.response, self._spec, self._layout = design.response or "y", design.spec, layout
-        self._equations = Equations((*terms, *lags), y, x, layout.units)
+        on_grid = np.asarray if rows.frame is None else rows.to_grid
+        x = on_grid(design.x)
+        y = on_grid(design.y) if design.y.size else np.zeros(x.shape[:2])
+        self.response, self._spec, self._rows = design.response or "y", design.spec, rows
+        self._equations = Equations((*terms, *lags), y, x, rows.units)
         self._concentration = None
         if design.y.size:
             self._concentration = concentrate(self._equations, self._equations.simultaneous)
         elif self._equations.periods < 1:
             raise InputError("There are too few periods: the time lags use them all.")
-
-    def _durbin_terms(
-        self, design: Design, durbin: Any, durbin_weights: Any, matrices: list[sparse.csr_array]
-    ) -> list[Term]:
-        self.durbin_weights, names = weights_list(durbin_weights, "durbin_weights")
-        if durbin is None or durbin is False:
-            if durbin_weights is not None:
-                raise InputError("durbin_weights needs durbin=True, or a list of terms.")
-            return []
-        if durbin_weights is None:
-            names = self.lag_names
-        else:
-            ids = self.weights[0].ids
-            matrices = [
-                _linked(w, ids, name, self.allow_diagonal)
-                for w, name in zip(self.durbin_weights, names, strict=True)
-            ]
-        # Only the names and the pairing are wanted here: the terms make their own spatial lags.
-        numbered = any(name.endswith("]") for name in names)
-        lagged = add_durbin(design, [np.asarray] * len(matrices), durbin, numbered=numbered)
-        return [
-            Term(lagged.names[column.column], column.source, matrix=matrices[column.matrix])
-            for column in lagged.durbin
-        ]
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -267,17 +258,15 @@ class HSAR:
         equations = self._equations
         shocks = np.random.default_rng(rng).standard_normal((equations.n, equations.periods))
         y = simulate(equations, coefficients, np.sqrt(variances)[:, None] * shocks)
-        return self._layout.from_grid(y, self.response)
+        return self._rows.to_rows(y, self.response)
 
 
 def _linked(weights: Weights, ids: pd.Index, name: str, allow_diagonal: bool) -> sparse.csr_array:
     """The matrix in the order of `ids`. A unit that is linked only to itself becomes an island."""
-    if not weights.ids.equals(ids):
-        if weights.n != len(ids):
-            raise InputError(f"{name} has {weights.n:,} units, but the first weights {len(ids):,}.")
-        match_ids(ids, weights.ids, what="the first weights", where=name)
-        weights = weights.subset(ids)
-    matrix = weights.sparse
+    if weights.n != len(ids):
+        raise InputError(f"{name} has {weights.n:,} units, but the first weights {len(ids):,}.")
+    order = match_ids(ids, weights.ids, what="the first weights", where=name)
+    matrix = take(shared_matrix(weights), order).copy()
     own = matrix.diagonal() != 0
     alone = own & (np.diff(matrix.indptr) == 1)
     matrix.data[matrix.indptr[:-1][alone]] = 0

@@ -8,7 +8,8 @@ import pandas as pd
 
 from spcore._base.arrays import float_array
 from spcore._base.checks import check_count
-from spcore._base.labels import describe_labels, match_ids
+from spcore._base.labels import describe_labels
+from spcore._data import by_label
 from spcore._typing import FloatArray, Seed
 from spcore.exceptions import InputError
 from spcore.hsar.equations import Equations
@@ -19,8 +20,7 @@ DEFAULT_BOUND = 0.995
 
 def by_unit(values: Any, units: pd.Index, what: str) -> np.ndarray:
     """One value a unit, from a scalar, a Series or mapping by id, or an array in their order."""
-    if isinstance(values, Mapping):
-        values = pd.Series(values)
+    values = by_label(values, units, what)
     if not isinstance(values, pd.Series):
         array = np.asarray(values)
         if array.shape not in ((), units.shape):
@@ -29,10 +29,7 @@ def by_unit(values: Any, units: pd.Index, what: str) -> np.ndarray:
                 f"shape is {array.shape}."
             )
         return np.broadcast_to(array, units.shape)
-    if not values.index.is_unique:
-        repeated = values.index[values.index.duplicated()].unique()
-        raise InputError(f"{what} repeats units: {describe_labels(repeated)}.")
-    return values.to_numpy()[match_ids(units, values.index, what="the panel", where=what)]
+    return values.to_numpy()
 
 
 def lag_orders(value: Any, name: str) -> list[int]:

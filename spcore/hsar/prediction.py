@@ -8,11 +8,14 @@ import pandas as pd
 
 from spcore._base.arrays import float_array
 from spcore._base.checks import check_count
-from spcore._data import build_design
+from spcore._base.identity import index_of
+from spcore._base.tables import as_frame
+from spcore._data import PanelRows, WideAxes, build_design
+from spcore._data.panel_rows import period_axis
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
 from spcore.hsar.intervals import Intervals
-from spcore.hsar.layout import Layout, TableLayout
+from spcore.hsar.layout import balanced_rows, require_after
 from spcore.hsar.simulation import System
 
 if TYPE_CHECKING:
@@ -22,12 +25,12 @@ if TYPE_CHECKING:
 def predict(model: "HSAR", system: System, data: Any, kind: str, context: Mapping[str, Any]) -> Any:
     """S⁻¹(Bxₜ + Σ A_q yₜ₋q) if `kind` is "reduced", and else ΨWyₜ + Bxₜ + Σ A_q yₜ₋q."""
     equations, first = system.equations, system.equations.presample
-    layout, y, x = model._layout, equations.y, equations.x
+    rows, y, x = model._rows, equations.y, equations.x
     if data is not None:
         given = None
         if model._spec is None and isinstance(data, tuple) and len(data) == 2:
             given, data = data
-        layout, x = _new_regressors(model, data)
+        rows, x = _new_regressors(model, data, given)
         if x.shape[1] <= first:
             raise InputError(
                 f"The new data need more periods than the {first} that serve only as lags. To "
@@ -35,14 +38,14 @@ def predict(model: "HSAR", system: System, data: Any, kind: str, context: Mappin
             )
         y = np.zeros(x.shape[:2])
         if first or kind == "structural":
-            y = _new_response(model, layout, given, y.shape, context)
+            y = _new_response(model, rows, given, y.shape, context)
     inputs = system.mean_input(x[:, first:]) + system.past_input(y)
     fitted = np.full(y.shape, np.nan)
     if kind == "reduced":
         fitted[:, first:] = system.factor.solve(inputs)
     else:
         fitted[:, first:] = inputs + system.feedback @ y[:, first:]
-    return layout.from_grid(fitted, model.response)
+    return rows.to_rows(fitted, model.response)
 
 
 def forecast(
@@ -54,21 +57,21 @@ def forecast(
     intervals: Intervals,
 ) -> pd.DataFrame:
     """Equation (E.58) from the end of the sample, indexed by unit and by period or horizon."""
-    equations, old = system.equations, model._layout
+    equations, old = system.equations, model._rows
     if (data is None) == (steps is None):
         raise InputError("Give either the future regressors as data, or the number of steps.")
     if steps is None:
-        layout, x = _new_regressors(model, data)
+        rows, x = _new_regressors(model, data, future=True)
     else:
         check_count("steps", steps, 1)
         if np.ptp(equations.x, axis=1).any():
             raise InputError("The regressors vary over time, so give their future values as data.")
-        layout, x = old, np.repeat(equations.x[:, -1:], steps, axis=1)
+        rows, x = old, np.repeat(equations.x[:, -1:], steps, axis=1)
     periods = pd.Index(np.arange(1, x.shape[1] + 1), name="horizon")
-    if isinstance(layout, TableLayout) and isinstance(old, TableLayout) and steps is None:
-        periods = layout.grid.periods
+    if rows.frame is not None and steps is None:
+        periods = rows.grid.periods
         if system.lags:
-            layout.require_after(old)
+            require_after(periods, old.grid.periods)
 
     def path(system: System, rng: np.random.Generator | None) -> FloatArray:
         inputs = system.mean_input(x)
@@ -80,25 +83,37 @@ def forecast(
     return table.drop(columns=["statistic", "p_value"])
 
 
-def _new_regressors(model: "HSAR", data: Any) -> tuple[Layout, FloatArray]:
-    old, equations = model._layout, model._equations
-    if isinstance(old, TableLayout) and model._spec is not None:
-        layout = TableLayout.of(data, old.unit, old.time, old.units, equations.presample > 0)
-        return layout, layout.to_grid(model._spec.transform(layout.frame))
-    x, k = float_array(data, "x"), equations.x.shape[2]
-    x = x[..., None] if x.ndim == 2 else x
-    if x.ndim != 3 or (len(x), x.shape[2]) != (equations.n, k) or x.shape[1] == 0:
-        raise InputError(f"x must have the shape ({equations.n}, periods, {k}), not {x.shape}.")
-    return old, x
+def _new_regressors(
+    model: "HSAR", data: Any, response: Any = None, *, future: bool = False
+) -> tuple[PanelRows, FloatArray]:
+    old, equations = model._rows, model._equations
+    if old.axes is None:
+        assert model._spec is not None
+        frame = as_frame(data)
+        rows = balanced_rows(frame, old.unit, old.time, old.units)
+        if equations.presample:
+            rows.require_consecutive("time lags")
+        return rows, rows.to_grid(model._spec.transform(frame))
+    shape, k = np.shape(data), equations.x.shape[2]
+    shape = (*shape, 1) if len(shape) == 2 else shape
+    if len(shape) != 3 or (shape[0], shape[2]) != (equations.n, k) or shape[1] == 0:
+        raise InputError(f"x must have the shape ({equations.n}, periods, {k}), not {shape}.")
+    labelled = (t for t in (response, data) if isinstance(t, pd.DataFrame) and t.shape == shape[:2])
+    wide, axes = next(labelled, None), old.axes
+    if wide is not None or future or shape[1] != len(axes.columns):
+        units = axes.rows.like(index_of(wide), "x", later=True)
+        axes = WideAxes(units, period_axis(wide, shape[1]))
+    x = float_array(axes.read(data, "x"), "x").reshape(shape)
+    return PanelRows.of_axes(axes, old.units), x
 
 
 def _new_response(
-    model: "HSAR", layout: Layout, given: Any, shape: tuple[int, ...], context: Mapping[str, Any]
+    model: "HSAR", rows: PanelRows, given: Any, shape: tuple[int, ...], context: Mapping[str, Any]
 ) -> FloatArray:
-    if isinstance(layout, TableLayout):
+    if rows.frame is not None:
         name = model.response
-        left = f"`{name}`" if name in layout.frame else name
-        return layout.to_grid(build_design(f"{left} ~ 1", layout.frame, context=context).y)
-    if np.shape(given) != shape:
+        left = f"`{name}`" if name in rows.frame else name
+        return rows.to_grid(build_design(f"{left} ~ 1", rows.frame, context=context).y)
+    if rows.axes is None or np.shape(given) != shape:
         raise InputError(f"This prediction needs the response: pass (y, x), with y of {shape}.")
-    return float_array(given, "y")
+    return float_array(rows.axes.read(given, "y"), "y")

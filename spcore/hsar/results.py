@@ -236,7 +236,7 @@ class HSARResult(Result):
 
     def residuals(self, kind: str = "structural") -> Any:
         """The response less `predict`. The "structural" ones estimate the errors ε."""
-        observed = self.model._layout.from_grid(self.solution.equations.y, self.response)
+        observed = self.model._rows.to_rows(self.solution.equations.y, self.response)
         return observed - self.predict(kind=kind)
 
     def simulate(self, *, rng: Seed = None) -> Any:
@@ -275,7 +275,8 @@ class HSARResult(Result):
 
     @cached_property
     def _jackknifed(self) -> FloatArray:
-        self.model._layout.require_order("the half-panel jackknife")
+        if not (grid := self.model._rows.grid).order_is_known:
+            grid.require_consecutive("the half-panel jackknife")
         halves = half_panel_solutions(self.solution, self.search)
         warn(notice for half in halves for notice in convergence_notices(half))
         return jackknife(self.solution, halves)
@@ -314,7 +315,7 @@ class HSARResult(Result):
             raise InputError("exclude leaves no unit.")
         if by is None:
             return np.where(excluded, -1, 0), None
-        codes, groups = read_groups(by, self.model._layout)
+        codes, groups = read_groups(by, self.model._rows)
         kept = np.unique(codes[~excluded])
         return np.where(excluded, -1, np.searchsorted(kept, codes)), groups[kept]
 

@@ -10,17 +10,20 @@ import pandas as pd
 
 from spcore._base.arrays import float_array
 from spcore._base.checks import check_count, check_option
+from spcore._base.identity import Identity, find_rows
 from spcore._base.tables import as_frame
 from spcore._data import (
     Design,
-    add_durbin,
+    PanelRows,
+    SpatialTerms,
     array_design,
     build_design,
+    by_label,
     capture_context,
     check_regressor_names,
-    panel_grid,
     parameter_vector,
 )
+from spcore._data.panel_rows import on_axis, read_long, wide_axes
 from spcore._threads import serial_blas
 from spcore._typing import BoolArray, FloatArray, Seed
 from spcore.exceptions import InputError
@@ -32,8 +35,7 @@ from spcore.panel.effects import EFFECT_NAMES, build_effects
 from spcore.panel.estimation import estimate
 from spcore.panel.filters import FORMS, Matrices, SpatialProcess
 from spcore.panel.gaps import find_gaps, gap_notices
-from spcore.panel.layout import Layout, effect_values
-from spcore.panel.network import ABSENT, Network, by_position, read_networks, unit_ids
+from spcore.panel.network import ABSENT, network_matrix, read_networks
 from spcore.panel.results import PanelResult, fitted_cells
 from spcore.panel.scores import Problem
 from spcore.panel.simulation import draw_response
@@ -46,7 +48,6 @@ _ABSENT_ADVICE = (
 
 @dataclass(frozen=True)
 class _Options:
-    durbin: Any
     effects: str
     ma: int
     form: str
@@ -126,11 +127,9 @@ class Panel:
         constraint: str | None = None,
     ) -> None:
         context = capture_context(1)
-        options = _Options(durbin, effects, ma, form, absent, constraint)
-        networks = _read_networks(lag, error, durbin, durbin_weights)
-        frame, ids = as_frame(data), unit_ids([one for group in networks for one in group])
-        grid = panel_grid(frame, unit, time, ids, allow_absent_units=absent != "error")
-        layout = Layout(grid, frame.index, unit, time)
+        options = _Options(effects, ma, form, absent, constraint)
+        spatial, frame = read_networks(lag, error, durbin, durbin_weights), as_frame(data)
+        rows, spatial = read_long(frame, unit, time, spatial, allow_absent_units=absent != "error")
         read = partial(
             build_design,
             formula,
@@ -139,10 +138,10 @@ class Panel:
             drop_intercept=True,
             require_response=False,
         )
-        design = layout.naming_cells(read, frame)
+        design = rows.naming_cells(read, frame)
         y = design.y if design.response else np.zeros(len(frame))
-        y, x = layout.to_grid(y, np.nan), layout.to_grid(design.x, 0.0)
-        self._prepare(replace(design, y=y, x=x), layout, networks, options)
+        y, x = rows.to_grid(y, np.nan), rows.to_grid(design.x, 0.0)
+        self._prepare(replace(design, y=y, x=x), rows.without_columns(), spatial, options)
 
     @classmethod
     def from_arrays(
@@ -164,46 +163,41 @@ class Panel:
     ) -> Self:
         """A model from y of shape (n, T), NaN where missing, and x of shape (n, T, k).
 
-        Rows meet the weights by position, and the periods are 0 … T − 1. `present` is an (n, T)
-        mask that is False where a unit is absent; y and x are ignored there.
+        Arrays are in the weights' order, with the periods 0 … T − 1. A DataFrame has its units in
+        the index and its periods in the columns. `present` is an (n, T) mask that is False where a
+        unit is absent; y and x are ignored there.
         """
-        options = _Options(durbin, effects, ma, form, absent, constraint)
+        options = _Options(effects, ma, form, absent, constraint)
+        spatial = read_networks(lag, error, durbin, durbin_weights)
+        axes = wide_axes((y, x, present), spatial)
+        y, x = axes.read(y, "y"), axes.read(x, "x")
         if present is not None:
-            present = np.asarray(present)
+            present = np.asarray(axes.read(present, "present"))
             y, x = _blank_absent(y, x, present)
         design = array_design(y, x, names, ndim=2, missing_response=True)
-        networks = [
-            by_position(group, len(design.y))
-            for group in _read_networks(lag, error, durbin, durbin_weights)
-        ]
-        layout = Layout.of_arrays(np.ones(design.y.shape, bool) if present is None else present)
+        rows = PanelRows.of_axes(axes, axes.rows.labels, present)
         model = cls.__new__(cls)
-        model._prepare(design, layout, networks, options)
+        model._prepare(design, rows, on_axis(spatial, axes.rows, rows.units), options)
         return model
 
     def _prepare(
-        self, design: Design, layout: Layout, networks: list[list[Network]], options: _Options
+        self, design: Design, rows: PanelRows, spatial: SpatialTerms, options: _Options
     ) -> None:
-        grid = layout.grid
         if options.absent == "error":
-            grid.require_balanced(_ABSENT_ADVICE)
-        _check_periods(layout, options)
-        lags, errors, own = (
-            [network.matrix(grid, options.absent == "rescale") for network in group]
-            for group in networks
-        )
-        candidates = own or lags or errors
-        design = add_durbin(
-            design, [CompressedRows.of(w).times for w in candidates], options.durbin
-        )
-        self._design, self._durbin = design, candidates if design.durbin else []
-        self._layout, self._options = layout, options
-        self._weights_lines = [(n.name, n.describe()) for group in networks for n in group]
+            rows.grid.require_balanced(_ABSENT_ADVICE)
+        _check_periods(rows, options)
+        rescale = options.absent == "rescale"
+        lags, errors, durbin = spatial.matrices(lambda item: network_matrix(item, rows, rescale))
+        products = [CompressedRows.of(w).times for w in durbin]
+        design = spatial.add_durbin(design, products, number_one=False)
+        self._design, self._durbin = design, list(durbin) if design.durbin else []
+        self._rows, self._options = rows, options
+        self._weights_lines = [(item.name, item.describe()) for item in spatial.distinct]
         serial = ["ma"] if options.ma == 1 else [f"ma[{j + 1}]" for j in range(options.ma)]
-        self._delta_names = (*(network.name for network in networks[0] + networks[1]), *serial)
+        self._delta_names = (*spatial.names, *serial)
         self.names = (*design.names, *self._delta_names, "sigma2")
         check_regressor_names(design.names, [*self._delta_names, "sigma2"])
-        self._problem = problem = _build_problem(design, layout, lags, errors, options)
+        self._problem = problem = _build_problem(design, rows, lags, errors, options)
         k, invariant = len(design.names), problem.effects.invariant
         # The estimator's order of parameters, as positions in `names`.
         self._order = np.r_[np.setdiff1d(np.arange(k), invariant), invariant, k : len(self.names)]
@@ -214,7 +208,7 @@ class Panel:
             )
 
     def __repr__(self) -> str:
-        n, periods = self._layout.grid.shape
+        n, periods = self._rows.grid.shape
         return f"<Panel of {n:,} units by {periods:,} periods: {', '.join(self.names)}>"
 
     @serial_blas()
@@ -277,7 +271,7 @@ class Panel:
         cells = fitted_cells(expansion, found.matrix)
         estimates = np.r_[point.beta, cells.invariant, point.delta, point.sigma2]
         order = np.argsort(self._order)
-        thin = gap_notices(self._layout.grid, problem.gaps, self._options.effects)
+        thin = gap_notices(self._rows.grid, problem.gaps, self._options.effects)
         result = PanelResult(
             names=self.names,
             estimates=estimates[order],
@@ -330,9 +324,10 @@ class Panel:
         `params` holds a value for each of `names`. The effects, by label or by position, default
         to zero. The model's missing responses stay missing unless `complete`.
         """
-        values, grid = parameter_vector(params, self.names), self._layout.grid
-        units = effect_values(unit_effects, grid.units, "unit_effects")
-        periods = effect_values(time_effects, grid.periods, "time_effects")
+        values, grid = parameter_vector(params, self.names), self._rows.grid
+        from_arrays = self._rows.axes is not None
+        units = _effect_values(unit_effects, grid.units, from_arrays, "unit_effects")
+        periods = _effect_values(time_effects, grid.periods, from_arrays, "time_effects")
         trend = self._design.x @ values[: len(self._design.names)] + units[:, None] + periods
         return self._draw(values, trend, None if complete else self._problem.gaps.observed, rng)
 
@@ -343,33 +338,39 @@ class Panel:
             self._problem, values[len(self._design.names) : -1], values[-1], trend, rng
         )
         y = y if shown is None else np.where(shown, y, np.nan)
-        return self._layout.to_rows(y, self._design.response or "y")
+        return self._rows.to_rows(y, self._design.response or "y")
 
 
-def _read_networks(lag: Any, error: Any, durbin: Any, durbin_weights: Any) -> list[list[Network]]:
-    if durbin_weights is not None and (durbin is None or durbin is False):
-        raise InputError("durbin_weights has no use without durbin: say which terms to lag.")
-    sources = {"lag": lag, "error": error, "durbin": durbin_weights}
-    return [read_networks(source, name) for name, source in sources.items()]
+def _effect_values(values: Any, labels: pd.Index, from_arrays: bool, name: str) -> FloatArray:
+    """One effect for each label: zeros, or from a Series or dict by label, or by position."""
+    if values is None:
+        return np.zeros(len(labels))
+    numbered = isinstance(values, pd.Series) and Identity.of_index(values.index).counts
+    if not (from_arrays and numbered and find_rows(labels, values.index) is None):
+        values = by_label(values, labels, name)
+    array = float_array(values, name)
+    if array.shape != (len(labels),):
+        raise InputError(f"{name} must hold {len(labels):,} values, but has shape {array.shape}.")
+    return array
 
 
 def _build_problem(
-    design: Design, layout: Layout, lags: Matrices, errors: Matrices, options: _Options
+    design: Design, rows: PanelRows, lags: Matrices, errors: Matrices, options: _Options
 ) -> Problem:
     cells, observed = design.y.size, ~np.isnan(design.y)
     lag, error = (SpatialProcess(matrices, options.form, cells) for matrices in (lags, errors))
-    gaps = find_gaps(layout.grid, observed, options.effects, lag)
+    gaps = find_gaps(rows.grid, observed, options.effects, lag)
     effects = build_effects(options.effects, options.constraint, design, gaps, lag)
     data = np.dstack([np.where(observed, design.y, 0), np.delete(design.x, effects.invariant, 2)])
     return Problem(data.reshape(cells, -1), lag, error, options.ma, gaps, effects)
 
 
-def _check_periods(layout: Layout, options: _Options) -> None:
-    periods = layout.grid.shape[1]
+def _check_periods(rows: PanelRows, options: _Options) -> None:
+    periods = rows.grid.shape[1]
     if periods < 2:
         raise InputError("A panel needs at least two periods. For a cross-section, use SARAR.")
     if options.ma:
-        layout.grid.require_consecutive("a moving average")
+        rows.require_consecutive("a moving average")
         needed = options.ma + 1 + (options.effects != "time")
         if periods < needed:
             raise InputError(

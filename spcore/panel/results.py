@@ -18,6 +18,7 @@ from spcore.panel.covariance import Linearisation, dummy_errors
 from spcore.panel.effects import EFFECT_NAMES
 from spcore.panel.estimation import profile
 from spcore.panel.impacts import average_multipliers, multipliers_by_unit
+from spcore.panel.prediction import new_regressors
 from spcore.panel.simulation import reduced_mean
 
 if TYPE_CHECKING:
@@ -88,13 +89,13 @@ class PanelResult(Result):
     def unit_effects(self) -> pd.DataFrame | None:
         """μ and its standard error by unit, or None without unit effects. μ holds the intercept."""
         count = self.model._problem.effects.unit_count
-        return self._effects(slice(count), self.model._layout.grid.units)
+        return self._effects(slice(count), self.model._rows.grid.units)
 
     @property
     def time_effects(self) -> pd.DataFrame | None:
         """α and its standard error by period, or None. Beside unit effects they sum to zero."""
         count = self.model._problem.effects.unit_count
-        return self._effects(slice(count, None), self.model._layout.grid.periods)
+        return self._effects(slice(count, None), self.model._rows.grid.periods)
 
     @property
     def pseudo_r2(self) -> float:
@@ -109,15 +110,15 @@ class PanelResult(Result):
         Rows are (unit, period) in the caller's order. The standard error is that of the
         prediction's error: it counts the response's own noise, the effects and the parameters.
         """
-        layout, gaps = self.model._layout, self.model._problem.gaps
-        units, periods = layout.grid.unit_index, layout.grid.period_index
+        rows, gaps = self.model._rows, self.model._problem.gaps
+        units, periods = rows.grid.unit_index, rows.grid.period_index
         missing = ~gaps.observed[units, periods]
         cells = units[missing], periods[missing]
         values, errors = (
             self._determined(array)[cells]
             for array in (self._cells.completed, self._cells.completed_errors)
         )
-        table = coefficient_table(layout.cell_labels(*cells), values, errors, level)
+        table = coefficient_table(rows.cell_labels(*cells), values, errors, level)
         return table.drop(columns=["statistic", "p_value"])
 
     def predict(self, data: Any = None, *, kind: str = "reduced") -> pd.Series | FloatArray:
@@ -132,20 +133,20 @@ class PanelResult(Result):
             response with its gaps filled as in `predict_missing`, and takes no `data`.
         """
         check_option("kind", kind, ("reduced", "trend", "completed"))
-        layout, trend = self.model._layout, self._cells.trend
+        rows, trend = self.model._rows, self._cells.trend
         if kind == "completed":
             if data is not None:
                 raise InputError('kind="completed" fills the gaps in the fitted data: omit data.')
-            return layout.to_rows(self._determined(self._cells.completed), self.response)
+            return rows.to_rows(self._determined(self._cells.completed), self.response)
         if data is not None:
             design = self.model._design
-            layout, x = layout.new_regressors(design, data)
+            rows, x = new_regressors(rows, design, data)
             lags = [CompressedRows.of(matrix).times for matrix in self.model._durbin]
             change = design.with_lags(x, lags) - design.x
             trend = trend + change @ self.estimates[: len(design.names)]
         if kind == "trend":
-            return layout.to_rows(self._determined_trend(trend), self.response)
-        return layout.to_rows(self._determined(self._reduced(trend)), self.response)
+            return rows.to_rows(self._determined_trend(trend), self.response)
+        return rows.to_rows(self._determined(self._reduced(trend)), self.response)
 
     def residuals(self, kind: str = "innovation") -> pd.Series | FloatArray:
         """Residuals, NaN where the response is missing.
@@ -162,7 +163,7 @@ class PanelResult(Result):
         else:
             values = cells.completed - self._reduced(cells.trend)
         values = np.where(problem.gaps.observed, values, np.nan)
-        return self.model._layout.to_rows(values, "residual")
+        return self.model._rows.to_rows(values, "residual")
 
     def impacts(self, level: float = 0.95) -> pd.DataFrame:
         """Average direct, indirect and total impacts over all periods, with standard errors."""
@@ -174,7 +175,7 @@ class PanelResult(Result):
         """Each unit's direct, spill_in and spill_out impacts, averaged over its periods."""
         model, problem = self.model, self.model._problem
         found = multipliers_by_unit(problem.lag, self._lag, model._durbin, problem.gaps.present)
-        return linear_unit_impacts(found, model._design, self.estimates, model._layout.grid.units)
+        return linear_unit_impacts(found, model._design, self.estimates, model._rows.grid.units)
 
     def simulate(self, *, complete: bool = False, rng: Seed = None) -> pd.Series | FloatArray:
         """Draw a response from the fitted model, with the same gaps unless `complete`."""

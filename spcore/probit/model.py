@@ -7,21 +7,17 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from spcore._base.checks import check_count, check_option
 from spcore._base.tables import as_frame
 from spcore._data import (
     Design,
-    add_durbin,
-    align,
-    array_design,
+    SpatialTerms,
+    UnitRows,
     build_design,
     capture_context,
     parameter_vector,
-    row_labels,
-    weights_list,
-    weights_matrix,
+    read_arrays,
 )
 from spcore._threads import serial_blas
 from spcore._typing import FloatArray, Seed
@@ -35,6 +31,7 @@ from spcore.probit.likelihood import PairLikelihood
 from spcore.probit.pairing import Matching, match, pair_gains
 from spcore.probit.results import ProbitResult
 from spcore.probit.simulation import bootstrap, draw_response
+from spcore.weights import take
 
 
 class Probit:
@@ -75,7 +72,10 @@ class Probit:
     ) -> None:
         frame = as_frame(data)
         design = build_design(formula, frame, context=capture_context(1), binary_response=True)
-        self._set_up(design, frame, unit, lag, error, durbin, durbin_weights, pairs, match_at)
+        spatial = inputs.spatial_terms(lag, error, durbin, durbin_weights)
+        self._set_up(
+            design, UnitRows.of_table(frame, unit, spatial.weights), spatial, pairs, match_at
+        )
 
     @classmethod
     def from_arrays(
@@ -91,50 +91,30 @@ class Probit:
         pairs: Any = "matched",
         match_at: Any = None,
     ) -> Self:
-        """A model for arrays in the weights' order. No intercept is added; pairs are positions."""
+        """A model for arrays in the weights' order, or for a Series and DataFrame by their index.
+
+        No intercept is added, and pairs are positions among the rows.
+        """
         model = cls.__new__(cls)
-        design = array_design(y, x, names, binary_response=True)
-        model._set_up(design, None, None, lag, error, durbin, durbin_weights, pairs, match_at)
+        spatial = inputs.spatial_terms(lag, error, durbin, durbin_weights)
+        design, rows = read_arrays(y, x, names, spatial.weights, binary_response=True)
+        model._set_up(design, rows, spatial, pairs, match_at)
         return model
 
     def _set_up(
-        self,
-        design: Design,
-        frame: pd.DataFrame | None,
-        unit: Hashable | None,
-        lag: Any,
-        error: Any,
-        durbin: Any,
-        durbin_weights: Any,
-        pairs: Any,
-        match_at: Any,
+        self, design: Design, rows: UnitRows, spatial: SpatialTerms, pairs: Any, match_at: Any
     ) -> None:
-        def in_row_order(source: Any, name: str) -> sparse.csr_array:
-            if frame is None:
-                return weights_matrix(source, len(design.y), name=name)
-            return align(source, frame, unit, name=name)
+        matrices = spatial.matrices(rows.matrix)
+        design = spatial.add_durbin(design, matrices.durbin)
+        inputs.check_design(design, spatial.names)
 
-        weights = inputs.spatial_weights(lag, error)
-        matrices = {name: in_row_order(source, name) for name, source in weights.items()}
-        own, own_names = weights_list(durbin_weights, "durbin_weights")
-        if own and (durbin is None or durbin is False):
-            raise InputError("durbin_weights is given, but durbin= names no term to lag.")
-        lagging = list(map(in_row_order, own, own_names)) or [next(iter(matrices.values()))]
-        numbered = bool(own) and own_names != ["durbin_weights"]
-        design = add_durbin(design, lagging, durbin, numbered=numbered)
-        inputs.check_design(design, list(weights))
-
-        index = pd.RangeIndex(len(design.y)) if frame is None else frame.index
-        labels = index if frame is None else row_labels(frame, unit)
-        labelled = frame is not None and any(source.labelled for source in weights.values())
-        self._rows = rows = inputs.Rows.of(labels, index, labelled)
-        self._unit = unit
+        # Neither ties in the matching nor simulated draws may depend on the order of the rows.
+        self._rows = rows = rows.in_fixed_order()
+        lag, error, self._durbin = ([take(m, rows.order) for m in group] for group in matrices)
         self._design = replace(design, y=design.y[rows.order], x=design.x[rows.order])
-        self._durbin = [rows.arrange(matrix) for matrix in lagging] if design.durbin else []
-        self._spatial_names = tuple(weights)
-        self.names = (*design.names, *weights)
-        described = weights | dict(zip(own_names, own, strict=True))
-        self._descriptions = {name: source.describe() for name, source in described.items()}
+        self._spatial_names = spatial.names
+        self.names = (*design.names, *spatial.names)
+        self._descriptions = {item.name: item.describe() for item in spatial.distinct}
 
         given = inputs.given_pairs(pairs, rows)
         self._given_pairs = None if given is None else rows.place[given]
@@ -144,8 +124,7 @@ class Probit:
         if match_at is not None:
             match_at = inputs.spatial_values(match_at, self._spatial_names, "match_at")
         self._match_at = match_at
-        arranged = {name: rows.arrange(matrix) for name, matrix in matrices.items()}
-        self._field = LatentField(arranged.get("lag"), arranged.get("error"), self._given_pairs)
+        self._field = LatentField(next(iter(lag), None), next(iter(error), None), self._given_pairs)
 
     def __repr__(self) -> str:
         terms = ", ".join(self.names)
@@ -164,14 +143,14 @@ class Probit:
     @property
     def pairs(self) -> pd.DataFrame:
         """The ids of each pair. Another model of the same units takes this table as `pairs`."""
-        labels, likelihood = self._rows.labels[self._rows.order], self._likelihood
+        labels, likelihood = inputs.pair_labels(self._rows)[self._rows.order], self._likelihood
         first, second = likelihood.members[:, : likelihood.n_pairs]
         return pd.DataFrame({"first": labels[first], "second": labels[second]})
 
     @property
     def unpaired(self) -> pd.Index:
         """The ids of the units that enter alone."""
-        return self._rows.labels[np.sort(self._rows.order[self._likelihood.alone])]
+        return inputs.pair_labels(self._rows)[np.sort(self._rows.order[self._likelihood.alone])]
 
     @property
     def matching_efficiency(self) -> float | None:
@@ -243,7 +222,7 @@ class Probit:
         beta, delta = self._split(parameter_vector(params, self.names))
         filters = self._field.filters(delta)
         y = draw_response(filters, filters.mean(self._design.x @ beta), np.random.default_rng(rng))
-        return self._series(y.astype(np.int64), self._design.response)
+        return self._rows.series(y.astype(np.int64), self._design.response)
 
     @serial_blas()
     def simulate_estimates(
@@ -275,7 +254,3 @@ class Probit:
     def _split(self, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
         k = len(self._design.names)
         return theta[:k], theta[k:]
-
-    def _series(self, values: np.ndarray, name: str) -> pd.Series:
-        """Values in the estimator's order, as a Series in the caller's."""
-        return pd.Series(values[self._rows.place], index=self._rows.index, name=name)

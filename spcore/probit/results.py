@@ -11,7 +11,6 @@ from spcore._base.arrays import float_array
 from spcore._base.checks import check_option
 from spcore._base.labels import counted
 from spcore._base.tables import as_frame
-from spcore._data import row_labels
 from spcore._threads import serial_blas
 from spcore._typing import FloatArray, Seed
 from spcore.exceptions import InputError
@@ -115,12 +114,14 @@ class ProbitResult(Result):
         if data is not None and design.spec is not None:
             frame = as_frame(data)
             index = frame.index
-            place = place[rows.locate(row_labels(frame, model._unit), "the new data")]
+            place = place[rows.locate(frame)]
             x = design.with_lags(design.spec.transform(frame)[np.argsort(place)], model._durbin)
         elif data is not None:
             if np.shape(data)[:1] != (self.nobs,):
                 raise InputError(f"x needs {self.nobs:,} rows, but has shape {np.shape(data)}.")
-            x = design.new_x(np.reshape(data, (self.nobs, -1)), model._durbin)
+            found, index = rows.locate_array(data, "x")
+            place, x = place[found], float_array(data, "x").reshape(self.nobs, -1)
+            x = design.new_x(x[np.argsort(place)], model._durbin)
         values = self._latent_mean(x) if kind == "latent" else ndtr(self._index_values(x))
         return pd.Series(values[place], index=index, name=kind)
 
@@ -135,7 +136,7 @@ class ProbitResult(Result):
             size = np.exp((log_ndtr(-z) - log_ndtr(z)) / 2)
         else:
             size = np.exp(-z * z / 2 - log_ndtr(z)) / np.sqrt(2 * np.pi)
-        return self.model._series(sign * size, "residual")
+        return self.model._rows.series(sign * size, "residual")
 
     def _latent_mean(self, x: FloatArray) -> FloatArray:
         beta, delta = self.model._split(self.estimates)

@@ -31,7 +31,7 @@ def average(
     problem, spatial = model._problem, slice(model._problem.k, len(model.names))
     gamma = estimates[spatial]
     regressors = spatial_multipliers(
-        problem.lag_filter if problem.p else None, gamma[: problem.p], model._layout.durbin.matrices
+        problem.lag_filter if problem.p else None, gamma[: problem.p], model._matrices.durbin
     )
     table = linear_impacts(regressors, model._design, estimates, covariance, level)
     if not innovation:
@@ -64,7 +64,7 @@ def by_unit(model: "SARAR", estimates: FloatArray, innovation: bool) -> pd.DataF
     regressors = unit_multipliers(
         problem.lag_filter if problem.p else None,
         gamma[: problem.p],
-        model._layout.durbin.matrices,
+        model._matrices.durbin,
         problem.n,
     )
     table = linear_unit_impacts(regressors, model._design, estimates, model.units)

@@ -2,13 +2,11 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from copy import copy
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from spcore._base.arrays import float_array
 from spcore._base.checks import check_count, check_option
@@ -16,16 +14,15 @@ from spcore._base.labels import counted
 from spcore._base.tables import as_frame
 from spcore._data import (
     Design,
-    add_durbin,
-    align,
-    array_design,
+    SpatialTerms,
+    UnitRows,
     build_design,
     capture_context,
     check_rank,
     check_regressor_names,
     parameter_vector,
-    row_labels,
-    weights_matrix,
+    read_arrays,
+    read_spatial,
 )
 from spcore._typing import FloatArray, Seed
 from spcore.exceptions import InputError
@@ -33,7 +30,6 @@ from spcore.inference import warn
 from spcore.inference.optimize import check_stopping_rule
 from spcore.sarar import selection
 from spcore.sarar.estimation import METHODS, estimate
-from spcore.sarar.layout import Layout
 from spcore.sarar.problem import Problem
 from spcore.sarar.records import Options
 from spcore.sarar.results import SARARResult
@@ -83,12 +79,8 @@ class SARAR:
     ) -> None:
         frame = as_frame(data)
         design = build_design(formula, frame, context=capture_context(1), require_response=False)
-        self._unit = unit
-        # Only the ids are kept, to match weights that are given later.
-        self._ids: pd.DataFrame | None = pd.DataFrame(index=frame.index.copy())
-        if unit is not None:
-            self._ids[unit] = row_labels(frame, unit)
-        self._set_up(design, lag, error, durbin, durbin_weights)
+        spatial = read_spatial(lag, error, durbin, durbin_weights)
+        self._set_up(design, UnitRows.of_table(frame, unit, spatial.weights), spatial)
 
     @classmethod
     def from_arrays(
@@ -102,38 +94,29 @@ class SARAR:
         durbin_weights: Any = None,
         names: Sequence[str] | None = None,
     ) -> Self:
-        """A model of y (n,) on x (n, k) as given, with weights in the same row order.
+        """A model of y (n,) on x (n, k) as given.
 
-        No intercept is added, and `x` may be None.
+        No intercept is added, and `x` may be None. Arrays are in the weights' order; a Series or
+        DataFrame meets the weights by its index.
         """
         model = cls.__new__(cls)
-        model._unit = model._ids = None
-        model._set_up(array_design(y, x, names), lag, error, durbin, durbin_weights)
+        spatial = read_spatial(lag, error, durbin, durbin_weights)
+        model._set_up(*read_arrays(y, x, names, spatial.weights), spatial)
         return model
 
-    def _set_up(
-        self, design: Design, lag: Any, error: Any, durbin: Any, durbin_weights: Any
-    ) -> None:
-        self._design = design
-        layout = Layout.build(lag, error, durbin, durbin_weights, self._arrange)
-        self._design = add_durbin(
-            design, layout.durbin.matrices, durbin, numbered=layout.numbered_durbin
-        )
-        self._use(layout)
-        check_regressor_names(self._design.names, [*self.names[self._problem.k :], "sigma2"])
+    def _set_up(self, design: Design, rows: UnitRows, spatial: SpatialTerms) -> None:
+        self._rows, self._matrices = rows, spatial.matrices(rows.matrix)
+        self._design = spatial.add_durbin(design, self._matrices.durbin)
+        self._use(spatial)
+        check_regressor_names(self._design.names, [*spatial.names, "sigma2"])
         if design.y.size:
             self._check_identified()
 
-    def _use(self, layout: Layout) -> None:
-        design = self._design
+    def _use(self, spatial: SpatialTerms) -> None:
+        design, (lag, error, _) = self._design, self._matrices
         y = design.y if design.y.size else np.zeros(len(design.x))
-        self._layout = layout
-        self._problem = Problem(y, design.x, layout.lag.matrices, layout.error.matrices)
-
-    def _arrange(self, weights: Any, name: str) -> sparse.csr_array:
-        if self._ids is None:
-            return weights_matrix(weights, len(self._design.x), name=name)
-        return align(weights, self._ids, self._unit, name=name)
+        self._spatial = spatial
+        self._problem = Problem(y, design.x, lag[: len(spatial.lag)], error[: len(spatial.error)])
 
     def _check_identified(self) -> None:
         problem, names, response = self._problem, self.names, self._design.response
@@ -163,7 +146,7 @@ class SARAR:
     @property
     def names(self) -> tuple[str, ...]:
         """The names of the coefficients. Maximum likelihood adds ``sigma2``."""
-        return self._design.names + self._layout.lag.names + self._layout.error.names
+        return self._design.names + self._spatial.names
 
     @property
     def order(self) -> tuple[int, int]:
@@ -173,9 +156,7 @@ class SARAR:
     @property
     def units(self) -> pd.Index:
         """The ids of the rows, in the order in which they were given."""
-        if self._ids is None:
-            return pd.RangeIndex(self._problem.n)
-        return row_labels(self._ids, self._unit).copy()
+        return self._rows.labels.copy()
 
     def __repr__(self) -> str:
         p, q = self.order
@@ -272,8 +253,8 @@ class SARAR:
             check_count(name, value, 0)
             if value > most:
                 raise InputError(f"{name} is {value}, but the model is a SARAR{self.order}.")
-        model, layout = copy(self), self._layout
-        model._use(replace(layout, lag=layout.lag.head(p), error=layout.error.head(q)))
+        model = copy(self)
+        model._use(self._spatial.head(p, q))
         return model
 
     def select_order(
@@ -310,13 +291,11 @@ class SARAR:
         return self._labelled(draw_response(self._problem, values, innovations))
 
     def _by_row(self, variances: Any) -> FloatArray:
-        if isinstance(variances, pd.Series) and self._ids is not None:
-            known = (self.units, self._ids.index)
-            if not any(variances.index.equals(index) for index in known):
-                raise InputError("variances must be indexed like the data, in the same order.")
-        return float_array(variances, "variances")
+        values = float_array(variances, "variances")
+        if values.shape != (self._problem.n,):
+            return values
+        return values[self._rows.gather(variances, "variances")]
 
     def _labelled(self, values: FloatArray, name: str | None = None) -> pd.Series:
         """One value a row, indexed like the data so that it can be assigned to a column."""
-        index = None if self._ids is None else self._ids.index
-        return pd.Series(values, index=index, name=name or self._design.response or "y", copy=True)
+        return self._rows.series(values, name or self._design.response or "y")

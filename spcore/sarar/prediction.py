@@ -1,6 +1,6 @@
 """Residuals and predictions, for the fitted units and for new ones."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -8,15 +8,18 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from spcore._base.checks import warn_about_data
+from spcore._base.identity import Identity, Kind, find_rows, index_of, require_every_unit
 from spcore._base.labels import find_ids, match_ids
 from spcore._base.tables import as_frame
-from spcore._data import align, row_labels, weights_list, weights_matrix
+from spcore._data import NamedWeights, UnitRows, read_weights, row_labels
+from spcore._data.rows import refuse_repeats
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
 from spcore.linalg import analyze
 from spcore.sarar.problem import Problem, filter_matrix, filtered, same_matrix
 from spcore.sarar.simulation import reduced_form
-from spcore.weights import Weights
+from spcore.weights import Weights, identity_of
 
 if TYPE_CHECKING:
     from spcore.sarar.model import SARAR
@@ -69,27 +72,38 @@ def predict_new(
     """Predictions for the rows of `data`, on the weights in `given` or else the model's own."""
     if kind in ("structural", "leave_one_out"):
         raise InputError(f'kind="{kind}" is only for the fitted data. Try "conditional".')
-    design = model._design
-    groups = _weights_for(model, given, kind)
-    weights = [w for group in groups for w in group]
+    design, fitted = model._design, model._rows
     if design.spec is None:
         frame, x = None, replace(design, names=_own_names(model), durbin=()).new_x(data)
-        rows = _Rows(x, np.arange(len(design.y)), lambda w: weights_matrix(w, len(x), name="new"))
     else:
         frame = as_frame(data)
         x = design.spec.transform(frame)
-        by_id = bool(weights) and weights[0].labelled
-        rows = _by_id(model, frame, x, weights[0]) if by_id else _by_position(model, frame, x)
-    lag, error, durbin = (tuple(map(rows.arrange, group)) for group in groups)
+    index = index_of(data) if frame is None else frame.index
+    old_x = design.x[:, : x.shape[1]]
+    groups = _weights_for(model, given, kind)
+    weights = [item.weights for group in groups for item in group]
+    if not weights:
+        units = _Units(len(x), np.arange(len(x)), np.arange(0))
+        lag = error = durbin = ()
+    elif all(source is None for source in given.values()):
+        units = _own_units(fitted, data if frame is None else frame, len(x))
+        lag, error, durbin = (m[: len(g)] for m, g in zip(model._matrices, groups, strict=True))
+    else:
+        rows, units = _new_units(fitted, old_x, frame, index, x, weights, kind == "conditional")
+        lag, error, durbin = (tuple(map(rows.matrix, group)) for group in groups)
 
-    y = np.full(len(rows.x), np.nan)
+    all_x, y = np.empty((units.n, x.shape[1])), np.full(units.n, np.nan)
+    kept = np.flatnonzero(units.fitted >= 0)
+    all_x[units.fitted[kept]] = old_x[kept]
+    all_x[units.asked] = x
     if kind == "conditional" and (lag or error):
-        if ((rows.fitted < 0) | (rows.fitted >= len(y))).any():
+        if len(kept) < len(fitted):
             raise InputError('kind="conditional" needs every fitted unit to be in the new weights.')
-        y[rows.fitted] = design.y
-    problem = Problem(y, design.with_lags(rows.x, durbin), lag, error)
-    index = None if frame is None else frame.index
-    return pd.Series(predict(problem, values, kind)[: len(x)], index=index, name=design.response)
+        y[units.fitted] = design.y
+    problem = Problem(y, design.with_lags(all_x, durbin), lag, error)
+    if index is None and len(x) == len(fitted):
+        index = fitted.index
+    return pd.Series(predict(problem, values, kind)[units.asked], index=index, name=design.response)
 
 
 def _own_names(model: "SARAR") -> tuple[str, ...]:
@@ -98,29 +112,32 @@ def _own_names(model: "SARAR") -> tuple[str, ...]:
     return design.names[: len(design.names) - len(design.durbin)]
 
 
-def _weights_for(model: "SARAR", given: Mapping[str, Any], kind: str) -> list[tuple[Weights, ...]]:
+def _weights_for(
+    model: "SARAR", given: Mapping[str, Any], kind: str
+) -> list[tuple[NamedWeights, ...]]:
     """The lag, error and Durbin weights that this kind of prediction uses.
 
     A new matrix replaces the old one wherever the model used that, so a model with W = M or with
     Durbin terms on W needs only the new `lag`.
     """
-    layout = model._layout
-    old = {"lag": layout.lag, "error": layout.error, "durbin_weights": layout.durbin}
-    chosen: dict[str, tuple[Weights, ...]] = {}
-    swaps: list[tuple[sparse.csr_array, Weights]] = []
+    spatial, roles = model._spatial, ("lag", "error", "durbin_weights")
+    old = dict(zip(roles, (spatial.lag, spatial.error, spatial.durbin), strict=True))
+    matrices = {role: m[: len(old[role])] for role, m in zip(roles, model._matrices, strict=True)}
+    chosen: dict[str, tuple[NamedWeights, ...]] = {}
+    swaps: list[tuple[sparse.csr_array, NamedWeights]] = []
     for role, group in old.items():
         if given[role] is not None:
-            chosen[role] = tuple(weights_list(given[role], role)[0])
-            if len(chosen[role]) != len(group.names):
+            chosen[role] = read_weights(given[role], role)
+            if len(chosen[role]) != len(group):
                 raise InputError(
-                    f"{role} holds {len(chosen[role])} weights; the model has {len(group.names)}."
+                    f"{role} holds {len(chosen[role])} weights; the model has {len(group)}."
                 )
-            swaps += zip(group.matrices, chosen[role], strict=True)
+            swaps += zip(matrices[role], chosen[role], strict=True)
 
-    def pick(role: str) -> tuple[Weights, ...]:
+    def pick(role: str) -> tuple[NamedWeights, ...]:
         if role in chosen or not swaps:
-            return chosen.get(role, old[role].weights)
-        found = [[new for was, new in swaps if same_matrix(was, m)] for m in old[role].matrices]
+            return chosen.get(role, old[role])
+        found = [[new for was, new in swaps if same_matrix(was, m)] for m in matrices[role]]
         if not all(found):
             raise InputError(f"This prediction on new weights also needs {role}=.")
         return tuple(matches[0] for matches in found)
@@ -132,29 +149,67 @@ def _weights_for(model: "SARAR", given: Mapping[str, Any], kind: str) -> list[tu
     ]
 
 
-class _Rows(NamedTuple):
-    """The regressors of every unit, the row of each fitted unit, and how to order the weights."""
+class _Units(NamedTuple):
+    """Among the n units of a prediction: where each new row is, and each fitted row or −1."""
 
-    x: FloatArray
+    n: int
+    asked: IntArray
     fitted: IntArray
-    arrange: Callable[[Weights], sparse.csr_array]
 
 
-def _by_position(model: "SARAR", frame: pd.DataFrame, x: FloatArray) -> _Rows:
-    """Weights without ids: `frame` has a row for each unit, and the fitted ones come first."""
-    fitted = np.arange(model._problem.n)
-    return _Rows(x, fitted, lambda w: align(w, frame, model._unit, name="new"))
+def _own_units(fitted: UnitRows, data: Any, count: int) -> _Units:
+    """The fitted units, for which `data` has `count` new rows."""
+    n = len(fitted)
+    if fitted.axis is None:
+        return _Units(n, fitted.locate(data, allow_part=True), np.arange(n))
+    if count != n:
+        raise InputError(f"The weights have {n:,} units, but the data have {count:,}.")
+    return _Units(n, fitted.locate_array(data, "x")[0], np.arange(n))
 
 
-def _by_id(model: "SARAR", frame: pd.DataFrame, x: FloatArray, weights: Weights) -> _Rows:
-    """The rows of `frame`, then the weights' other units with their fitted regressors."""
-    ids = weights.ids
-    asked = match_ids(row_labels(frame, model._unit), ids, what="the new data")
-    known = find_ids(model.units, ids)
-    extra = np.flatnonzero((known >= 0) & ~np.isin(known, asked))
-    order = np.concatenate([asked, known[extra]])
-    row = np.full(len(ids) + 1, -1)
-    row[order] = np.arange(len(order))
-    table = pd.DataFrame(index=ids[order])
-    x = np.vstack([x, model._design.x[extra, : x.shape[1]]])
-    return _Rows(x, row[known], lambda w: align(w, table, name="new"))
+def _new_units(
+    fitted: UnitRows,
+    old_x: FloatArray,
+    frame: pd.DataFrame | None,
+    index: pd.Index | None,
+    x: FloatArray,
+    weights: list[Weights],
+    needs_fitted: bool,
+) -> tuple[UnitRows, _Units]:
+    """The units of new weights: the new rows, and fitted ones for any that those leave out."""
+    units = identity_of(weights[0])
+    if frame is not None and len(x) < len(units) and units.kind is not Kind.POSITIONS:
+        labels, ids = row_labels(frame, fitted.unit), units.labels
+        asked, known = match_ids(labels, ids, what="the new data"), find_ids(fitted.labels, ids)
+        refuse_repeats(ids[asked], "the new data")
+        uses = np.bincount(np.r_[asked, known[known >= 0]], minlength=len(ids))
+        require_every_unit(uses, ids, "the new weights")
+        table = pd.DataFrame(index=ids.rename("id") if units.stated else ids)
+        return UnitRows.of_table(table, None, weights), _Units(len(ids), asked, known)
+    if frame is None:
+        rows = UnitRows.of_arrays(len(x), index, weights)
+    else:
+        rows = UnitRows.of_table(frame, fitted.unit, weights)
+    known = np.arange(0)
+    if needs_fitted and frame is not None and units.labelled:
+        known = find_ids(fitted.labels, rows.labels.unique())
+    elif needs_fitted and len(x) >= len(fitted):
+        known = _fitted_rows(fitted, old_x, rows, x)
+    return rows, _Units(len(x), np.arange(len(x)), known)
+
+
+def _fitted_rows(fitted: UnitRows, old_x: FloatArray, rows: UnitRows, x: FloatArray) -> IntArray:
+    """The fitted rows among new ones that may have no ids: by label, or else the first ones."""
+    first, found = np.arange(len(fitted)), find_rows(fitted.labels, rows.labels)
+    if found is None or np.array_equal(found, first):
+        return first
+    by_label, by_position = (np.allclose(x[at], old_x) for at in (found, first))
+    if by_label != by_position and fitted.unit is None:
+        return found if by_label else first
+    if fitted.unit is not None or not Identity.of_index(rows.labels).counts:
+        return found
+    warn_about_data(
+        "The first rows of the new data are taken for the fitted ones, although their row numbers "
+        "point to others. Give the weights and the rows ids to be sure."
+    )
+    return first

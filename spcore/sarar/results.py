@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from spcore._base.checks import check_option
 from spcore._typing import FloatArray, Seed
 from spcore.exceptions import InputError
-from spcore.inference import HypothesisTest, Result, profile_curve
+from spcore.inference import HypothesisTest, Result, profile_curve, weights_label
 from spcore.sarar import diagnostics, impacts, prediction
 from spcore.sarar.estimation import METHODS
 from spcore.sarar.indirect import condition_number
@@ -121,9 +121,9 @@ class SARARResult(Result):
         Parameters
         ----------
         data
-            New regressors, to which the fitted formula is applied. If the weights have ids, fitted
-            units that `data` leaves out keep their regressors. If not, `data` needs a row for every
-            unit, the fitted ones first.
+            New regressors, to which the fitted formula is applied. Its rows are found by id or by
+            index, in any order, and fitted units that it leaves out keep their regressors. Rows
+            that have only positions must cover every unit, the fitted ones first.
         kind
             "reduced" is S⁻¹Xβ, the mean given the regressors alone, and "trend" is Xβ.
             "conditional" is the best linear predictor of new units from the fitted units'
@@ -175,13 +175,13 @@ class SARARResult(Result):
             np.full(self.nobs, self.estimates[-1]) if self.method == "ml" else v**2,
             covariance,
             self._found.expansion,
-            self.model._arrange(weights, "test"),
+            self.model._rows.align(weights, "test"),
         )
 
     def morans_i(self, weights: Any) -> diagnostics.MoransI:
         """Moran's I of least-squares residuals, with its z score under normality."""
         self._require_least_squares("Moran's I")
-        return diagnostics.morans_i(self.model._problem, self.model._arrange(weights, "test"))
+        return diagnostics.morans_i(self.model._problem, self.model._rows.align(weights, "test"))
 
     def lm_tests(self, weights: Any) -> pd.DataFrame:
         """Lagrange multiplier tests of least squares against an error process, a lag, or both.
@@ -189,7 +189,7 @@ class SARARResult(Result):
         Each "robust" test allows for the other alternative. All assume one variance.
         """
         self._require_least_squares("An LM test")
-        return diagnostics.lm_tests(self.model._problem, self.model._arrange(weights, "test"))
+        return diagnostics.lm_tests(self.model._problem, self.model._rows.align(weights, "test"))
 
     def _require_least_squares(self, what: str) -> None:
         if any(self.model.order):
@@ -232,4 +232,5 @@ class SARARResult(Result):
             lines.append(
                 ("J test", f"chi2({test.df}) = {test.statistic:.3f}, p = {test.p_value:.3f}")
             )
-        return lines + self.model._layout.describe()
+        described = self.model._spatial.distinct
+        return lines + [(weights_label(item.name), item.describe()) for item in described]

@@ -7,6 +7,8 @@ import pandas as pd
 from scipy import sparse
 
 from spcore._base.arrays import real_array
+from spcore._base.checks import warn_about_data
+from spcore._base.identity import Identity, Kind
 from spcore._base.labels import (
     counted,
     describe_labels,
@@ -22,21 +24,25 @@ from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
 
 
-def to_csr(source: Any) -> tuple[sparse.csr_array, pd.Index | None]:
-    """A private canonical copy of the matrix in `source`, and the ids it carries, if any."""
+def to_csr(source: Any) -> tuple[sparse.csr_array, Identity]:
+    """A private canonical copy of the matrix in `source`, and what it says of its units."""
     if sparse.issparse(source):
-        return _from_sparse(source), None
+        return _unlabelled(_from_sparse(source))
     if hasattr(source, "columns"):
         return _from_table(as_frame(source, "Weights"))
     if any(base.__module__.startswith("libpysal.") for base in type(source).__mro__):
         return _from_libpysal(source)
     if isinstance(source, list | tuple) or hasattr(source, "__array__"):
-        return _from_dense(source), None
+        return _unlabelled(_from_dense(source))
     hint = " To load a file, use Weights.read(path)." if _is_path(source) else ""
     raise TypeError(
         "Weights can be a SciPy sparse matrix, an array, a labelled square DataFrame, or a "
         f"libpysal Graph or W, but not {type(source).__name__}.{hint}"
     )
+
+
+def _unlabelled(matrix: sparse.csr_array) -> tuple[sparse.csr_array, Identity]:
+    return matrix, Identity.of_positions(matrix.shape[0])
 
 
 def _is_path(source: Any) -> bool:
@@ -77,7 +83,7 @@ def _from_dense(source: Any) -> sparse.csr_array:
     return canonical(sparse.csr_array((values[linked], columns, indptr), shape=values.shape))
 
 
-def _from_table(table: pd.DataFrame) -> tuple[sparse.csr_array, pd.Index | None]:
+def _from_table(table: pd.DataFrame) -> tuple[sparse.csr_array, Identity]:
     if table.shape[1] == len(table) + 1:
         raise InputError(
             f"The weights table has {counted(len(table), 'row')} and one more column. If column "
@@ -88,28 +94,51 @@ def _from_table(table: pd.DataFrame) -> tuple[sparse.csr_array, pd.Index | None]
     columns = unique_ids(table.columns, "column labels of the weights")
     # pandas numbers an axis that nobody labelled, so such an axis names no units.
     if is_row_numbers(rows) and is_row_numbers(columns) and rows.name is None:
-        return matrix, None
+        return _unlabelled(matrix)
     if (find_ids(rows, columns) < 0).any():
         if is_row_numbers(rows) and rows.name is None:
-            return matrix, columns
+            return matrix, Identity(columns, Kind.STATED)
         if is_row_numbers(columns):
-            return matrix, rows
+            return matrix, Identity(rows, Kind.STATED)
     order = match_ids(rows, columns, what="the weights' row labels", where="the column labels")
-    return canonical(matrix[:, order]), rows
+    if (
+        any(Identity.of_index(axis).counts for axis in (rows, columns))
+        and (np.diff(order) < 0).any()
+    ):
+        warn_about_data(
+            "One axis of the weights table is numbered 0, 1, ... and the other has those numbers "
+            "in another order. Columns were matched to rows by label. If they are in the same "
+            "order, give both the same labels; otherwise name both axes."
+        )
+    return canonical(matrix[:, order]), Identity(rows, Kind.STATED)
 
 
-def _from_libpysal(source: Any) -> tuple[sparse.csr_array, pd.Index | None]:
+def _from_libpysal(source: Any) -> tuple[sparse.csr_array, Identity]:
     if hasattr(source, "adjacency"):
         # A Graph marks an island by a self-loop of weight zero, which `canonical` removes.
         links = source.adjacency
         focal, neighbour = links.index.get_level_values(0), links.index.get_level_values(1)
         ids = unique_ids(source.unique_ids)
-        return from_links(focal, neighbour, real_array(links, "Weights"), ids)
+        matrix = from_links(focal, neighbour, real_array(links, "Weights"), ids)[0]
+        return matrix, _library_identity(ids)
     if not hasattr(source, "sparse"):
         raise TypeError(f"A libpysal {type(source).__name__} is not a weights object.")
     # `sparse` follows `id_order`, whereas `to_sparse()` sorts by label.
-    ids = source.id_order
-    return _from_sparse(source.sparse), None if ids is None else unique_ids(ids)
+    matrix = _from_sparse(source.sparse)
+    if source.id_order is None:
+        return _unlabelled(matrix)
+    ids = unique_ids(source.id_order)
+    # The builders of a W count the table's rows by default, where those of a Graph copy its index.
+    if is_row_numbers(ids):
+        return matrix, Identity(ids, Kind.LIBRARY_COUNT)
+    return matrix, _library_identity(ids)
+
+
+def _library_identity(ids: pd.Index) -> Identity:
+    """The numbers 0 … n − 1 are libpysal's own or a table's; other ids must have been stated."""
+    if ids.dtype.kind in "iu" and is_row_numbers(ids.sort_values()):
+        return Identity(ids.rename(None), Kind.LIBRARY_INDEX)
+    return Identity(ids, Kind.STATED)
 
 
 def canonical(matrix: sparse.csr_array) -> sparse.csr_array:

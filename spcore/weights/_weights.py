@@ -1,7 +1,8 @@
 """The `Weights` class."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any, Self
 
@@ -12,12 +13,14 @@ from scipy import sparse as sps
 
 from spcore._base.arrays import real_array
 from spcore._base.checks import check_option
+from spcore._base.identity import Identity, Kind, counts_from_one, ids_named_by, match_rows
 from spcore._base.labels import counted, describe_labels, is_row_numbers, match_ids, unique_ids
 from spcore._base.tables import as_frame, column
-from spcore._typing import FloatArray
+from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
 from spcore.weights import _builders
 from spcore.weights._convert import canonical, check_values, from_links, to_csr
+from spcore.weights._lag import spatial_lag
 from spcore.weights._points import EARTH_RADIUS_KM, Points, as_points
 from spcore.weights._spectrum import spectral_radius
 
@@ -39,7 +42,8 @@ class Weights:
         libpysal ``Graph`` or ``W``, or other `Weights`. It is copied.
     ids
         One distinct id for each row, in the matrix's order. They replace any that `matrix`
-        carries. Without ids, a cross-section meets the weights by position.
+        carries. If the weights remember the rows of a table, a Series of ids follows those rows.
+        Without ids, a cross-section meets the weights by position.
     allow_negative
         Accept negative weights, which are otherwise taken for a mistake.
 
@@ -51,27 +55,29 @@ class Weights:
     """
 
     _matrix: sps.csr_array
-    _ids: pd.Index | None
-    # The row numbers of the table that unlabelled weights were built from, to notice reordering.
-    _source_rows: pd.Index | None = None
+    _identity: Identity
     _scaling: str | None = None
 
     def __init__(self, matrix: Any, ids: Any = None, *, allow_negative: bool = False) -> None:
         if isinstance(matrix, Weights):
-            self._matrix, self._ids = matrix._matrix, matrix._ids
-            self._source_rows, self._scaling = matrix._source_rows, matrix._scaling
-            allow_negative = True
+            self._matrix, self._identity = matrix._matrix, matrix._identity
+            self._scaling, allow_negative = matrix._scaling, True
         else:
-            self._matrix, self._ids = to_csr(matrix)
+            self._matrix, self._identity = to_csr(matrix)
         if ids is not None:
-            self._ids = self._relabel(unique_ids(ids))
+            self._identity = Identity(self._relabel(ids), Kind.STATED)
         check_values(self._matrix, self.ids, allow_negative)
 
-    def _relabel(self, ids: pd.Index) -> pd.Index:
+    def _relabel(self, given: Any) -> pd.Index:
+        ids, own = unique_ids(given), self._identity
         if len(ids) != self.n:
             raise InputError(f"The weights have {counted(self.n, 'row')} but {len(ids):,} ids.")
-        own = self._ids
-        if own is None or is_row_numbers(own) or own.equals(ids) or not ids.isin(own).all():
+        if isinstance(given, pd.Series) and (own.kind is Kind.ROW_NUMBERS or own.shuffled):
+            rows = Identity.of_index(given.index)
+            order = match_rows(own, rows, what="ids", where="the weights", in_doubt="position")
+            return ids[np.argsort(order)]
+        old = own.ids
+        if is_row_numbers(old) or old.equals(ids) or not ids.isin(old).all():
             return ids
         raise InputError(
             "The matrix already has these ids in another order, and ids= would rename its "
@@ -80,11 +86,21 @@ class Weights:
 
     @classmethod
     def _adopt(
-        cls, matrix: sps.csr_array, ids: pd.Index | None, source_rows: pd.Index | None = None
+        cls,
+        matrix: sps.csr_array,
+        ids: Identity | pd.Index | None,
+        source_rows: pd.Index | None = None,
     ) -> Self:
-        """Wrap a canonical matrix that nobody else holds, without copying it."""
+        """Wrap a canonical matrix that nobody else holds, without copying it.
+
+        Without `ids`, the weights remember `source_rows`, the row numbers of their table.
+        """
         weights = cls.__new__(cls)
-        weights._matrix, weights._ids, weights._source_rows = matrix, ids, source_rows
+        if isinstance(ids, pd.Index):
+            ids = Identity(ids, Kind.STATED)
+        elif ids is None and source_rows is not None:
+            ids = Identity(source_rows, Kind.ROW_NUMBERS)
+        weights._matrix, weights._identity = matrix, ids or Identity.of_positions(matrix.shape[0])
         return weights
 
     @classmethod
@@ -337,12 +353,12 @@ class Weights:
     @property
     def labelled(self) -> bool:
         """Whether the units have ids of their own."""
-        return self._ids is not None
+        return self._identity.labelled
 
     @property
     def ids(self) -> pd.Index:
         """The units' ids in the matrix's order: 0 to n − 1 for unlabelled weights."""
-        return pd.RangeIndex(self.n) if self._ids is None else self._ids.view()
+        return self._identity.ids
 
     @property
     def islands(self) -> pd.Index:
@@ -405,45 +421,72 @@ class Weights:
             matrix.data /= spectral_radius(matrix)
         else:
             matrix.data /= min(abs(matrix).sum(axis=axis).max() for axis in (0, 1))
-        weights = self._adopt(matrix, self._ids, self._source_rows)
+        weights = self._adopt(matrix, self._identity)
         weights._scaling = f"{kind}-normalised" if kind in ("spectral", "minmax") else None
         return weights
 
-    def subset(self, ids: Any) -> Self:
-        """The weights among `ids`, in that order. Rows are not standardised again."""
-        wanted = unique_ids(ids)
+    def subset(self, ids: ArrayLike | pd.Index | pd.Series) -> Self:
+        """The weights among some of the units. Rows are not standardised again.
+
+        Parameters
+        ----------
+        ids
+            The units to keep, in the order wanted. For weights built from a pandas table without
+            ids, pass the index of the rows to keep.
+
+        Returns
+        -------
+        Weights
+            Labelled with those ids.
+        """
+        wanted, own = unique_ids(ids), self._identity
         if len(wanted) == 0 or wanted.dtype.kind == "b":
             raise InputError("subset needs the ids to keep; for a mask, pass weights.ids[mask].")
-        order = match_ids(wanted, self.ids, what="the subset")
-        return self._adopt(take(self._matrix, order), self.ids[order])
+        numbered = isinstance(ids, pd.Index) and not Identity.of_index(ids).stated
+        what = "the subset"
+        known = ids_named_by(own, wanted, what=what, where="the weights", from_index=numbered)
+        order = match_ids(wanted, known, what=what)
+        from_one = numbered and own.stated and counts_from_one(known) and wanted.max() < self.n
+        kept = Identity(known[order], Kind.STATED, from_one or own.cut_from_one)
+        return self._adopt(take(self._matrix, order), kept)
 
     def symmetrize(self) -> Self:
         """Weights in which every link is mutual, with the larger of its two values."""
         forward, back = self._matrix, self._matrix.T.tocsr()
         if (forward.data < 0).any():
             raise InputError("symmetrize is not defined for negative weights.")
-        return self._adopt(canonical(forward.maximum(back)), self._ids, self._source_rows)
+        return self._adopt(canonical(forward.maximum(back)), self._identity)
 
     def without_diagonal(self) -> Self:
         """The weights with no unit its own neighbour. Rows are not standardised again."""
         matrix = self._matrix - sps.diags_array(self._matrix.diagonal(), format="csr")
-        return self._adopt(canonical(matrix), self._ids, self._source_rows)
+        return self._adopt(canonical(matrix), self._identity)
 
-    def lag(self, values: Any) -> Any:
-        """The spatial lag W·values. A Series or DataFrame meets labelled weights by its index."""
-        array = real_array(values, "values")
-        if array.ndim not in (1, 2) or len(array) != self.n:
-            raise InputError(f"values must have {self.n:,} rows, but has shape {array.shape}.")
-        if not isinstance(values, pd.Series | pd.DataFrame):
-            return self._matrix @ array
-        matrix = self._matrix
-        if self.labelled:
-            labels = unique_ids(values.index, "ids in the index of values")
-            matrix = take(matrix, match_ids(labels, self.ids, what="the index of values"))
-        lagged = matrix @ array
-        if isinstance(values, pd.Series):
-            return pd.Series(lagged, values.index, name=values.name)
-        return pd.DataFrame(lagged, values.index, values.columns)
+    def lag(
+        self,
+        values: ArrayLike | pd.Series | pd.DataFrame,
+        *,
+        unit: Hashable | ArrayLike | None = None,
+        time: Hashable | ArrayLike | None = None,
+    ) -> Any:
+        """The spatial lag W·values, of a cross-section or within each period of a long panel.
+
+        Parameters
+        ----------
+        values
+            An array in the weights' order, or a Series or table, which meets the weights as a
+            model's data do. An index of two levels, unit and period, makes it a panel.
+        unit, time
+            Each row's id and period: the name of a column or index level, or one label a row.
+            Columns named here are left out of the result.
+
+        Returns
+        -------
+        ndarray, Series or DataFrame
+            In the order of `values` and on its index. The lag is NaN where a neighbour's value is
+            missing, or the neighbour has no row in that period.
+        """
+        return spatial_lag(self._matrix, self._identity, values, unit, time)
 
     def to_edges(self) -> pd.DataFrame:
         """The links as a table with the columns from, to and weight."""
@@ -461,6 +504,25 @@ def as_weights(source: Any, name: str = "lag") -> Weights:
         raise type(error)(f"{name}: {error}") from None
 
 
-def take(matrix: sps.csr_array, order: Any) -> sps.csr_array:
-    """The rows and columns at the positions `order`."""
+def identity_of(weights: Weights) -> Identity:
+    """What the weights know of their units."""
+    return weights._identity
+
+
+def shared_matrix(weights: Weights) -> sps.csr_array:
+    """The weights' own matrix, not a copy: do not change it."""
+    return weights._matrix
+
+
+def relabelled(weights: Weights, ids: pd.Index) -> Weights:
+    """The same weights under other ids, which are known to be right."""
+    renamed = copy(weights)
+    renamed._identity = Identity(ids, Kind.STATED)
+    return renamed
+
+
+def take(matrix: sps.csr_array, order: IntArray) -> sps.csr_array:
+    """The rows and columns at the positions `order`; the matrix itself if that changes nothing."""
+    if np.array_equal(order, np.arange(matrix.shape[0])):
+        return matrix
     return canonical(matrix[order][:, order])

@@ -4,13 +4,21 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from spcore._base.labels import match_ids
-from spcore._data import align, weights_list
+from spcore._data import UnitRows, read_weights
 from spcore.exceptions import DataWarning, InputError
 from spcore.weights import Weights
 
 MATRIX = np.arange(16.0).reshape(4, 4) * (1 - np.eye(4))
 IDS = [1001, 1003, 12005, 13007]
 ORDER = [2, 0, 3, 1]
+
+
+def align(weights, frame, unit=None):
+    return UnitRows.of_table(frame, unit).align(weights, "lag")
+
+
+def names(source, role):
+    return [item.name for item in read_weights(source, role)]
 
 
 @pytest.mark.parametrize(
@@ -40,6 +48,13 @@ def test_a_multiindex_matches_tuples():
         (["AL "], ["AL"], "spaces"),
         (["al"], ["AL"], "capitals"),
         ([1.5], [1, 2], r"not in the weights: 1\.5"),
+        ([True], [0, 1], "not in the weights: True"),
+        ([True, "a"], [1, "a"], "not in the weights: True"),
+        ([2.0**53], [2**53, 2**53 + 1], "cannot hold such long ids"),
+        ([2**53 + 1], [2.0**53, 1.0], "cannot hold such long ids"),
+        (np.float32([2**24 + 1]), [2**24, 5], "cannot hold such long ids"),
+        (["01/02/2020"], pd.to_datetime(["2020-01-02", "2020-02-01"]), "'01/02/2020'"),
+        (range(3), [1, 2, 3], "may count from 1"),
         (["a"], range(3), "row numbers 0 to 2"),
         (pd.Series([1001, None], index=["p", "q"]), IDS, "missing in 1 row: 'q'"),
     ],
@@ -65,7 +80,9 @@ def test_rows_and_units_must_pair_off(matrix, labels, message):
 
 def test_unlabelled_weights_go_by_position():
     frame = pd.DataFrame({"fips": IDS}).iloc[ORDER]
-    assert_array_equal(align(MATRIX, frame).toarray(), MATRIX)
+    assert_array_equal(align(MATRIX, frame.reset_index()).toarray(), MATRIX)
+    with pytest.warns(DataWarning, match="by position"):
+        assert_array_equal(align(MATRIX, frame).toarray(), MATRIX)
     with pytest.warns(DataWarning, match="by position") as caught:
         assert_array_equal(align(MATRIX, frame, "fips").toarray(), MATRIX)
     assert caught[0].filename == __file__
@@ -84,8 +101,8 @@ def test_weights_built_from_a_table_follow_its_rows_when_it_is_sorted():
 
 
 def test_weights_lists_name_their_parameters():
-    assert weights_list(None, "lag") == ([], [])
-    assert weights_list(MATRIX.tolist(), "lag")[1] == ["lag"]
-    assert weights_list([MATRIX], "error")[1] == ["error[1]"]
+    assert names(None, "lag") == []
+    assert names(MATRIX.tolist(), "lag") == ["lag"]
+    assert names([MATRIX], "error") == ["error[1]"]
     with pytest.raises(InputError, match=r"^lag\[2\]: The weights are negative"):
-        weights_list([MATRIX, -MATRIX], "lag")
+        read_weights([MATRIX, -MATRIX], "lag")

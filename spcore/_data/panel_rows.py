@@ -1,0 +1,234 @@
+"""The map between a panel's rows, or wide tables, and its grid of units by periods."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from spcore._base.checks import warn_about_data
+from spcore._base.identity import find_rows, ids_named_by, index_of
+from spcore._base.labels import describe_labels, factorize_labels, find_ids, match_ids, plain_index
+from spcore._base.tables import column
+from spcore._data.axes import (
+    ArrayAxis,
+    WideAxes,
+    column_labels,
+    is_in_order,
+    is_positional,
+    warn_of_mixed_weights,
+)
+from spcore._data.grid import PanelGrid, panel_grid
+from spcore._data.periods import order_periods
+from spcore._data.spatial import SpatialTerms
+from spcore._typing import BoolArray, FloatArray, IntArray
+from spcore.exceptions import InputError
+from spcore.weights import Weights, identity_of, relabelled
+
+T = TypeVar("T")
+
+
+def named_by(weights: Weights, names: pd.Index, what: str, name: str) -> Weights:
+    """The weights with the ids by which `names`, the distinct ids of a long table, call them."""
+    ids = ids_named_by(identity_of(weights), names, what=what, where=f"the {name} weights")
+    return weights if ids.equals(weights.ids) else relabelled(weights, ids)
+
+
+def check_same_numbering(first: Weights, other: Weights, name: str) -> None:
+    """Warn if the positions of `other` could as well be those of `first` as its ids."""
+    if is_positional(identity_of(other)) and first.n == other.n:
+        found = find_rows(first.ids, other.ids)
+        if found is not None and not is_in_order(found):
+            warn_of_mixed_weights(name)
+
+
+@dataclass(frozen=True, eq=False)
+class PanelRows:
+    """A grid, and the long table or the `axes` of the wide arrays that were laid on it."""
+
+    grid: PanelGrid
+    frame: pd.DataFrame | None = None
+    unit: Hashable = None
+    time: Hashable = None
+    axes: WideAxes | None = None
+
+    @classmethod
+    def of_table(
+        cls,
+        frame: pd.DataFrame,
+        unit: Hashable,
+        time: Hashable,
+        ids: pd.Index | None,
+        *,
+        allow_absent_units: bool = False,
+    ) -> Self:
+        """Place each row by its period and its unit, one of `ids` or of those that occur."""
+        grid = panel_grid(frame, unit, time, ids, allow_absent_units=allow_absent_units)
+        return cls(grid, frame.copy(deep=False), unit, time)
+
+    @classmethod
+    def of_axes(cls, axes: WideAxes, units: pd.Index, present: BoolArray | None = None) -> Self:
+        """The grid of wide arrays. `units` and `present` are in the model's order."""
+        if present is None:
+            present = np.ones((len(axes.rows), len(axes.columns)), bool)
+        cells = np.nonzero(present)
+        row = np.full(present.shape, -1)
+        row[cells] = np.arange(len(cells[0]))
+        labels = units.rename("unit"), axes.columns.labels.rename("time")
+        return cls(PanelGrid(*labels, row, *cells, True, ()), axes=axes)
+
+    @property
+    def units(self) -> pd.Index:
+        return self.grid.units
+
+    def column(self, name: Hashable, role: str) -> pd.Series:
+        """The table's column `name`, which the argument `role` asked for."""
+        if self.frame is None:
+            raise InputError(
+                f"A model made from arrays has no column {name!r}: give labels by unit."
+            )
+        return column(self.frame, name, role)
+
+    def without_columns(self) -> Self:
+        """The same map, holding on to nothing of the table but its index."""
+        return self if self.frame is None else replace(self, frame=self.frame.iloc[:, :0].copy())
+
+    def to_grid(self, values: np.ndarray, fill: float = np.nan) -> np.ndarray:
+        """Values by row of the table as an (n, T, …) array, with `fill` in the absent cells."""
+        cells = values.take(self.grid.row, axis=0)
+        if not self.grid.balanced:
+            cells[self.grid.row < 0] = fill
+        return cells
+
+    def to_rows(self, cells: FloatArray, name: str) -> Any:
+        """A Series like the table, or an array like the wide ones with NaN in the absent cells."""
+        grid, values = self.grid, cells.reshape(self.grid.shape)
+        if self.frame is not None:
+            rows = values[grid.unit_index, grid.period_index]
+            return pd.Series(rows, self.frame.index, name=name)
+        assert self.axes is not None
+        return self.axes.to_caller(np.where(grid.row >= 0, values, np.nan))
+
+    def cell_labels(self, units: IntArray, periods: IntArray) -> pd.MultiIndex:
+        """The (unit, period) labels of cells given by position."""
+        return pd.MultiIndex.from_arrays([self.grid.units[units], self.grid.periods[periods]])
+
+    def naming_cells(self, read: Callable[[pd.DataFrame], T], frame: pd.DataFrame) -> T:
+        """``read(frame)``, with any faulty rows named by unit and period."""
+        try:
+            return read(frame)
+        except InputError:
+            cells = self.cell_labels(self.grid.unit_index, self.grid.period_index)
+            levels = [name for name in frame.index.names if name and name not in frame.columns]
+            try:
+                read(frame.reset_index(levels).set_axis(cells.set_names([None, None])))
+            except InputError as named:
+                raise named from None
+            raise
+
+    def period_positions(self, keys: pd.Index, where: str) -> IntArray:
+        """The position in `keys` of each period. The columns of arrays also answer to 0 … T − 1."""
+        periods = self.grid.periods
+        if self.axes is not None and find_rows(periods, keys) is None:
+            periods = pd.Index(np.argsort(self.axes.columns.place))
+        return match_ids(periods, keys, what="the data's periods", where=where)
+
+    def require_consecutive(self, purpose: str) -> None:
+        """Raise unless a table's periods follow one another. Of wide tables, only warn."""
+        if self.axes is None:
+            self.grid.require_consecutive(purpose)
+            return
+        columns = self.axes.columns
+        if not is_in_order(columns.place):
+            warn_about_data(
+                f"The columns are not in the order of time, and were put in it for {purpose}: "
+                f"{describe_labels(columns.labels)}. To keep their order, pass arrays."
+            )
+        elif len(gaps := _time_order(columns.given.labels)[1]):
+            warn_about_data(
+                f"The columns are taken to be evenly spaced for {purpose}, but there is a gap "
+                f"after {describe_labels(columns.labels[gaps])}. If that is meant, pass arrays."
+            )
+
+    def same_cells(self, frame: pd.DataFrame) -> Self:
+        """The rows of a later table, which must fill the same cells."""
+        old = self.grid
+        grid = panel_grid(frame, self.unit, self.time, old.units, allow_absent_units=True)
+        times = column(frame, self.time, "time")
+        period = match_ids(times, old.periods, what=f'data["{self.time}"]', where="the fit")
+        row = np.full(old.shape, -1)
+        row[grid.unit_index, period] = np.arange(len(frame))
+        if (differing := (row >= 0) != (old.row >= 0)).any():
+            raise InputError(
+                "New data need a row for each fitted unit and period, and no other, since every "
+                "response depends on its neighbours. They differ at "
+                f"{old.describe_cells(differing)}."
+            )
+        grid = replace(old, row=row, unit_index=grid.unit_index, period_index=period)
+        return replace(self, grid=grid, frame=frame)
+
+
+def read_long(
+    frame: pd.DataFrame,
+    unit: Hashable,
+    time: Hashable,
+    spatial: SpatialTerms,
+    *,
+    allow_absent_units: bool = False,
+) -> tuple[PanelRows, SpatialTerms]:
+    """The rows of a long table in the first weights' order, and weights with the table's ids."""
+    what, ids = f'data["{unit}"]', None
+    if not all(identity_of(w).stated or identity_of(w).counts for w in spatial.weights):
+        names = factorize_labels(column(frame, unit, "unit"), what)[1]
+        spatial = spatial.map(lambda weights, name: named_by(weights, names, what, name))
+    for weights in spatial.distinct[0].listed if spatial.distinct else ():
+        if ids is None or weights.ids.equals(ids):
+            ids = weights.ids
+        elif (new := find_ids(weights.ids, ids) < 0).any():
+            ids = ids.append(weights.ids[new])
+    for item in spatial.distinct[1:]:
+        check_same_numbering(spatial.weights[0], item.weights, item.name)
+    return PanelRows.of_table(
+        frame, unit, time, ids, allow_absent_units=allow_absent_units
+    ), spatial
+
+
+def wide_axes(tables: tuple[Any, ...], spatial: SpatialTerms) -> WideAxes:
+    """The axes of (n, T) `tables`, held in the first weights' order and in the order of time."""
+    shapes = [np.shape(table) for table in tables]
+    n, periods = next((shape[:2] for shape in shapes if len(shape) >= 2), (0, 0))
+    if 0 in (n, periods):
+        raise InputError(f"y and x must have shapes (n, T) and (n, T, k), not {shapes[0]}.")
+    wide = [t for t in tables if isinstance(t, pd.DataFrame) and t.shape == (n, periods)]
+    first = wide[0] if wide else None
+    rows = ArrayAxis.of(n, index_of(first), spatial.weights)
+    if spatial.distinct:
+        rows = rows.in_order_of(spatial.weights[0], spatial.distinct[0].name)
+    return WideAxes(rows, period_axis(first, periods))
+
+
+def period_axis(table: Any, periods: int) -> ArrayAxis:
+    """The columns of a wide table, held in the order of time if their labels show it."""
+    axis = ArrayAxis.of(periods, column_labels(table))
+    return replace(axis, place=np.argsort(_time_order(axis.given.labels)[0]))
+
+
+def _time_order(columns: pd.Index) -> tuple[IntArray, IntArray]:
+    """The order of the periods and the places followed by a gap; as they stand, if unknown."""
+    if columns.nlevels == 1 and columns.is_unique and not columns.hasnans:
+        order, known, gaps = order_periods(plain_index(columns), columns.dtype)
+        if known:
+            return order, gaps
+    return np.arange(len(columns)), np.arange(0)
+
+
+def on_axis(spatial: SpatialTerms, rows: ArrayAxis, units: pd.Index) -> SpatialTerms:
+    """The weights with `units`, the labels of the model's positions, as their ids."""
+    first = spatial.weights[0] if spatial.distinct else None
+
+    def named(weights: Weights, name: str) -> Weights:
+        found = rows.place if weights is first else rows.positions(weights, name)
+        return relabelled(weights, units[rows.place[np.argsort(found)]])
+
+    return spatial.map(named)

@@ -1,0 +1,224 @@
+"""The map between a cross-section's rows and the model's order, which also labels its outputs."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from spcore._base.identity import Identity, Kind, find_rows, index_of, look_up, match_rows
+from spcore._base.labels import (
+    counted,
+    describe_labels,
+    factorize_labels,
+    is_row_numbers,
+    match_ids,
+    sort_order,
+)
+from spcore._base.tables import column
+from spcore._data.axes import ArrayAxis, is_in_order, is_positional, warn_of_mixed_weights
+from spcore._data.design import Design, array_design
+from spcore._data.spatial import NamedWeights, weights_matrix
+from spcore._typing import IntArray
+from spcore.exceptions import InputError
+from spcore.weights import Weights, as_weights, identity_of, take
+
+
+def row_labels(frame: pd.DataFrame, unit: Hashable | None) -> pd.Index:
+    """The ids of a cross-section's rows: the `unit` column, or else the index."""
+    if unit is None:
+        return frame.index
+    ids = column(frame, unit, "unit")
+    if ids.hasnans:
+        factorize_labels(ids, f'data["{unit}"]')
+    return pd.Index(ids, copy=True)
+
+
+@dataclass(frozen=True, eq=False)
+class UnitRows:
+    """The caller's rows, one for each unit.
+
+    Attributes
+    ----------
+    index, labels : the rows' index, and their ids, which are in the column `unit` or in the index.
+    anchor : what the model's first weights with labels, or else its first, know of the units.
+    axis : for a model made from arrays, their first axis.
+    order : the caller's row at each position of the model.
+    """
+
+    index: pd.Index
+    labels: pd.Index
+    unit: Hashable | None
+    anchor: Identity
+    axis: ArrayAxis | None
+    order: IntArray
+
+    @classmethod
+    def of_table(
+        cls, frame: pd.DataFrame, unit: Hashable | None, weights: Sequence[Weights] = ()
+    ) -> Self:
+        """The rows of a table, held in its order."""
+        index, n = frame.index.copy(), len(frame)
+        labels = index if unit is None else row_labels(frame, unit)
+        return cls(index, labels, unit, _anchor(weights, n), None, np.arange(n))
+
+    @classmethod
+    def of_arrays(cls, n: int, index: pd.Index | None, weights: Sequence[Weights] = ()) -> Self:
+        """The rows of arrays, with the index of the first that has one."""
+        axis = ArrayAxis.of(n, None if index is None else index.copy(), weights)
+        labels = axis.given.labels
+        return cls(labels, labels, None, _anchor(weights, n), axis, np.arange(n))
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    @property
+    def place(self) -> IntArray:
+        """Where the model holds each of the caller's rows."""
+        return np.argsort(self.order)
+
+    def in_fixed_order(self) -> Self:
+        """The rows held in an order that does not depend on the caller's: by id, or as weights."""
+        if self.axis is None and self.anchor.labelled:
+            return replace(self, order=sort_order(self.labels))
+        known = self.index if self.axis is None else self.axis.known.labels
+        found = find_rows(known, self.anchor.labels)
+        by_position = self.axis is None and is_row_numbers(known)
+        if found is None or by_position or self.anchor.kind in (Kind.POSITIONS, Kind.LIBRARY_COUNT):
+            return self
+        return replace(self, order=np.argsort(found))
+
+    def matrix(self, named: NamedWeights) -> sparse.csr_array:
+        """The checked matrix of a model's weights, in the caller's order."""
+        return self.align(named.weights, named.name)
+
+    def align(self, source: Any, name: str) -> sparse.csr_array:
+        """`matrix`, for anything that makes weights."""
+        weights = as_weights(source, name)
+        return take(weights_matrix(weights, name), self._positions(weights, name))
+
+    def _positions(self, weights: Weights, name: str) -> IntArray:
+        if self.axis is not None:
+            return self.axis.positions(weights, name)
+        units, unit = identity_of(weights), self.unit
+        what = "the index of data" if unit is None else f'data["{unit}"]'
+        if not units.stated:
+            if weights.n != len(self):
+                raise InputError(
+                    f"The {name} weights have {counted(weights.n, 'unit')}, but the data have "
+                    f"{counted(len(self), 'row')}. Weights without ids meet the rows by position."
+                )
+            if unit is not None:
+                refuse_repeats(self.labels, what)
+        if is_positional(units) and self.anchor.labelled:
+            others = find_rows(self.labels, self.anchor.labels)
+            if others is not None and len(others) == len(self.anchor) and not is_in_order(others):
+                warn_of_mixed_weights(name)
+        try:
+            return match_rows(
+                units,
+                Identity.of_index(self.index),
+                column=None if unit is None else self.labels,
+                what=what,
+                where=f"the {name} weights",
+            )
+        except InputError as error:
+            hint = " If a column holds the ids, name it with unit=." if unit is None else ""
+            raise InputError(f"{error}{hint}") from None
+
+    def locate(self, frame: pd.DataFrame, *, allow_part: bool = False) -> IntArray:
+        """Which of these rows each row of a later table is.
+
+        With `allow_part`, a table whose labels say which units it holds may leave some out.
+        """
+        labels, anchor, what = row_labels(frame, self.unit), self.anchor, "the new data"
+        own, new = Identity.of_index(self.labels), Identity.of_index(labels)
+        # Row numbers that the weights followed are as good as ids.
+        followed = anchor.kind not in (Kind.POSITIONS, Kind.LIBRARY_COUNT)
+        followed &= is_row_numbers(anchor.labels) and own.shuffled
+        if self.unit is not None or followed or (anchor.stated and is_row_numbers(anchor.labels)):
+            own, new = Identity(self.labels, Kind.STATED), Identity(labels, Kind.STATED)
+        elif anchor.labelled:
+            own = Identity(self.labels, Kind.STATED)
+        if len(labels) == len(self):
+            where = "the model's data"
+            return match_rows(own, new, what=what, where=where, strict=anchor.labelled)
+        says_which = not new.counts or anchor.kind not in (Kind.POSITIONS, Kind.ROW_NUMBERS)
+        if not (allow_part and says_which and self.labels.is_unique):
+            raise InputError(
+                f"The new data have {counted(len(labels), 'row')}, but the weights link "
+                f"{len(self):,} units and each needs one."
+            )
+        found = match_ids(labels, self.labels, what=what)
+        refuse_repeats(self.labels[found], what)
+        return found
+
+    def locate_array(self, values: Any, what: str) -> tuple[IntArray, pd.Index]:
+        """`locate` for the later arrays of a model made from arrays, and an index for outputs."""
+        index = index_of(values)
+        if self.axis is None or index is None:
+            return np.arange(len(self)), self.index
+        return self.axis.like(index, what, later=True).place, index
+
+    def gather(
+        self, values: Any, what: str, in_doubt: Literal["position", "label"] = "position"
+    ) -> IntArray:
+        """Where each of these rows is in `values`, which may be labelled by index or by id."""
+        index = index_of(values)
+        if index is None or len(index) != len(self):
+            return np.arange(len(self))
+        if self.axis is not None:
+            return np.argsort(self.locate_array(values, what)[0])
+        other, own = Identity.of_index(index), Identity.of_index(self.index)
+        has_ids = self.unit is not None and find_rows(index, self.labels) is not None
+        if has_ids and (index.name == self.unit or find_rows(index, self.index) is None):
+            own, other = Identity(self.labels, Kind.STATED), Identity(index, Kind.STATED)
+        found = match_rows(own, other, what=what, where="the data", strict=False, in_doubt=in_doubt)
+        return np.argsort(found)
+
+    def series(self, values: np.ndarray, name: str) -> pd.Series:
+        """Values in the model's order, indexed like the data so that they can become a column."""
+        return pd.Series(values[self.place], index=self.index, name=name)
+
+
+def _anchor(weights: Sequence[Weights], n: int) -> Identity:
+    known = [*map(identity_of, weights), Identity.of_positions(n)]
+    return min(known, key=lambda units: (not units.labelled, is_positional(units)))
+
+
+def read_arrays(
+    y: Any, x: Any, names: Sequence[str] | None, weights: Sequence[Weights], **options: bool
+) -> tuple[Design, UnitRows]:
+    """The design and the rows of a cross-section of arrays; `options` go to `array_design`."""
+    index, other = index_of(y), index_of(x)
+    if index is None:
+        index = other
+    elif other is not None and all(Identity.of_index(side).stated for side in (index, other)):
+        found = find_rows(index, other) if len(index) == len(other) else None
+        x = x if found is None else x.iloc[found].set_axis(index)
+    design = array_design(y, x, names, **options)
+    return design, UnitRows.of_arrays(len(design.y), index, weights)
+
+
+def refuse_repeats(labels: pd.Index, what: str) -> None:
+    """Raise if a unit appears twice."""
+    if not labels.is_unique:
+        repeated = labels[labels.duplicated()].unique()
+        raise InputError(
+            f"Units appear more than once: {what} repeats {describe_labels(repeated)}."
+        )
+
+
+def by_label(values: Any, labels: pd.Index, what: str) -> Any:
+    """A Series or mapping as a Series in the order of `labels`; anything else as it is."""
+    if isinstance(values, Mapping):
+        values = pd.Series(values)
+        rows = Identity(values.index, Kind.STATED)
+    elif isinstance(values, pd.Series):
+        rows = Identity.of_index(values.index)
+    else:
+        return values
+    refuse_repeats(values.index, what)
+    return values.iloc[look_up(labels, rows, what="the panel", where=what)]
