@@ -88,7 +88,7 @@ class ArrayAxis:
         if len(units) != len(self):
             raise InputError(
                 f"The {name} weights have {counted(weights.n, 'unit')}, but the data have "
-                f"{len(self):,}. The first axis of y must run over the units."
+                f"{len(self):,}."
             )
         if not is_positional(units):
             if units.kind is self.known.kind or self.given.kind is Kind.POSITIONS:

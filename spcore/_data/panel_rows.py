@@ -9,7 +9,14 @@ import pandas as pd
 
 from spcore._base.checks import warn_about_data
 from spcore._base.identity import find_rows, ids_named_by, index_of
-from spcore._base.labels import describe_labels, factorize_labels, find_ids, match_ids, plain_index
+from spcore._base.labels import (
+    counted,
+    describe_labels,
+    factorize_labels,
+    find_ids,
+    match_ids,
+    plain_index,
+)
 from spcore._base.tables import column
 from spcore._data.axes import (
     ArrayAxis,
@@ -200,6 +207,13 @@ def wide_axes(tables: tuple[Any, ...], spatial: SpatialTerms) -> WideAxes:
     n, periods = next((shape[:2] for shape in shapes if len(shape) >= 2), (0, 0))
     if 0 in (n, periods):
         raise InputError(f"y and x must have shapes (n, T) and (n, T, k), not {shapes[0]}.")
+    for item in spatial.distinct:
+        for weights in item.listed:
+            if weights.n != n:
+                raise InputError(
+                    f"The {item.name} weights have {counted(weights.n, 'unit')}, but y has "
+                    f"{counted(n, 'row')}. It must have shape (n, T)."
+                )
     wide = [t for t in tables if isinstance(t, pd.DataFrame) and t.shape == (n, periods)]
     first = wide[0] if wide else None
     rows = ArrayAxis.of(n, index_of(first), spatial.weights)

@@ -122,7 +122,10 @@ def read_spatial(
     )
     if durbin is None or durbin is False:
         if durbin_weights is not None:
-            raise InputError("durbin_weights needs durbin=True, or a list of terms to lag.")
+            raise InputError(
+                "durbin_weights needs durbin=True, or a list of terms to lag: it has no use "
+                "without durbin."
+            )
         return SpatialTerms(lags, errors, (), None)
     own = read_weights(durbin_weights, "durbin_weights", by_period)
     return SpatialTerms(lags, errors, own or lags or errors, durbin)

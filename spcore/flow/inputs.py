@@ -284,9 +284,12 @@ def _axes(network: Network, tables: tuple[Any, ...]) -> WideAxes:
         return ArrayAxis.of(weights.n, index, [weights]).in_order_of(weights, role)
 
     rows, columns = axis(network.destination, index_of(wide), "destination"), column_labels(wide)
-    shared = network.origin is network.destination
-    if shared and columns is not None and find_rows(columns, rows.given.labels) is not None:
-        return WideAxes(rows, rows.like(columns, "the transpose of y"))
+    if columns is not None and network.origin is network.destination:
+        # Where the weights cannot place the origins, they are the destinations of the same labels.
+        units = identity_of(network.origin)
+        unplaced = is_positional(units) or find_rows(columns, units.labels) is None
+        if unplaced and find_rows(columns, rows.given.labels) is not None:
+            return WideAxes(rows, rows.like(columns, "the transpose of y"))
     return WideAxes(rows, axis(network.origin, columns, "origin"))
 
 
