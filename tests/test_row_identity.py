@@ -156,6 +156,13 @@ def test_filtered_tables_in_order_need_no_warning(setup):
             assert_same(setup.model(ROUTES[route](places), data).fit(), expected)
 
 
+@over(PANELS)
+def test_weights_built_from_one_period_of_the_table_follow_its_rows(setup):
+    data = shuffled(setup.data.join(setup.places, on="unit")).reset_index(drop=True)
+    weights = nearest(data[data["year"] == 1985])
+    assert_same(setup.model(weights, data).fit(), reference_fit(setup.name))
+
+
 def labelled_arrays(setup):
     """y and x labelled by id and period, each in its own order."""
     ids = setup.places["id"].to_numpy()

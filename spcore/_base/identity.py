@@ -206,7 +206,7 @@ def _match_by_id(ids: pd.Index, labels: pd.Index, what: str, where: str) -> IntA
     uses = np.bincount(order, minlength=len(ids))
     if uses.max() > 1:
         raise InputError(
-            f"There must be one row for each unit, but {what} repeats "
+            f"A cross-section has one row for each unit, but {what} repeats "
             f"{counted(int((uses > 1).sum()), 'id')}: {describe_labels(ids[uses > 1])}."
         )
     require_every_unit(uses, ids, where)

@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 
 from spcore._base.checks import warn_about_data
-from spcore._base.identity import find_rows, ids_named_by, index_of
+from spcore._base.identity import Kind, find_rows, ids_named_by, index_of
 from spcore._base.labels import (
     counted,
     describe_labels,
     factorize_labels,
     find_ids,
+    is_row_numbers,
     match_ids,
     plain_index,
+    unique_ids,
 )
 from spcore._base.tables import column
 from spcore._data.axes import (
@@ -188,6 +190,7 @@ def read_long(
     what, ids = f'data["{unit}"]', None
     if not all(identity_of(w).stated or identity_of(w).counts for w in spatial.weights):
         names = factorize_labels(column(frame, unit, "unit"), what)[1]
+        spatial = spatial.map(lambda weights, _: _of_one_period(weights, frame, unit, time))
         spatial = spatial.map(lambda weights, name: named_by(weights, names, what, name))
     for weights in spatial.distinct[0].listed if spatial.distinct else ():
         if ids is None or weights.ids.equals(ids):
@@ -199,6 +202,23 @@ def read_long(
     return PanelRows.of_table(
         frame, unit, time, ids, allow_absent_units=allow_absent_units
     ), spatial
+
+
+def _of_one_period(
+    weights: Weights, frame: pd.DataFrame, unit: Hashable, time: Hashable
+) -> Weights:
+    """Weights that were built from one period's rows of this table, with those rows' ids."""
+    units = identity_of(weights)
+    # The numbers 0 … n − 1 could be those of any table.
+    if units.kind is not Kind.ROW_NUMBERS or is_row_numbers(units.labels.sort_values()):
+        return weights
+    found = find_rows(units.labels, frame.index)
+    if found is None:
+        return weights
+    periods = column(frame, time, "time").factorize()[0]
+    if not np.array_equal(np.sort(found), np.flatnonzero(periods == periods[found[0]])):
+        return weights
+    return relabelled(weights, unique_ids(column(frame, unit, "unit").iloc[found]))
 
 
 def wide_axes(tables: tuple[Any, ...], spatial: SpatialTerms) -> WideAxes:

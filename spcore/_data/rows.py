@@ -142,13 +142,15 @@ class UnitRows:
             own, new = Identity(self.labels, Kind.STATED), Identity(labels, Kind.STATED)
         elif anchor.labelled:
             own = Identity(self.labels, Kind.STATED)
+        if self.unit is not None or anchor.labelled:
+            refuse_repeats(labels, what)
         if len(labels) == len(self):
             where = "the model's data"
             return match_rows(own, new, what=what, where=where, strict=anchor.labelled)
         says_which = not new.counts or anchor.kind not in (Kind.POSITIONS, Kind.ROW_NUMBERS)
         if not (allow_part and says_which and self.labels.is_unique):
             raise InputError(
-                f"The new data have {counted(len(labels), 'row')}, but the weights link "
+                f"The new table has {counted(len(labels), 'row')}, but the weights link "
                 f"{len(self):,} units and each needs one."
             )
         found = match_ids(labels, self.labels, what=what)
@@ -206,9 +208,7 @@ def refuse_repeats(labels: pd.Index, what: str) -> None:
     """Raise if a unit appears twice."""
     if not labels.is_unique:
         repeated = labels[labels.duplicated()].unique()
-        raise InputError(
-            f"Units appear more than once: {what} repeats {describe_labels(repeated)}."
-        )
+        raise InputError(f"Units appear more than once in {what}: {describe_labels(repeated)}.")
 
 
 def by_label(values: Any, labels: pd.Index, what: str) -> Any:

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from reference import probit as reference
 from spcore import Probit, Weights
-from spcore.exceptions import InputError, TooLargeError
+from spcore.exceptions import DataWarning, InputError, TooLargeError
 
 
 @pytest.mark.parametrize("at", ["average", "mean"])
@@ -77,8 +77,10 @@ def test_new_regressors_meet_the_units_by_id(sample):
 
 def test_without_ids_a_reset_index_goes_by_position(sample):
     data = sample.data.set_axis(np.random.default_rng(0).permutation(len(sample.y)))
-    fit = Probit("y ~ a + b", data, lag=sample.dense()[0]).fit(draws=2)
-    assert_allclose(fit.predict(data.reset_index(drop=True)), fit.predict())
+    with pytest.warns(DataWarning, match="by position"):
+        fit = Probit("y ~ a + b", data, lag=sample.dense()[0]).fit(draws=2)
+    with pytest.warns(DataWarning, match="by position"):
+        assert_allclose(fit.predict(data.reset_index(drop=True)), fit.predict())
     assert_allclose(fit.predict(data[::-1]), fit.predict()[::-1])
 
 
