@@ -1,6 +1,6 @@
 """The response and regressors of a model, from a formula or from arrays."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,15 +11,25 @@ from spcore._base.arrays import float_array
 from spcore._base.containers import to_pandas
 from spcore._base.labels import counted, describe_labels
 from spcore._base.tables import as_frame, suggest
-from spcore._data import formula as formulas
-from spcore._data.formula import FormulaSpec
+from spcore._data.formula import Expression, Formula, FormulaSpec, fit_response, fit_terms, parse
+from spcore._data.formula.columns import bad_rows_error
+from spcore._data.formula.spec import require_distinct
+from spcore._data.rank import column_scales
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
+
+# The source of a lagged constant, where x has no intercept to be its source.
+CONSTANT = -1
+# Row sums that agree this well are those of standardised weights, rounded in a file.
+_ROUNDING = 1e-3
 
 
 @dataclass(frozen=True)
 class DurbinColumn:
-    """Column `column` of x is the spatial lag of column `source` under weights number `matrix`."""
+    """Column `column` of x is the spatial lag of column `source` under weights number `matrix`.
+
+    The source may be the intercept, or `CONSTANT`: such a lag belongs to no variable.
+    """
 
     column: int
     source: int
@@ -52,6 +62,18 @@ class Design:
     spec: FormulaSpec | None = None
     durbin: tuple[DurbinColumn, ...] = ()
 
+    @property
+    def variables(self) -> Mapping[str, tuple[int, ...]]:
+        """The unlagged columns that each variable enters; with arrays, each column that varies."""
+        if self.spec is not None:
+            return self.spec.variables
+        own = len(self.names) - len(self.durbin)
+        return {self.names[j]: (j,) for j in _varying(self.x[..., :own])}
+
+    def tangled(self) -> list[str]:
+        """The variables whose effect is not that of any one column, such as x in x + I(x**2)."""
+        return [] if self.spec is None else self.spec.tangled()
+
     def new_x(self, data: Any, matrices: Any = ()) -> FloatArray:
         """x for a new table (an array, if there is no formula), with its Durbin columns."""
         if self.spec is not None:
@@ -68,12 +90,21 @@ class Design:
             return x
         blocks = [x]
         for number, matrix in enumerate(_as_list(matrices)):
-            block = x[..., [lag.source for lag in self.durbin if lag.matrix == number]]
-            if callable(matrix):
-                blocks.append(matrix(block))
-            else:
-                blocks.append((matrix @ block.reshape(len(block), -1)).reshape(block.shape))
+            sources = np.array([lag.source for lag in self.durbin if lag.matrix == number], int)
+            block = x[..., sources]
+            block[..., sources == CONSTANT] = 1
+            blocks.append(_lag(matrix, block))
         return np.ascontiguousarray(np.concatenate(blocks, axis=-1))
+
+
+def _lag(matrix: Any, block: FloatArray) -> FloatArray:
+    if callable(matrix):
+        return np.asarray(matrix(block))
+    return np.asarray(matrix @ block.reshape(len(block), -1)).reshape(block.shape)
+
+
+def _varying(x: FloatArray) -> list[int]:
+    return np.flatnonzero(np.ptp(x, axis=tuple(range(x.ndim - 1))) > 0).tolist()
 
 
 def _as_list(matrices: Any) -> list[Any]:
@@ -81,7 +112,7 @@ def _as_list(matrices: Any) -> list[Any]:
 
 
 def build_design(
-    formula: str,
+    formula: str | Formula,
     frame: Any,
     *,
     context: Mapping[str, Any] | None = None,
@@ -99,63 +130,40 @@ def build_design(
     frame = as_frame(frame)
     if len(frame) == 0:
         raise InputError("The data have no rows.")
-    left, right = formulas.parse(formula, frame)
-    if left:
-        y, response = _response(left, frame, context, missing_response, binary_response)
+    parsed = formula if isinstance(formula, Formula) else parse(formula, frame.columns)
+    y, response, left = np.empty(0), "", None
+    if parsed.response is not None:
+        y, response, left = _response(
+            parsed.response, frame, context, missing_response, binary_response
+        )
     elif require_response:
         raise InputError(f"The formula {formula!r} has no response: write it as 'y ~ x'.")
-    else:
-        y, response = np.empty(0), ""
-    table = formulas.used_columns(right, frame)
-    needed = formulas.used_context(right, frame, context)
-    formulas.check_columns(right, table)
-    matrix, dropped = formulas.evaluate(right, table, needed, frame)
-    x = formulas.require_finite(matrix, dropped, table, needed)
-
-    fitted = matrix.model_spec
-    first = int(drop_intercept and any(str(term) == "1" for term in right))
-    names = tuple(fitted.column_names[first:])
-    if response in names:
+    spec, x = fit_terms(parsed, frame, context, drop_intercept=drop_intercept)
+    if response in spec.names or (parsed.response,) in (term.factors for term in parsed.terms):
         raise InputError(f"The response {response!r} is also among the regressors.")
-    terms = {
-        "Intercept" if str(term) == "1" else str(term): tuple(j - first for j in columns)
-        for term, columns in fitted.term_indices.items()
-        if not (first and str(term) == "1")
-    }
-    spec = FormulaSpec(fitted, needed, bool(first))
-    return Design(y, np.ascontiguousarray(x[:, first:]), names, response, terms, spec)
+    return Design(y, x, spec.names, response, spec.terms, replace(spec, response=left))
 
 
 def _response(
-    left: Any, frame: pd.DataFrame, context: Any, missing: bool, binary: bool
-) -> tuple[FloatArray, str]:
-    name = " + ".join(map(str, left))
-    if len(left) != 1:
-        raise InputError(f"A model has one response, not {name!r}. For a sum, write I({name}).")
-    table = formulas.used_columns(left, frame)
-    if name in table and table[name].dtype.kind in "biuf":
-        y = table[name].to_numpy(dtype=np.float64, copy=True)
+    expression: Expression, frame: pd.DataFrame, context: Any, missing: bool, binary: bool
+) -> tuple[FloatArray, str, FormulaSpec]:
+    spec, values = fit_response(expression, frame, context)
+    name, levels = expression.text, spec.factors[0].levels
+    if levels is not None and binary and len(levels) == 2:
+        y, name = np.where(values.isna(), np.nan, values == levels[1]), f"{name}[{levels[1]}]"
+    elif levels is None and len(spec.names) == 1:
+        y = np.array(values[:, 0])
     else:
-        if name in table and not (binary and table[name].nunique() == 2):
-            raise _not_numeric(name, table[name].dropna().unique(), binary)
-        needed = formulas.used_context(left, frame, context)
-        matrix, dropped = formulas.evaluate(left, table, needed, frame)
-        columns = matrix.model_spec.column_names
-        if matrix.model_spec.factor_contrasts or len(columns) != 1:
-            if not binary or len(columns) != 2:
-                raise _not_numeric(name, columns, binary)
-            name = columns[1]
-        y = np.full(len(frame), np.nan)
-        y[np.delete(np.arange(len(y)), dropped)] = formulas.as_numbers(matrix)[:, -1]
+        raise _not_numeric(name, levels or spec.names, binary)
     bad = ~np.isfinite(y)
-    if missing and table.shape[1]:
-        bad &= np.isinf(y) | table.notna().all(axis=1).to_numpy()
+    if missing and spec.table.shape[1]:
+        bad &= np.isinf(y) | spec.table.notna().all(axis=1).to_numpy()
     elif missing:
         bad = np.isinf(y)
     if bad.any():
-        raise formulas.bad_rows_error(name, bad, table)
+        raise bad_rows_error(name, bad, spec.table)
     _check_response(y, name, binary)
-    return y, name
+    return y, name, spec
 
 
 def _not_numeric(name: str, values: Any, binary: bool) -> InputError:
@@ -218,34 +226,85 @@ def column_names(names: Sequence[str] | None, k: int) -> tuple[str, ...]:
 
 
 def add_durbin(
-    design: Design, matrices: Any, durbin: Any, *, numbered: bool | None = None
+    design: Design,
+    matrices: Any,
+    durbin: Any,
+    *,
+    numbered: bool | None = None,
+    within: Callable[[FloatArray], FloatArray] = np.asarray,
 ) -> Design:
     """The design with the spatial lags of the terms in `durbin`; True means all that vary.
 
     `matrices` is one or a list of sparse matrices that act on the first axis of x, or of
     functions from a block of columns to its lag. The new columns are called W:x, or W[1]:x,
     W[2]:x if `numbered`, as they are by default for several matrices.
+
+    The lags of a category's dummies depend on its reference unless the terms below it are lagged
+    too, so those are added. The lowest is the constant, whose lag W:Intercept is left out where the
+    other columns explain it. `within` takes columns to what a model's effects leave of them.
     """
     if durbin is None or durbin is False:
         return design
-    sources = _durbin_sources(design, durbin)
+    sources, constant = _durbin_sources(design, durbin)
     matrices = _as_list(matrices)
     if not matrices:
         raise InputError("durbin needs weights: give lag= or durbin_weights=.")
     numbered = len(matrices) > 1 if numbered is None else numbered
-    names, lags = list(design.names), []
-    for number in range(len(matrices)):
-        for source in sources:
+    lagged = [_lag(matrix, design.x[..., sources]) for matrix in matrices]
+    names, lags, blocks = list(design.names), [], [design.x]
+    for number, matrix in enumerate(matrices):
+        own = [(source, design.names[source]) for source in sources]
+        if constant:
+            sums = _lag(matrix, np.ones((*design.x.shape[:-1], 1)))
+            if not is_explained(sums, [*blocks, *lagged[number:]], within):
+                own.insert(0, (_intercept(design), "Intercept"))
+                blocks.append(sums)
+        blocks.append(lagged[number])
+        for source, name in own:
             lags.append(DurbinColumn(len(names), source, number))
-            names.append(f"{f'W[{number + 1}]' if numbered else 'W'}:{design.names[source]}")
-    lagged = replace(design, names=tuple(names), durbin=tuple(lags))
-    return replace(lagged, x=lagged.with_lags(design.x, matrices))
+            names.append(f"{f'W[{number + 1}]' if numbered else 'W'}:{name}")
+    require_distinct(names)
+    x = np.ascontiguousarray(np.concatenate(blocks, axis=-1))
+    return replace(design, x=x, names=tuple(names), durbin=tuple(lags))
 
 
-def _durbin_sources(design: Design, durbin: Any) -> list[int]:
+def _intercept(design: Design) -> int:
+    first = design.spec.products[0] if design.spec else None
+    return 0 if first and not first.parts else CONSTANT
+
+
+def is_explained(
+    sums: FloatArray,
+    blocks: Sequence[FloatArray],
+    within: Callable[[FloatArray], FloatArray] = np.asarray,
+) -> bool:
+    """Whether a column of weights' row sums is a combination of a constant and the blocks."""
+    tolerance = _ROUNDING * np.abs(sums).max()
+    if np.ptp(sums) <= tolerance:
+        return True
+    whole = np.concatenate([sums, np.ones_like(sums), *blocks], axis=-1)
+    left = within(whole).reshape(-1, whole.shape[-1])
+    others = left[:, 1:] / column_scales(whole[..., 1:])
+    # What the effects wipe out is rounding noise, which must explain nothing.
+    others = others[:, np.abs(others).max(axis=0) > 1e-9]
+    rest = left[:, 0] - others @ np.linalg.lstsq(others, left[:, 0], rcond=1e-9)[0]
+    return bool(np.abs(rest).max() <= tolerance)
+
+
+def _durbin_sources(design: Design, durbin: Any) -> tuple[list[int], bool]:
+    """The columns to lag, and whether a change of reference category would mix in a constant."""
     if durbin is True or durbin is np.True_:
-        varies = np.ptp(design.x, axis=tuple(range(design.x.ndim - 1))) > 0
-        return np.flatnonzero(varies).tolist()
+        sources, whole_terms = set(_varying(design.x)), None
+    else:
+        sources, whole_terms = _named_columns(design, durbin)
+    if design.spec is None:
+        return sorted(sources), False
+    margins, constant = design.spec.margins(sources if whole_terms is None else whole_terms)
+    return sorted(sources | margins), constant
+
+
+def _named_columns(design: Design, durbin: Any) -> tuple[set[int], set[int]]:
+    """The columns that a list names, and those of them that it names as whole terms."""
     wanted = [durbin] if isinstance(durbin, str) else durbin
     if not isinstance(wanted, list | tuple | set | pd.Index) or not all(
         isinstance(name, str) for name in wanted
@@ -255,11 +314,13 @@ def _durbin_sources(design: Design, durbin: Any) -> list[int]:
             "Weights for the lagged regressors go in durbin_weights."
         )
     known = {**{name: (j,) for j, name in enumerate(design.names)}, **design.terms}
-    spaceless = {name.replace(" ", ""): columns for name, columns in known.items()}
+    spaceless = {name.replace(" ", ""): name for name in known}
     sources: set[int] = set()
+    whole_terms: set[int] = set()
     for name in wanted:
-        columns = known.get(name, spaceless.get(name.replace(" ", "")))
-        if columns is None:
+        key = name if name in known else spaceless.get(name.replace(" ", "").replace("^", "**"))
+        if key is None:
             raise InputError(f"durbin names {name!r}, which is not a term. {suggest(name, known)}")
-        sources.update(columns)
-    return sorted(sources)
+        sources.update(known[key])
+        whole_terms.update(design.terms.get(key, ()))
+    return sources, whole_terms

@@ -1,23 +1,24 @@
 """A flow model's formula, split so that a term of one place is never spread over all pairs."""
 
-import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from spcore._base.checks import warn_about_data
 from spcore._base.labels import describe_labels
-from spcore._data import FormulaSpec, build_design
-from spcore._data.formula import parse, used_columns
-from spcore._typing import FloatArray
+from spcore._data import Design, FormulaSpec, build_design
+from spcore._data.design import is_explained
+from spcore._data.formula import Expression, Formula, Term, fit_terms, parse
+from spcore._data.formula.columns import has_column, read_column
+from spcore._data.formula.spec import require_distinct
+from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
 from spcore.flow.columns import Columns, Group
 from spcore.flow.table import Rows, require_room
-from spcore.flow.terms import CHANNELS, Geography, PlaceTerm, find_calls
-
-_STAND_IN = re.compile(r"_place\d+_")
+from spcore.flow.terms import CHANNELS, Call, Geography, PlaceTerm, replace_calls
 
 
 class AttributeColumn(NamedTuple):
@@ -32,8 +33,10 @@ class AttributeColumn(NamedTuple):
 class FlowFormula:
     """The right side of a formula, ready to be evaluated on any table of the same pairs.
 
+    `cells` are the pairs in the order of the fitted rows.
     The regressors are the intercept, the terms that vary by pair, and then the terms of one place.
-    In `pair_spec` each call of a place function is a stand-in column, made by `nested`.
+    In `pair_spec` each call of a place function is a variable, which `nested` makes. Each spec
+    holds its own table, so `spec_scenario` gives its columns' changes by pair or by place.
     """
 
     names: tuple[str, ...]
@@ -41,12 +44,13 @@ class FlowFormula:
     pair_spec: FormulaSpec | None
     nested: Mapping[str, PlaceTerm]
     place_terms: tuple[PlaceTerm, ...]
+    cells: IntArray
 
     @property
     def attributes(self) -> tuple[AttributeColumn, ...]:
         """The columns through which place attributes enter linearly."""
         return tuple(
-            AttributeColumn(term.call.arguments[0] + suffix, term.call.function, slot)
+            AttributeColumn(term.call.arguments[0].text + suffix, term.call.function, slot)
             for term in self.place_terms
             if term.call.arguments
             for suffix in term.suffixes
@@ -56,11 +60,21 @@ class FlowFormula:
     def columns(self, rows: Rows, geography: Geography) -> Columns:
         """The regressors for a table of pairs and a table of places."""
         if self.pair_spec is None:
-            return self._assemble(np.empty((0, 0)), rows, geography)
-        frame = _pair_frame(self.pair_spec.model_spec.formula, self.nested, rows, geography)
-        return self._assemble(self.pair_spec.transform(frame), rows, geography)
+            return self.assemble(np.empty((0, 0)), rows, geography)
+        frame = _pair_frame(self.pair_spec.table.columns, self.nested, rows, geography)
+        values = self.pair_spec.transform(frame, same_rows=np.array_equal(rows.cells, self.cells))
+        return self.assemble(values, rows, geography)
 
-    def _assemble(self, pair_values: FloatArray, rows: Rows, geography: Geography) -> Columns:
+    def pair_variables(self, rows: Rows) -> pd.DataFrame:
+        """The fit's own copy of the columns of `rows` that the regressors read."""
+        if self.pair_spec is None or not rows.complete:
+            return pd.DataFrame(index=rows.frame.index)
+        table = self.pair_spec.table
+        own = {name: table[name] for name in table if name not in self.nested}
+        return pd.DataFrame(own, index=table.index, copy=False)
+
+    def assemble(self, pair_values: FloatArray, rows: Rows, geography: Geography) -> Columns:
+        """The regressors, given the columns of `pair_spec`."""
         places, count = geography.places, pair_values.shape[1]
         tables = np.zeros((count, *places.shape))
         for table, values in zip(tables, pair_values.T, strict=True):
@@ -83,81 +97,175 @@ class FlowFormula:
         return Columns(pair, destination, origin, within, places.cells)
 
 
+def _parse(formula: str, rows: Rows, geography: Geography) -> Formula:
+    places = () if geography.attributes is None else geography.attributes.columns
+    return parse(formula, rows.frame.columns, places)
+
+
 def read_regressors(
     formula: str, rows: Rows, geography: Geography, context: Mapping[str, Any], *, effects: bool
 ) -> tuple[FlowFormula, Columns]:
     """Split the formula's right side, fix its codings on these data, and evaluate it."""
-    right = parse(formula, rows.frame)[1]
-    constant = any(str(term) == "1" for term in right)
-    spanned = constant or effects
+    parsed = _parse(formula, rows, geography)
+    constant = any(not term.factors for term in parsed.terms)
+    # The functions whose value at the constant 1 some columns already span.
+    spanned = {"dest", "orig"} if constant or effects else set()
     place_terms: list[PlaceTerm] = []
-    pair_terms: list[str] = []
-    nested: dict[str, PlaceTerm] = {}
-    for term in (term for term in right if str(term) != "1"):
-        first = term.factors[0].expr
-        call = next(find_calls(first), None) if len(term.factors) == 1 else None
-        if call and call.text == first and call.function in CHANNELS and first not in rows.frame:
-            place_terms.append(PlaceTerm.alone(call, geography, context, all_levels=not spanned))
-            spanned = spanned or len(place_terms[-1].suffixes) > 1
-        else:
-            factors = (_stand_in(factor, nested, geography, context) for factor in term.factors)
-            pair_terms.append(":".join(factors))
+    pair_terms: list[Term] = []
+    for term in (term for term in parsed.terms if term.factors):
+        call = Call.of(term.factors[0].tree) if len(term.factors) == 1 else None
+        if call is None or call.function not in CHANNELS or term.scale != 1:
+            pair_terms.append(term)
+            continue
+        all_levels = not spanned & {"dest", call.function}
+        place_terms.append(PlaceTerm.alone(call, geography, context, all_levels=all_levels))
+        if all_levels and _spans_its_constant(place_terms[-1]):
+            spanned |= {call.function, *_also_spanned(call.function, geography)}
     require_room(geography.places.shape, len(pair_terms))
 
-    names = ["Intercept"] * (constant and not effects)
-    spec, values = None, np.empty((0, 0))
+    spec, values, nested = None, np.empty((0, 0)), {}
     if pair_terms:
-        text = " + ".join([str(int(spanned)), *pair_terms])
-        frame = _pair_frame(parse(text, rows.frame)[1], nested, rows, geography)
-        try:
-            design = build_design(
-                text, frame, context=context, drop_intercept=True, require_response=False
-            )
-        except InputError as error:
-            raise InputError(_restore(str(error), nested) + _place_hint(error, geography)) from None
-        spec, values = design.spec, design.x
-        names += [_restore(name, nested) for name in design.names]
+        terms = (Term(()),) * ("dest" in spanned) + tuple(pair_terms)
+        spec, values, nested = _fit_pairs(replace(parsed, terms=terms), rows, geography, context)
+        _warn_of_references(parsed.terms, nested.values())
+    place_terms += _completions(place_terms, values, rows, geography)
+    intercept = constant and not effects
+    names = ["Intercept"] * intercept + list(spec.names if spec else ())
     names += [term.call.text + suffix for term in place_terms for suffix in term.suffixes]
-    parsed = FlowFormula(tuple(names), constant and not effects, spec, nested, tuple(place_terms))
-    return parsed, parsed._assemble(values, rows, geography)
+    require_distinct(names)
+    fitted = FlowFormula(tuple(names), intercept, spec, nested, tuple(place_terms), rows.cells)
+    return fitted, fitted.assemble(values, rows, geography)
+
+
+def _fit_pairs(
+    formula: Formula, rows: Rows, geography: Geography, context: Mapping[str, Any]
+) -> tuple[FormulaSpec, FloatArray, dict[str, PlaceTerm]]:
+    """The spec and the columns of the terms that vary by pair, and the place calls inside them."""
+    nested: dict[str, PlaceTerm] = {}
+    written = {name for term in formula.terms for factor in term.factors for name in factor.names}
+
+    def name_for(call: Call) -> str:
+        name = call.text
+        while name in written:
+            name += "'"
+        if name not in nested:
+            nested[name] = PlaceTerm.nested(call, geography, context)
+        return name
+
+    def replaced(factor: Expression) -> Expression:
+        new = replace_calls(factor, name_for)
+        # A call on its own must stay distinct from a column that is named like it.
+        renamed = new.plain and not factor.plain and factor.text in written
+        return replace(new, plain=False) if renamed else new
+
+    terms = tuple(replace(t, factors=tuple(map(replaced, t.factors))) for t in formula.terms)
+    quotients = {text: tuple(map(replaced, parts)) for text, parts in formula.quotients.items()}
+    read = [name for term in terms for factor in term.factors for name in factor.names]
+    nested = {name: term for name, term in nested.items() if name in read}
+    frame = _pair_frame(read, nested, rows, geography)
+    try:
+        spec, x = fit_terms(Formula(None, terms, quotients), frame, context, drop_intercept=True)
+    except InputError as error:
+        raise InputError(f"{error}{_place_hint(error, geography)}") from None
+    return spec, x, nested
+
+
+def _spans_its_constant(term: PlaceTerm) -> bool:
+    return any(spec and spec.factors[0].reduced for spec in term.specs)
+
+
+def _of_constant(function: str) -> PlaceTerm:
+    text = "intra()" if function == "intra" else f"{function}(1)"
+    return PlaceTerm(Call(text, function, ()), (), ("",))
+
+
+def _also_spanned(function: str, geography: Geography) -> set[str]:
+    """The unlagged functions whose value at the constant 1 is a multiple of this function's."""
+    if not is_explained(_of_constant(function).by_place(geography), []):
+        return set()
+    return {"intra"} if CHANNELS[function][0] == "within" else {"dest", "orig"}
+
+
+def _completions(
+    terms: Sequence[PlaceTerm], pair_values: FloatArray, rows: Rows, geography: Geography
+) -> list[PlaceTerm]:
+    """The calls of the constant without which the fit would depend on a reference category.
+
+    dest_lag(g) needs dest_lag(1), and intra(g) needs intra(), unless other columns explain them.
+    """
+    added: list[PlaceTerm] = []
+    functions = {term.call.function for term in terms if term.is_categorical} - {"dest", "orig"}
+    for function in sorted(functions):
+        level = CHANNELS[function][0]
+        peers = [term for term in (*terms, *added) if CHANNELS[term.call.function][0] == level]
+        blocks = [term.by_place(geography) for term in peers]
+        sums = _of_constant(function).by_place(geography)
+        if level == "within":
+            blocks.append(_within_only(pair_values, rows, geography))
+            # A row of zeros stands for the other pairs, where a constant explains nothing.
+            sums, *blocks = (np.pad(block, ((0, 1), (0, 0))) for block in (sums, *blocks))
+        if not is_explained(sums, blocks):
+            added.append(_of_constant(function))
+    return added
+
+
+def _within_only(pair_values: FloatArray, rows: Rows, geography: Geography) -> FloatArray:
+    """The within-place rows of those pair columns that are the same for all other pairs."""
+    own = np.ravel_multi_index(geography.places.cells, geography.places.shape)
+    positions = pd.Index(rows.pairs()[0]).get_indexer(own)
+    if pair_values.size == 0 or (positions < 0).any():
+        return np.empty((len(own), 0))
+    others = np.delete(pair_values, positions, axis=0)
+    return np.asarray((pair_values[positions] - others[0])[:, np.ptp(others, axis=0) == 0])
+
+
+def _warn_of_references(terms: Sequence[Term], nested: Iterable[PlaceTerm]) -> None:
+    """Warn of two categories that enter a term as one dummy, so that the other is left out."""
+    present = {frozenset(factor.text for factor in term.factors) for term in terms}
+    for call in (term.call for term in nested if term.is_categorical):
+        holding = [texts for texts in present if call.text in texts]
+        plain = call.function in ("dest", "orig") and all(
+            texts - {call.text} in present for texts in holding
+        )
+        if call.function in CHANNELS and not plain:
+            warn_about_data(
+                f"Inside a term, {call.text} is the dummy of one category, so the fit may depend "
+                f"on which is the reference. Say which you mean, as in {call.function}(g == 'b')."
+            )
 
 
 def read_response(
-    formula: str, rows: Rows, context: Mapping[str, Any], *, absent_value: float | None
+    formula: str,
+    rows: Rows,
+    geography: Geography,
+    context: Mapping[str, Any],
+    *,
+    absent_value: float | None,
 ) -> tuple[FloatArray, str]:
     """The response as a table, and its name.
 
     A pair without a row gets `absent_value`, or else the response to a flow of zero.
     """
-    left = parse(formula, rows.frame)[0]
-    if not left:
+    left = Formula(_parse(formula, rows, geography).response, (), {})
+    if left.response is None:
         raise InputError(f"The formula {formula!r} has no response: write it as 'flow ~ x'.")
-    text = " + ".join(":".join(map(_quoted, term.factors)) for term in left) + " ~ 0"
-    design = build_design(text, rows.frame, context=context)
+    design = build_design(left, rows.frame, context=context)
     table = np.zeros(rows.present.shape)
     if not rows.complete:
         table[rows.present] = (
-            _response_at_zero(text, used_columns(left, rows.frame), context, design.y)
-            if absent_value is None
-            else absent_value
+            _response_at_zero(left, design, context) if absent_value is None else absent_value
         )
     table.ravel()[rows.cells] = design.y
     return table, design.response
 
 
-def formula_columns(formula: str, frame: pd.DataFrame) -> pd.DataFrame:
-    """A private copy of the columns that the formula's right side may read."""
-    return used_columns(parse(formula, frame)[1], frame).copy()
-
-
-def _response_at_zero(
-    text: str, sources: pd.DataFrame, context: Mapping[str, Any], observed: FloatArray
-) -> float:
+def _response_at_zero(left: Formula, design: Design, context: Mapping[str, Any]) -> float:
+    assert design.spec is not None and design.spec.response is not None
+    sources, observed = design.spec.response.table, design.y
     zero = pd.DataFrame(0.0, index=[0], columns=sources.columns)
     try:
-        values = build_design(
-            text, pd.concat([sources, zero], ignore_index=True), context=context
-        ).y
+        extended = pd.concat([sources, zero], ignore_index=True)
+        values = build_design(left, extended, context=context).y
     except InputError:
         values = None
     if values is None or sources.shape[1] != 1 or not np.array_equal(values[:-1], observed):
@@ -169,36 +277,6 @@ def _response_at_zero(
     return float(values[-1])
 
 
-def _quoted(factor: Any, expression: str | None = None) -> str:
-    """A parsed factor as formula text again."""
-    forms = {"lookup": "`{}`", "python": "{{{}}}", "literal": "{}"}
-    return forms[factor.eval_method.value].format(expression or factor.expr)
-
-
-def _stand_in(
-    factor: Any, nested: dict[str, PlaceTerm], geography: Geography, context: Mapping[str, Any]
-) -> str:
-    """The factor with a column name in place of each place call, which is added to `nested`."""
-    if factor.eval_method.value != "python":
-        return _quoted(factor)
-    expression, position = factor.expr, 0
-    for call in find_calls(factor.expr):
-        known = {term.call.text: name for name, term in nested.items()}
-        name = known.get(call.text, f"_place{len(nested)}_")
-        if name not in nested:
-            nested[name] = PlaceTerm.nested(call, geography, context)
-        position = expression.index(call.text, position)
-        expression = expression[:position] + name + expression[position + len(call.text) :]
-    return expression if expression in nested else _quoted(factor, expression)
-
-
-def _restore(text: str, nested: Mapping[str, PlaceTerm]) -> str:
-    """The text with the calls written out again."""
-    return _STAND_IN.sub(
-        lambda found: nested[found[0]].call.text if found[0] in nested else found[0], text
-    )
-
-
 def _place_hint(error: InputError, geography: Geography) -> str:
     names = () if geography.attributes is None else geography.attributes.columns
     for name in names:
@@ -208,17 +286,17 @@ def _place_hint(error: InputError, geography: Geography) -> str:
 
 
 def _pair_frame(
-    terms: Sequence[Any], nested: Mapping[str, PlaceTerm], rows: Rows, geography: Geography
+    names: Iterable[str], nested: Mapping[str, PlaceTerm], rows: Rows, geography: Geography
 ) -> pd.DataFrame:
-    """One row per pair of the model, with the columns and stand-ins that the terms read."""
-    frame = used_columns(terms, rows.frame)
+    """One row per pair of the model, with the place calls and those of `names` that are columns."""
+    own = [n for n in dict.fromkeys(names) if n not in nested and has_column(rows.frame, n)]
+    if own and not rows.complete:
+        raise InputError(
+            f"The pairs without a row have no value of {describe_labels(own)}. List "
+            "every pair in the data, or build the term from the table of places with "
+            "absdiff(x), distance(x, y) or great_circle(lon, lat)."
+        )
     cells, index = rows.pairs()
-    if not rows.complete:
-        if frame.shape[1]:
-            raise InputError(
-                f"The pairs without a row have no value of {describe_labels(frame.columns)}. List "
-                "every pair in the data, or build the term from the table of places with "
-                "absdiff(x), distance(x, y) or great_circle(lon, lat)."
-            )
-        frame = pd.DataFrame(index=index)
-    return frame.assign(**{name: term.by_pair(geography, cells) for name, term in nested.items()})
+    columns = {name: read_column(rows.frame, name).array for name in own}
+    columns |= {name: term.by_pair(geography, cells) for name, term in nested.items()}
+    return pd.DataFrame(columns, index=index, copy=False)

@@ -23,7 +23,6 @@ from spcore.flow.effects import Effects
 from spcore.flow.formula import (
     AttributeColumn,
     FlowFormula,
-    formula_columns,
     read_regressors,
     read_response,
 )
@@ -116,11 +115,11 @@ class TableSource(Source):
         ids = _places(network, frame, table_format, places, unit)
         rows = table_format.read(frame, ids)
         geography = Geography(ids, _attributes(places, unit, ids), network.filter)
-        y, response = read_response(formula, rows, context, absent_value=floor)
+        y, response = read_response(formula, rows, geography, context, absent_value=floor)
         parsed, x = read_regressors(formula, rows, geography, context, effects=effects)
         if response in parsed.names:
             raise InputError(f"The response {response!r} is also among the regressors.")
-        rows = replace(rows, frame=formula_columns(formula, rows.frame))
+        rows = replace(rows, frame=parsed.pair_variables(rows))
         shared = (network, ids, rows.present, response, parsed.names, parsed.attributes)
         return cls(*shared, parsed, table_format, rows, geography, unit), y, x
 

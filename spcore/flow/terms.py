@@ -1,15 +1,18 @@
 """Calls in a formula that read the table of places, such as ``dest(np.log(pop))``."""
 
-import re
-from collections.abc import Iterator, Mapping
+import ast
+import copy
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from spcore._data import EARTH_RADIUS_KM, FormulaSpec, as_points, build_design
+from spcore._data import EARTH_RADIUS_KM, FormulaSpec, as_points
+from spcore._data.formula import Expression, Formula, Term, fit_terms
+from spcore._data.formula.columns import has_column, read_column
+from spcore._data.formula.expression import unquoted
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
 from spcore.flow.table import Places
@@ -24,46 +27,51 @@ CHANNELS = {
     "intra": ("within", False),
     "intra_lag": ("within", True),
 }
+_OF_CONSTANT = ("intra", "intra_lag", "dest_lag", "orig_lag")
 _TWO_PLACE_ARGUMENTS = {"absdiff": 1, "distance": 2, "great_circle": 2}
-_OPENING = re.compile(rf"`[^`]*`|(?<![\w.])({'|'.join([*CHANNELS, *_TWO_PLACE_ARGUMENTS])})\(")
-_TOKEN = re.compile(r"""`[^`]*`|'[^']*'|"[^"]*"|[()\[\]{},]""")
 
 
 class Call(NamedTuple):
-    """One call as it is written."""
+    """One call as it is written. A one-place call has no arguments if it is of the constant 1."""
 
     text: str
     function: str
-    arguments: tuple[str, ...]
+    arguments: tuple[Expression, ...]
 
-
-def find_calls(expression: str) -> Iterator[Call]:
-    """The calls of place functions in a Python expression, from the left."""
-    position = 0
-    while opening := _OPENING.search(expression, position):
-        position = opening.end()
-        if opening[1] is None:
-            continue
-        depth, cuts = 0, [position - 1]
-        for token in _TOKEN.finditer(expression, position):
-            depth += (token[0] in "([{") - (token[0] in ")]}")
-            if depth < 0 or (depth == 0 and token[0] == ","):
-                cuts.append(token.start())
-            if depth < 0:
-                break
-        position = cuts[-1] + 1
-        arguments = [expression[a + 1 : b].strip() for a, b in pairwise(cuts)]
-        call = Call(
-            expression[opening.start() : position], opening[1], tuple(filter(None, arguments))
-        )
-        if call.function == "intra" and call.arguments in ((), ("1",)):
-            yield call._replace(arguments=())
-        elif len(call.arguments) == (count := _TWO_PLACE_ARGUMENTS.get(call.function, 1)):
-            yield call
-        else:
+    @classmethod
+    def of(cls, node: ast.AST) -> "Call | None":
+        """The call of a place function that a node of a syntax tree is, if it is one."""
+        if not isinstance(node, ast.Call) or not isinstance(node.func, ast.Name):
+            return None
+        function, text = node.func.id, Expression.of(node).text
+        if function not in CHANNELS and function not in _TWO_PLACE_ARGUMENTS:
+            return None
+        if text == "intra()" or (text == f"{function}(1)" and function in _OF_CONSTANT):
+            return cls(text, function, ())
+        count = _TWO_PLACE_ARGUMENTS.get(function, 1)
+        if len(node.args) != count or node.keywords:
             raise InputError(
-                f"{call.text} in the formula must have {count} argument{'s' * (count > 1)}."
+                f"{text} in the formula must have {count} argument{'s' * (count > 1)}."
             )
+        return cls(text, function, tuple(map(Expression.of, node.args)))
+
+    @property
+    def variable(self) -> str | None:
+        """The name that is the first argument, if that is nothing more."""
+        tree = self.arguments[0].tree
+        return unquoted(tree.id) if isinstance(tree, ast.Name) else None
+
+
+def replace_calls(factor: Expression, name_for: Callable[[Call], str]) -> Expression:
+    """The factor, still under its own name, with a variable standing in for each place call."""
+
+    class Replacer(ast.NodeTransformer):
+        def visit_Call(self, node: ast.Call) -> ast.AST:
+            call = Call.of(node)
+            return ast.Name(name_for(call), ast.Load()) if call else self.generic_visit(node)
+
+    tree = Replacer().visit(copy.deepcopy(factor.tree))
+    return Expression(factor.text, tree, isinstance(tree, ast.Name))
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,27 +120,29 @@ class PlaceTerm:
     @classmethod
     def nested(cls, call: Call, geography: Geography, context: Mapping[str, Any]) -> "PlaceTerm":
         """A call that gives one value per pair, to be used inside a term."""
-        specs: list[FormulaSpec | None] = []
+        name = call.variable if call.function in ("dest", "orig") else None
+        if name is not None and has_column(geography.rows_for(call), name):
+            return cls(call, (None,), ("",))
+        specs = []
         for argument in call.arguments:
-            labels = geography.rows_for(call).get(argument.strip("`"))
-            if call.function in ("dest", "orig") and labels is not None:
-                specs.append(None)
-                continue
             spec, suffixes = _code(call, argument, geography, context, all_levels=False)
             if len(suffixes) != 1:
-                raise InputError(f"In {call.text}, {argument} must be one column of numbers.")
+                raise InputError(f"In {call.text}, {argument.text} must be one column of numbers.")
             specs.append(spec)
         return cls(call, tuple(specs), ("",))
+
+    @property
+    def is_categorical(self) -> bool:
+        """Whether its columns code categories."""
+        return any(spec and spec.factors[0].levels for spec in self.specs)
 
     def by_place(self, geography: Geography) -> FloatArray:
         """A one-place call's columns, with a row per destination, origin or within-place pair."""
         level, lagged = CHANNELS[self.call.function]
         shared = geography.places.cells[0]
-        if not self.specs:
-            return np.ones((len(shared), 1))
-        values = self._arguments(geography)[0]
+        axis = geography.filter.origin if level == "origin" else geography.filter.destination
+        values = self._arguments(geography)[0] if self.specs else np.ones((axis.n, 1))
         if lagged:
-            axis = geography.filter.origin if level == "origin" else geography.filter.destination
             values = axis.matrix @ values
         return values[shared] if level == "within" else values
 
@@ -148,35 +158,35 @@ class PlaceTerm:
             table[places.cells] = self.by_place(geography)[:, 0]
             return table.ravel()[cells]
         positions = cells % places.shape[1] if level == "origin" else cells // places.shape[1]
-        if self.specs[0] is None:
-            return geography.rows_for(self.call)[self.call.arguments[0].strip("`")].array[positions]
+        if self.specs == (None,):
+            labels = read_column(geography.rows_for(self.call), str(self.call.variable))
+            return labels.array[positions]
         return self.by_place(geography)[positions, 0]
 
     def _arguments(self, geography: Geography) -> list[FloatArray]:
         rows = geography.rows_for(self.call)
-        return [spec.transform(rows) for spec in self.specs if spec is not None]
+        return [spec.transform(rows, same_rows=True) for spec in self.specs if spec is not None]
 
 
 def _code(
-    call: Call, argument: str, geography: Geography, context: Mapping[str, Any], all_levels: bool
-) -> tuple[FormulaSpec | None, tuple[str, ...]]:
+    call: Call,
+    argument: Expression,
+    geography: Geography,
+    context: Mapping[str, Any],
+    all_levels: bool,
+) -> tuple[FormulaSpec, tuple[str, ...]]:
     """The spec of one argument on the table of places, and its columns' suffixes."""
-    factor = argument if re.fullmatch(r"\w+|`[^`]*`", argument) else f"{{{argument}}}"
+    if isinstance(argument.tree, ast.Constant):
+        raise InputError(f"{call.text} is the same for every place.")
+    terms = (Term(()),) * (not all_levels) + (Term((argument,)),)
     rows = geography.rows_for(call)
     try:
-        design = build_design(
-            f"{int(not all_levels)} + {factor}",
-            rows,
-            context=context,
-            drop_intercept=True,
-            require_response=False,
-        )
+        spec, _ = fit_terms(Formula(None, terms, {}), rows, context, drop_intercept=True)
     except InputError as error:
         raise InputError(f"In {call.text}, which reads the table of places: {error}") from None
-    if not design.names:
+    if not spec.names:
         raise InputError(f"{call.text} is the same for every place.")
-    (term,) = design.terms
-    return design.spec, tuple(name.removeprefix(term.strip("`")) for name in design.names)
+    return spec, tuple(name.removeprefix(argument.text) for name in spec.names)
 
 
 def _distances(call: Call, coordinates: FloatArray, places: Places) -> FloatArray:

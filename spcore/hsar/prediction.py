@@ -1,6 +1,5 @@
 """Fitted values, predictions for new data, and forecasts."""
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from spcore._base.arrays import float_array
 from spcore._base.checks import check_count
 from spcore._base.identity import index_of
 from spcore._base.tables import as_frame
-from spcore._data import PanelRows, WideAxes, build_design
+from spcore._data import PanelRows, WideAxes
 from spcore._data.panel_rows import period_axis
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
@@ -22,7 +21,7 @@ if TYPE_CHECKING:
     from spcore.hsar.model import HSAR
 
 
-def predict(model: "HSAR", system: System, data: Any, kind: str, context: Mapping[str, Any]) -> Any:
+def predict(model: "HSAR", system: System, data: Any, kind: str) -> Any:
     """S⁻¹(Bxₜ + Σ A_q yₜ₋q) if `kind` is "reduced", and else ΨWyₜ + Bxₜ + Σ A_q yₜ₋q."""
     equations, first = system.equations, system.equations.presample
     rows, y, x = model._rows, equations.y, equations.x
@@ -38,7 +37,7 @@ def predict(model: "HSAR", system: System, data: Any, kind: str, context: Mappin
             )
         y = np.zeros(x.shape[:2])
         if first or kind == "structural":
-            y = _new_response(model, rows, given, y.shape, context)
+            y = _new_response(model, rows, given, y.shape)
     inputs = system.mean_input(x[:, first:]) + system.past_input(y)
     fitted = np.full(y.shape, np.nan)
     if kind == "reduced":
@@ -107,13 +106,11 @@ def _new_regressors(
     return PanelRows.of_axes(axes, old.units), x
 
 
-def _new_response(
-    model: "HSAR", rows: PanelRows, given: Any, shape: tuple[int, ...], context: Mapping[str, Any]
-) -> FloatArray:
+def _new_response(model: "HSAR", rows: PanelRows, given: Any, shape: tuple[int, ...]) -> FloatArray:
     if rows.frame is not None:
-        name = model.response
-        left = f"`{name}`" if name in rows.frame else name
-        return rows.to_grid(build_design(f"{left} ~ 1", rows.frame, context=context).y)
+        if model._spec is None or model._spec.response is None:
+            raise InputError("This prediction needs a formula with a response.")
+        return rows.to_grid(model._spec.response.transform(rows.frame)[:, 0])
     if rows.axes is None or np.shape(given) != shape:
         raise InputError(f"This prediction needs the response: pass (y, x), with y of {shape}.")
     return float_array(rows.axes.read(given, "y"), "y")

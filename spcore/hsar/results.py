@@ -11,7 +11,6 @@ import pandas as pd
 from spcore._base.arrays import float_array
 from spcore._base.checks import check_count, check_option
 from spcore._base.labels import match_ids
-from spcore._data import capture_context
 from spcore._typing import BoolArray, FloatArray, IntArray, Seed
 from spcore.exceptions import (
     InputError,
@@ -232,7 +231,7 @@ class HSARResult(Result):
         as observed. New `data` need the response wherever it enters; for arrays, pass (y, x).
         """
         check_option("kind", kind, ("reduced", "structural"))
-        return predict(self.model, self._system(), data, kind, capture_context(1))
+        return predict(self.model, self._system(), data, kind)
 
     def residuals(self, kind: str = "structural") -> Any:
         """The response less `predict`. The "structural" ones estimate the errors ε."""

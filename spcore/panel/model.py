@@ -31,7 +31,7 @@ from spcore.inference import fixed_seed, warn
 from spcore.inference.optimize import check_stopping_rule
 from spcore.linalg.sparse.compressed import CompressedRows
 from spcore.panel import covariance
-from spcore.panel.effects import EFFECT_NAMES, build_effects
+from spcore.panel.effects import EFFECT_NAMES, build_effects, demean
 from spcore.panel.estimation import estimate
 from spcore.panel.filters import FORMS, Matrices, SpatialProcess
 from spcore.panel.gaps import find_gaps, gap_notices
@@ -352,6 +352,12 @@ def _effect_values(values: Any, labels: pd.Index, from_arrays: bool, name: str) 
     if array.shape != (len(labels),):
         raise InputError(f"{name} must hold {len(labels):,} values, but has shape {array.shape}.")
     return array
+
+
+def _left_by_effects(x: FloatArray, observed: BoolArray, options: _Options) -> FloatArray:
+    """What can identify coefficients: under a constraint, the effects absorb no regressor."""
+    x = x * observed[..., None]
+    return x if options.constraint else demean(x, observed, options.effects)
 
 
 def _build_problem(

@@ -83,7 +83,7 @@ def test_the_callers_names_are_seen_but_hide_no_transform(data):
     C, shift = np.eye(2), 3.0  # noqa: F841
     design = build_design("y ~ double(x + shift) + C(k)", data, context=capture_context(0))
     assert_allclose(design.x[:, 1], 2 * (data.x + 3))
-    assert set(design.spec.context) == {"double", "shift"}
+    assert_array_equal(design.spec.transform(data[::-1]), design.x[::-1])
 
 
 def test_a_series_from_the_callers_names_meets_the_rows_by_label(data):

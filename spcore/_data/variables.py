@@ -1,0 +1,266 @@
+"""How the regressors respond to a variable: slopes, and changes from a reference category."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spcore._base.checks import warn_about_data
+from spcore._base.labels import describe_labels
+from spcore._base.tables import suggest
+from spcore._data.design import Design
+from spcore._data.formula import Expression, Formula, FormulaSpec, Term, fit_terms
+from spcore._data.formula.columns import like, plain_column
+from spcore._data.formula.factor import Factor
+from spcore._data.formula.scope import is_reordering
+from spcore._data.formula.slopes import NoSlopeError, slope
+from spcore._data.formula.values import Values
+from spcore._typing import FloatArray, IntArray
+from spcore.exceptions import InputError
+
+Evaluated = Callable[[Factor], Values]
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """One slope or discrete change. Its arrays may be read-only views.
+
+    Attributes
+    ----------
+    label
+        "x" for a slope, "g[T.b]" for the change from the reference to the level b.
+    variable
+        The variable that changes.
+    columns
+        The unlagged columns of x that the variable enters.
+    delta
+        Of shape (rows, columns): the derivative of each row in its own value of the variable, or
+        the row at the level less the row at the reference.
+    reference
+        Those columns with the variable at its reference, or None for a slope.
+    """
+
+    label: str
+    variable: str
+    columns: IntArray
+    delta: FloatArray
+    reference: FloatArray | None
+
+
+def scenario(
+    design: Design, variables: str | Sequence[str] | None = None, at: Any = None
+) -> tuple[FloatArray, Iterator[Change]]:
+    """The unlagged x under `at`, and the changes in it for each of `variables`.
+
+    The rows are those of the table given to `build_design`, or those of an array design's x with
+    its leading axes flattened. `at` maps variables to a value, to one value per row, or to "mean"
+    or "median"; either word alone stands for all numeric variables.
+    """
+    if design.spec is not None:
+        return spec_scenario(design.spec, variables, at)
+    names = design.names[: len(design.names) - len(design.durbin)]
+    x = design.x.reshape(np.prod(design.x.shape[:-1]), len(design.names))[:, : len(names)]
+    terms = tuple(Term((Expression.variable(name),)) for name in names)
+    spec = fit_terms(Formula(None, terms, {}), pd.DataFrame(x, columns=names), None)[0]
+    return _scenario(spec, design.variables, variables, at)
+
+
+def spec_scenario(
+    spec: FormulaSpec, variables: str | Sequence[str] | None = None, at: Any = None
+) -> tuple[FloatArray, Iterator[Change]]:
+    """`scenario` for any fitted formula, on the rows of `spec.table`."""
+    return _scenario(spec, spec.variables, variables, at)
+
+
+def _scenario(
+    spec: FormulaSpec, known: Mapping[str, tuple[int, ...]], variables: Any, at: Any
+) -> tuple[FloatArray, Iterator[Change]]:
+    wanted = list(known) if variables is None else _chosen(variables, known)
+    table = _table_at(spec, known, at)
+    values = cache(lambda factor: factor.values(table, spec.table))
+    x = spec.assemble(values, table)
+    changes = []
+    for name in wanted:
+        try:
+            changes.append(_changes(spec, name, table, values))
+        except NoSlopeError as error:
+            if variables is not None:
+                raise InputError(str(error)) from None
+            warn_about_data(f"{error} It is left out.")
+    return x, chain.from_iterable(changes)
+
+
+def _chosen(variables: Any, known: Mapping[str, Any], role: str = "variables") -> list[str]:
+    names = [variables] if isinstance(variables, str) else variables
+    if not pd.api.types.is_list_like(names):
+        raise TypeError(f"variables must be a name or a list of names, not {variables!r}.")
+    names = list(dict.fromkeys(map(str, names)))
+    for name in names:
+        if name not in known:
+            raise InputError(
+                f"{role} names {name!r}, which is not a variable of the regressors. "
+                f"{suggest(name, known)}"
+            )
+    return names
+
+
+def _readers(spec: FormulaSpec, name: str) -> list[Factor]:
+    return [factor for factor in spec.factors if name in factor.inputs]
+
+
+def is_discrete(spec: FormulaSpec, name: str) -> bool:
+    """Whether a variable is Boolean, text or categorical, or enters only as C(variable)."""
+    if spec.table[name].dtype.kind in "bO":
+        return True
+    return all(factor.category_of == name for factor in _readers(spec, name))
+
+
+def _is_number(spec: FormulaSpec, name: str) -> bool:
+    return spec.table[name].dtype.kind in "iuf" and not is_discrete(spec, name)
+
+
+def _table_at(spec: FormulaSpec, known: Mapping[str, Any], at: Any) -> pd.DataFrame:
+    if isinstance(at, str) and at in ("mean", "median"):
+        at = {name: at for name in known if _is_number(spec, name)}
+    if at is None:
+        return spec.table
+    if not isinstance(at, Mapping | pd.Series):
+        kind = InputError if isinstance(at, str) else TypeError
+        raise kind(f'at must be "mean", "median" or a mapping such as {{"x": 1.5}}, not {at!r}.')
+    given = {str(name): value for name, value in at.items()}
+    _chosen(given, known, "at")
+    table = spec.table.copy(deep=False)
+    for name, value in given.items():
+        table[name] = _column_at(spec, name, value)
+    return table
+
+
+def _column_at(spec: FormulaSpec, name: str, value: Any) -> pd.Series:
+    fitted, rows = spec.table[name], spec.table.index
+    if isinstance(value, str) and value in ("mean", "median"):
+        if _is_number(spec, name) or fitted.dtype.kind == "b":
+            value = fitted.agg(value)
+        elif not fitted.isin([value]).any():
+            raise InputError(
+                f"at asks for the {value} of {name!r}, which is not a number. Give one of its "
+                f"values: {describe_labels(fitted.dropna().unique(), 12)}."
+            )
+    if isinstance(value, pd.Series) and not value.index.equals(rows):
+        if not is_reordering(value, rows):
+            raise InputError(f"at[{name!r}] is a Series whose labels are not those of the data.")
+        value = value.reindex(rows)
+    if not pd.api.types.is_list_like(value):
+        return _filled(fitted, value, len(rows))
+    if np.shape(value) != (len(rows),):
+        raise InputError(
+            f"at[{name!r}] must be one value, or one for each of the {len(rows):,} rows, but has "
+            f"the shape {np.shape(value)}. To compare several values, ask for each in turn."
+        )
+    return _like(pd.Series(value).set_axis(rows), fitted)
+
+
+def _filled(fitted: pd.Series, value: Any, count: int) -> pd.Series:
+    """A column like the fitted one, with one value in its first `count` rows."""
+    one = _like(pd.Series([value[()] if isinstance(value, np.ndarray) else value]), fitted)
+    return one.iloc[np.zeros(count, dtype=np.intp)].set_axis(fitted.index[:count])
+
+
+def _like(values: pd.Series, fitted: pd.Series) -> pd.Series:
+    try:
+        return like(plain_column(values), fitted)
+    except InputError as error:
+        raise InputError(f"at[{fitted.name!r}] does not suit the variable. {error}") from None
+
+
+def _changes(
+    spec: FormulaSpec, name: str, table: pd.DataFrame, values: Evaluated
+) -> Iterator[Change]:
+    """The changes for one variable. Its faults are raised now, and its arrays are made later."""
+    discrete, slopes = is_discrete(spec, name), {}
+    for factor in _readers(spec, name):
+        try:
+            if discrete and not factor.is_rowwise(spec.table):
+                raise NoSlopeError("a row's value depends on other rows")
+            if not discrete and not _is_number(spec, name):
+                raise NoSlopeError("it is neither a number nor a category")
+            if not discrete:
+                slopes[factor] = slope(factor, name, table, spec.table)
+        except NoSlopeError as reason:
+            raise NoSlopeError(
+                f"{name!r} has no marginal effect through {factor.text!r}: {reason}. Make that "
+                "term a column of the data and ask for its effect, or compare two predictions."
+            ) from None
+    if discrete:
+        return _contrasts(spec, name, table, values)
+    return _slope(spec, name, slopes, values)
+
+
+def _side_by_side(blocks: Sequence[FloatArray]) -> FloatArray:
+    rows = max(map(len, blocks))
+    return np.hstack([np.broadcast_to(block, (rows, block.shape[1])) for block in blocks])
+
+
+def _slope(
+    spec: FormulaSpec, name: str, slopes: Mapping[Factor, FloatArray], values: Evaluated
+) -> Iterator[Change]:
+    """The product rule: each factor that reads the variable is differentiated in turn."""
+    blocks: list[Any] = [
+        sum(
+            one.multiply(
+                f.block(slopes[f] if f is moving else values(f), reduced)
+                for f, reduced in one.parts
+            )
+            for moving, _ in one.parts
+            if moving in slopes
+        )
+        for one in spec.holding(name)
+    ]
+    columns = np.array(spec.variables[name])
+    delta = np.broadcast_to(_side_by_side(blocks), (len(spec.table), len(columns)))
+    yield Change(name, name, columns, delta, None)
+
+
+def _levels(spec: FormulaSpec, name: str) -> tuple[list[Any], Any]:
+    """A discrete variable's levels and its reference: the level coded as zeros, else the first."""
+    for factor in _readers(spec, name):
+        if factor.category_of == name and factor.levels:
+            matrix = factor.coding(reduced=True).matrix
+            zeros = [] if matrix is None else np.flatnonzero(abs(matrix).sum(axis=1) == 0)
+            return list(factor.levels), factor.levels[zeros[0] if len(zeros) == 1 else 0]
+    fitted = spec.table[name]
+    levels = [False, True] if fitted.dtype.kind == "b" else list(pd.Categorical(fitted).categories)
+    return levels, levels[0]
+
+
+def _contrasts(
+    spec: FormulaSpec, name: str, table: pd.DataFrame, values: Evaluated
+) -> Iterator[Change]:
+    readers, products = _readers(spec, name), spec.holding(name)
+    # A factor of this variable alone is the same in every row, so one row serves.
+    alone = all(factor.inputs == [name] and factor.fitted is None for factor in readers)
+    count = 1 if alone else len(table)
+
+    def columns_at(level: Any) -> FloatArray:
+        changed = table.iloc[:count].copy(deep=False)
+        changed[name] = _filled(spec.table[name], level, count)
+        moved = {factor: factor.values(changed, spec.table) for factor in readers}
+        return _side_by_side(
+            [
+                one.multiply(
+                    f.block(moved[f] if f in moved else values(f), r) for f, r in one.parts
+                )
+                for one in products
+            ]
+        )
+
+    (levels, base), columns = _levels(spec, name), np.array(spec.variables[name])
+    reference, shape = columns_at(base), (len(table), len(columns))
+    for level in (level for level in levels if level != base):
+        plain = spec.table[name].dtype.kind == "b" and name in spec.names and level
+        delta = np.broadcast_to(columns_at(level) - reference, shape)
+        label = name if plain else f"{name}[T.{level}]"
+        yield Change(label, name, columns, delta, np.broadcast_to(reference, shape))
