@@ -70,6 +70,16 @@ class Design:
         own = len(self.names) - len(self.durbin)
         return {self.names[j]: (j,) for j in _varying(self.x[..., :own])}
 
+    @property
+    def has_reference(self) -> bool:
+        """Whether a change of reference category would mix a constant into the other columns."""
+        return (
+            self.spec is not None
+            and self.spec.margins(
+                j for one in self.spec.products if one.parts for j in one.columns
+            )[1]
+        )
+
     def tangled(self) -> list[str]:
         """The variables whose effect is not that of any one column, such as x in x + I(x**2)."""
         return [] if self.spec is None else self.spec.tangled()

@@ -189,7 +189,8 @@ class Panel:
         rescale = options.absent == "rescale"
         lags, errors, durbin = spatial.matrices(lambda item: network_matrix(item, rows, rescale))
         products = [CompressedRows.of(w).times for w in durbin]
-        design = spatial.add_durbin(design, products, number_one=False)
+        within = partial(_left_by_effects, observed=~np.isnan(design.y), options=options)
+        design = spatial.add_durbin(design, products, number_one=False, within=within)
         self._design, self._durbin = design, list(durbin) if design.durbin else []
         self._rows, self._options = rows, options
         self._weights_lines = [(item.name, item.describe()) for item in spatial.distinct]

@@ -116,7 +116,8 @@ class SARAR:
         design, (lag, error, _) = self._design, self._matrices
         y = design.y if design.y.size else np.zeros(len(design.x))
         self._spatial = spatial
-        self._problem = Problem(y, design.x, lag[: len(spatial.lag)], error[: len(spatial.error)])
+        lag, error = lag[: len(spatial.lag)], error[: len(spatial.error)]
+        self._problem = Problem(y, design.x, lag, error, design.has_reference)
 
     def _check_identified(self) -> None:
         problem, names, response = self._problem, self.names, self._design.response

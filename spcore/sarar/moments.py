@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 from scipy import linalg, sparse
 
+from spcore._data.design import is_explained
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
 from spcore.inference import HypothesisTest, Optimum, invert_information, maximize
@@ -134,9 +135,15 @@ def _orthonormal(columns: FloatArray) -> FloatArray:
 
 
 def instruments(problem: Problem) -> FloatArray:
-    """A basis of [X, WᵢX*, Wᵢ²X*], where X* leaves out the constant (footnote 11)."""
-    varying = problem.x[:, np.ptp(problem.x, axis=0) > 0]
+    """A basis of [X, WᵢX*, Wᵢ²X*], where X* leaves out the constant (footnote 11).
+
+    With categories and unequal row sums X* keeps it, or the basis would depend on the reference.
+    """
+    varying, ones = problem.x[:, np.ptp(problem.x, axis=0) > 0], np.ones((problem.n, 1))
     lags = [w @ varying for w in problem.lag]
+    for i, w in enumerate(problem.lag):
+        if problem.has_reference and not is_explained(sums := w @ ones, []):
+            lags[i] = np.hstack([lags[i], sums])
     squares = [w @ lag for w, lag in zip(problem.lag, lags, strict=True)]
     return _orthonormal(np.hstack([problem.x, *lags, *squares]))
 

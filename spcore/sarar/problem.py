@@ -80,15 +80,19 @@ class Regression:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Validated arrays in one row order. Symbolic analyses are made on demand and kept."""
+    """Validated arrays in one row order. Symbolic analyses are made on demand and kept.
+
+    `has_reference` says that x codes categories against a reference, which the intercept holds.
+    """
 
     y: FloatArray
     x: FloatArray
     lag: Matrices
     error: Matrices
+    has_reference: bool = False
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Problem, (self.y, self.x, self.lag, self.error)
+        return Problem, (self.y, self.x, self.lag, self.error, self.has_reference)
 
     @property
     def n(self) -> int:

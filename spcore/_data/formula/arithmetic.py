@@ -24,6 +24,8 @@ def on_numbers(function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
     floats = converted(arguments, np.float64)
     try:
         typed = function(*arguments)
+    except InputError:
+        raise
     except (ArithmeticError, TypeError, ValueError):
         if (real := _attempt(function, floats)) is None:
             raise
@@ -31,9 +33,10 @@ def on_numbers(function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
     if (found := _numbers(typed)) is None:
         return typed
     real = _attempt(function, floats)
-    if _numbers(real) is None or _agree(found, real):
+    if (numbers := _numbers(real)) is None or _agree(found, real):
         return typed
-    if _agree(found, _attempt(function, converted(arguments, object))):
+    overflows = (np.abs(numbers) > np.iinfo(np.int64).max).any()
+    if not overflows and _agree(found, _attempt(function, converted(arguments, object))):
         return typed
     return _whole(real) if _holds_integers(typed) else real
 

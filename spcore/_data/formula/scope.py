@@ -18,6 +18,7 @@ from spcore._data.formula.program import COMPARISONS, Code, Column, Constant, Me
 from spcore._data.formula.vocabulary import (
     is_known,
     known_names,
+    too_many_arguments,
     unknown_function,
     unknown_variable,
 )
@@ -180,6 +181,8 @@ class Scope:
         stateful = getattr(function, "__is_stateful_transform__", False)
         marks = is_known(function, *_MARKS)
         universal = isinstance(function, np.ufunc) and len(parts) == function.nin
+        if isinstance(function, np.ufunc) and len(tree.args) > function.nin:
+            raise too_many_arguments(function)
         return self._step(
             tree,
             function,

@@ -133,8 +133,8 @@ def category_codings(
         )
 
     # With no rows, the encoder tells which levels it was given, and has nothing to warn of.
-    encode(values[:0], False, state := {})
-    levels = tuple(state.get("categories", values.categories))
+    encode(values[:0].remove_unused_categories(), False, state := {})
+    levels = tuple(state.get("categories") or values.categories)
     if unlisted := [level for level in values.categories if level not in set(levels)]:
         raise InputError(f"{text!r} has values outside its levels: {describe_labels(unlisted)}.")
     if len(set(map(str, levels))) < len(levels):

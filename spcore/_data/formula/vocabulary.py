@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spcore._base.labels import counted
 from spcore._base.tables import suggest
 from spcore.exceptions import InputError
 
@@ -36,7 +37,6 @@ _SPELLINGS = {
     "_cons": "The intercept is written 1, and is there unless the formula has 0.",
 }
 _MISUSES = {
-    "log": "log takes one argument: for another base write log10(x), log2(x) or I(log(x)/log(b)).",
     "max": "For the larger of two values in each row, write np.maximum(a, b).",
     "min": "For the smaller of two values in each row, write np.minimum(a, b).",
 }
@@ -103,10 +103,17 @@ def unknown_variable(name: str, columns: Iterable[Hashable]) -> InputError:
     return InputError(f"The formula uses {name!r}, which is not a column of the data. {advice}")
 
 
+def too_many_arguments(function: np.ufunc) -> InputError:
+    """The error for an argument that NumPy would take for the place to write its result in."""
+    advice = " For another base write log10(x), log2(x) or I(log(x) / log(b))."
+    return InputError(
+        f"In a formula, {function.__name__} takes {counted(function.nin, 'argument')}."
+        f"{advice if function is np.log else ''}"
+    )
+
+
 def misuse(called: Iterable[str], error: Exception) -> str:
     """Advice for an expression that failed, from the functions that it calls and the error."""
-    if isinstance(error, TypeError) and "log" in called and "ArrayType" in str(error):
-        return f" {_MISUSES['log']}"
     if "truth value" not in str(error):
         return ""
     general = "Join conditions with &, | and ~, each in brackets: (x > 0) & (x < 1)."
