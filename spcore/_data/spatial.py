@@ -102,7 +102,7 @@ class SpatialTerms:
         return SpatialMatrices(*(tuple(map(once, group)) for group in groups))
 
     def add_durbin(
-        self, design: Design, matrices: Sequence[Any], *, number_one: bool = True
+        self, design: Design, matrices: Sequence[Any], *, number_one: bool = True, **options: Any
     ) -> Design:
         """The design with its Durbin columns: ``W:x``, or ``W[2]:x`` if the weights are a list.
 
@@ -110,7 +110,7 @@ class SpatialTerms:
         """
         listed = any(item.name.endswith("]") for item in self.durbin)
         numbered = len(self.durbin) > 1 or (listed and number_one)
-        return add_durbin(design, list(matrices), self.durbin_terms, numbered=numbered)
+        return add_durbin(design, list(matrices), self.durbin_terms, numbered=numbered, **options)
 
 
 def read_spatial(
