@@ -144,18 +144,24 @@ class Weights:
         *,
         ids: Any = None,
         values: str | None = None,
-        columns: Sequence[str] | None = None,
+        columns: Sequence[str | int] | None = None,
+        header: bool | None = None,
+        sheet: str | int | None = None,
+        variable: str | None = None,
         encoding: str | None = None,
         decimal: str | None = None,
         allow_negative: bool = False,
     ) -> Self:
-        """Weights from a GAL, GWT, MatrixMarket, Stata text or CSV file, which may be gzipped.
+        """Weights from a file, which may be gzipped.
 
         Parameters
         ----------
+        path
+            The file.
         format
-            "gal", "gwt", "mtx", "stata" or "csv"; "edges" and "matrix" also fix a CSV file's
-            layout. The default goes by the suffix and then by the content.
+            "gal", "gwt", "inla", "mtx", "stata" (text), "csv", "excel", "dta", "dbf", "swm",
+            "mat", "parquet" or "npz"; "edges" and "matrix" fix the layout of any table. The
+            default goes by the suffix and the content.
         ids
             All units in the order wanted, including islands that the file leaves out. For a
             file without ids, the ids of its rows.
@@ -164,15 +170,48 @@ class Weights:
             inverses and "binary" keeps only the links. The default keeps them, with a warning
             where they may be distances, as in a GWT file.
         columns
-            The names of an edge list's source, target and, optionally, weight columns.
+            The names, or else the positions from 0, of an edge list's source, target and,
+            optionally, weight columns.
+        header
+            Whether a table's first row holds names, where the file leaves that in doubt.
+        sheet, variable
+            A workbook's sheet, by name or position, and a MATLAB or NumPy file's variable. They
+            are needed where there are several.
         encoding, decimal
             The code page, and "." or ",", for files that leave them in doubt.
-        """
-        from spcore.weights._files import read_weights
+        allow_negative
+            Accept negative weights. The .npz, .csv and .parquet files of `write` do not need it.
 
-        return cls._adopt(
-            *read_weights(path, format, ids, values, columns, encoding, decimal, allow_negative)
-        )
+        Returns
+        -------
+        Weights
+            With the file's ids, if it has any.
+        """
+        from spcore.weights._files import Options, read_weights
+
+        options = Options(None, columns, header, encoding, decimal, sheet, variable)
+        found = read_weights(path, format, ids, values, allow_negative, options)
+        weights = cls._adopt(found.matrix, found.identity)
+        weights._scaling = found.scaling
+        return weights if ids is None or found.identity.stated else cls(weights, ids)
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Save the weights. A file at `path` is replaced only once the new one is complete.
+
+        Parameters
+        ----------
+        path
+            Its suffix sets the format. From .npz, .csv and .parquet, `read` returns the same ids,
+            order, islands and values. Other programs' formats, .gal, .gwt and .mtx, warn or refuse
+            where they would lose something. Add .gz to compress text.
+
+        Returns
+        -------
+        None
+        """
+        from spcore.weights._files import Contents, write_weights
+
+        write_weights(Contents(self._matrix, self._identity, self._scaling), path)
 
     @classmethod
     def knn(

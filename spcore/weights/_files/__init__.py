@@ -1,5 +1,7 @@
-"""Reading weights from text files."""
+"""Reading and writing weights files."""
 
+from spcore.weights._files.links import Contents, Options
 from spcore.weights._files.read import read_weights
+from spcore.weights._files.write import write_weights
 
-__all__ = ["read_weights"]
+__all__ = ["Contents", "Options", "read_weights", "write_weights"]

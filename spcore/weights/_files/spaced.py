@@ -1,40 +1,55 @@
-"""The formats whose words are separated by spaces: GAL, GWT, Stata text and MatrixMarket."""
+"""The formats whose words are separated by spaces: GAL, GWT, INLA, Stata and MatrixMarket."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 import pandas as pd
 
 from spcore._base.labels import counted
-from spcore._typing import IntArray
 from spcore.exceptions import InputError
-from spcore.weights._files.text import (
-    Links,
-    dense_links,
-    distinct_ids,
-    is_count,
-    is_number,
-    parse_ids,
-    parse_numbers,
-    split_lines,
-)
+from spcore.weights._files.delimited import read_delimited
+from spcore.weights._files.layout import MAX_TITLE_ROWS
+from spcore.weights._files.limits import check_units
+from spcore.weights._files.links import Links, dense_links, listed_links
+from spcore.weights._files.table import SAMPLE_ROWS, Table
+from spcore.weights._files.text import split_lines
+from spcore.weights._files.words import is_count, is_number
 
 Lines = Iterator[tuple[int, list[str]]]
 
-_MAX_TITLE_LINES = 20
 
-
-def find_header(lines: Lines) -> list[str] | None:
-    """Skip any title, and return the line "n" or "0 n layer variable" that counts the units."""
-    for _, words in islice(lines, _MAX_TITLE_LINES):
-        if all(map(is_count, words[:2])):
-            return words
+def detect(text: bytes) -> str | None:
+    """The format that the first lines show, or None for a plain table."""
+    if b"%%matrixmarket" in text[:2000].lower():
+        return "mtx"
+    lines = split_lines(text)
+    header = _find_header(lines)[1]
+    sample = [words for _, words in islice(lines, SAMPLE_ROWS)]
+    width = len(sample[0]) if sample else 0
+    if len(header) == 1:
+        n = int(header[0])
+        if len(sample) + sum(1 for _ in islice(lines, n)) != n:
+            return {2: "gal", 3: "gwt"}.get(width, "stata")
+        # A neighbour may equal the count of the others by chance, but not on most lines.
+        counted_lines = sum(words[1:2] == [str(len(words) - 2)] for words in sample)
+        return "inla" if 4 * counted_lines >= 3 * len(sample) else "stata"
+    if len(header) >= 4 and header[0] == "0" and header[-1][:1].isalpha():
+        return "gal" if width == 2 else "gwt"
     return None
 
 
-def _unit_count(lines: Lines) -> int:
-    header = find_header(lines) or []
+def _find_header(lines: Lines) -> tuple[int, list[str]]:
+    """Skip any title, and return the line "n" or "0 n layer variable" that counts the units."""
+    for number, words in islice(lines, MAX_TITLE_ROWS):
+        if all(map(is_count, words[:2])):
+            return number, words
+    return 0, []
+
+
+def _unit_count(header: list[str]) -> int:
     is_link = len(header) == 3 and is_number(header[2])
     if not header or is_link or (len(header) > 1 and header[0] not in ("0", "1")):
         raise InputError(
@@ -48,26 +63,31 @@ def _check_unit_count(found: int, n: int) -> None:
         raise InputError(f"the header announces {counted(n, 'unit')}, but there are {found:,}.")
 
 
-def _neighbour_lists(
-    heads: list[str], head_lines: list[int], neighbours: list[str], counts: list[int]
+def _read_table(
+    text: bytes,
+    after: int,
+    width: int,
+    content: str,
+    decimal: str | None,
+    read: Callable[[Table], Links],
 ) -> Links:
-    """Links of weight one from each unit to its `counts` entries of `neighbours`."""
-    n = len(distinct_ids(heads, head_lines))
-    codes, ids = parse_ids(heads + neighbours)
-    rows, columns = np.repeat(np.arange(n), counts), codes[n:]
-    if len(ids) > n:
-        stray = int(np.argmax(columns >= n))
-        raise InputError(
-            f"the unit on line {head_lines[rows[stray]]} has the neighbour "
-            f"{neighbours[stray]!r}, which has no entry of its own."
-        )
-    return Links(n, ids, rows, columns, np.ones(len(rows)))
+    """What `read` makes of the lines past `after`, each of which must hold `width` words."""
+
+    def checked(table: Table) -> Links:
+        if table.width == width and table.filled(width - 1).all():
+            return read(table)
+        odd = (line for line in split_lines(text) if line[0] > after and len(line[1]) != width)
+        number, words = next(odd, (after + 1, []))
+        raise InputError(f"line {number} should hold {content}, not {' '.join(words)[:60]!r}.")
+
+    return read_delimited(text, " ", decimal, checked, after)
 
 
-def read_gal(text: str, decimal: str | None) -> Links:
+def read_gal(text: bytes, decimal: str | None) -> Links:
     """GAL: for each unit a line "id count", and then its neighbours."""
     lines = split_lines(text)
-    n = _unit_count(lines)
+    header = _find_header(lines)[1]
+    n = _unit_count(header)
     heads, head_lines, counts = [], [], []
     neighbours: list[str] = []
     for number, words in lines:
@@ -88,77 +108,96 @@ def read_gal(text: str, decimal: str | None) -> Links:
         counts.append(count)
         neighbours += listed
     _check_unit_count(len(heads), n)
-    return _neighbour_lists(heads, head_lines, neighbours, counts)
+    links = listed_links(heads, counts, neighbours, head_lines.__getitem__)
+    # Ids from a named variable come in the order of the user's table, even if they are 1 to n.
+    keyed = len(header) > 3 and header[-1].casefold() != "unknown"
+    return links if keyed else links.in_record_order()
 
 
-def _fixed_width(lines: Lines, width: int, content: str) -> tuple[np.ndarray, IntArray]:
-    """The remaining lines, each of `width` words, as a table with their line numbers."""
-    numbers = []
-    cells: list[str] = []
-    for number, words in lines:
-        if len(words) != width:
-            raise InputError(f"line {number} should hold {content}, not {' '.join(words)[:60]!r}.")
-        numbers.append(number)
-        cells += words
-    return np.array(cells, dtype=object).reshape(-1, width), np.array(numbers, dtype=np.int64)
-
-
-def read_gwt(text: str, decimal: str | None) -> Links:
+def read_gwt(text: bytes, decimal: str | None) -> Links:
     """GWT: a line "source target value" for each link. Islands appear nowhere."""
-    lines = split_lines(text)
-    n = _unit_count(lines)
-    cells, numbers = _fixed_width(lines, 3, "two ids and a value")
-    values = parse_numbers(cells[:, 2], numbers, decimal)
-    codes, ids = parse_ids(cells[:, :2].T.ravel())
-    if len(ids) > n or len(ids) == 0:
-        _check_unit_count(len(ids), n)
-    if len(ids) < n and ids.dtype.kind == "i":
-        first = min(ids.min(), 1)
-        if first >= 0 and ids.max() < first + n <= 2 * len(ids) + 1:
-            codes, ids = ids.to_numpy()[codes] - first, pd.RangeIndex(first, first + n)
-    rows, columns = codes.reshape(2, -1)
-    return Links(len(ids), ids, rows, columns, values, True, n - len(ids))
+    after, header = _find_header(split_lines(text))
+    n = _unit_count(header)
+
+    def read(table: Table) -> Links:
+        values = table.numbers([2])[:, 0]
+        codes, ids = table.ids(0, 1)
+        if len(ids) > n:
+            _check_unit_count(len(ids), n)
+        if len(ids) < n and ids.dtype.kind == "i":
+            first = min(ids.min(), 1)
+            if first >= 0 and ids.max() < first + n <= 2 * len(ids) + 1:
+                codes, ids = ids.to_numpy()[codes] - first, pd.RangeIndex(first, first + n)
+        links = Links(len(ids), ids, codes[0], codes[1], values, "distance", n - len(ids))
+        # Zeros and ones say which pairs are linked.
+        binary = np.isin(values, (0, 1)).all()
+        return (replace(links, meaning="weight") if binary else links).in_record_order()
+
+    check_units(n, len(text))
+    return _read_table(text, after, 3, "two ids and a value", decimal, read)
 
 
-def read_stata(text: str, decimal: str | None) -> Links:
-    """Stata's export: n, and then each unit's id with its row of the matrix or its neighbours."""
+def _lines_of_units(text: bytes) -> tuple[int, int, Lines]:
+    """The line of a header that holds only n, that n, and the lines below."""
     lines = split_lines(text)
-    header = find_header(lines)
-    if header is None or len(header) != 1:
+    after, header = _find_header(lines)
+    if len(header) != 1:
         raise InputError(
             "the first line should give the number of units alone. Banded matrices are not read."
         )
-    n, body = int(header[0]), list(lines)
+    return after, int(header[0]), lines
+
+
+def _lists(body: list[tuple[int, list[str]]], n: int, skip: int) -> Links:
+    """The links of lines on which the neighbours follow `skip` words, the first being the id."""
     _check_unit_count(len(body), n)
-    widest = max(len(words) for _, words in body)
-    if widest > n:
-        cells, numbers = _fixed_width(iter(body), n + 1, f"an id and {counted(n, 'weight')}")
-        values = parse_numbers(cells[:, 1:], numbers[:, None], decimal)
-        return dense_links(values, distinct_ids(cells[:, 0], numbers))
-    if widest == n and _is_bare_matrix([words for _, words in body]):
-        cells, numbers = _fixed_width(iter(body), n, counted(n, "weight"))
-        return dense_links(parse_numbers(cells, numbers[:, None], decimal), None)
-    return _neighbour_lists(
+    return listed_links(
         [words[0] for _, words in body],
-        [number for number, _ in body],
-        [word for _, words in body for word in words[1:]],
-        [len(words) - 1 for _, words in body],
+        [len(words) - skip for _, words in body],
+        [word for _, words in body for word in words[skip:]],
+        lambda unit: body[unit][0],
     )
 
 
-def _is_bare_matrix(rows: list[list[str]]) -> bool:
-    """Whether the rows have the zero diagonal of a matrix exported without its ids."""
-    return all(len(row) > i and not row[i].strip("0.,e+") for i, row in enumerate(rows))
+def read_inla(text: bytes, decimal: str | None) -> Links:
+    """An INLA graph: n, and then each unit's number, its count of neighbours and those."""
+    _, n, lines = _lines_of_units(text)
+    body = list(lines)
+    for number, words in body:
+        if words[1:2] != [str(len(words) - 2)]:
+            raise InputError(
+                f"line {number} should hold a unit, its number of neighbours and that many "
+                f"neighbours, not {' '.join(words)[:60]!r}."
+            )
+    return _lists(body, n, 2).in_record_order()
 
 
-def read_matrix_market(text: str, decimal: str | None) -> Links:
+def read_stata(text: bytes, decimal: str | None) -> Links:
+    """Stata's export: n, and then each unit's id with its row of the matrix or its neighbours."""
+    after, n, lines = _lines_of_units(text)
+    sample = list(islice(lines, SAMPLE_ROWS))
+    rows = [words for _, words in sample]
+    widest = max(map(len, rows), default=0)
+    zero_diagonal = all(len(row) > i and not row[i].strip("0.,e+") for i, row in enumerate(rows))
+    if widest < max(n, 1) or (widest == n and not zero_diagonal):
+        return _lists([*sample, *lines], n, 1)
+    left = int(widest > n)
+
+    def read(table: Table) -> Links:
+        _check_unit_count(table.height, n)
+        return dense_links(table.numbers(range(left, n + left)), table.unit_ids() if left else None)
+
+    content = "an id and " * left + counted(n, "weight")
+    return _read_table(text, after, n + left, content, decimal, read)
+
+
+def read_matrix_market(text: bytes, decimal: str | None) -> Links:
     """MatrixMarket: real, integer or pattern entries, general or symmetric, sparse or dense."""
     lines = split_lines(text)
     layout, field, symmetric = _banner(lines)
-    lines = (line for line in lines if not line[1][0].startswith("%"))
-    number, size = next(lines, (0, []))
+    after, size = next((line for line in lines if not line[1][0].startswith("%")), (0, []))
     if len(size) != (3 if layout == "coordinate" else 2) or not all(map(is_count, size)):
-        raise InputError(f"line {number or 2} should give the size of the matrix.")
+        raise InputError(f"line {after or 2} should give the size of the matrix.")
     n = int(size[0])
     if n != int(size[1]) or n == 0:
         raise InputError(f"weights must be square, but the matrix is {size[0]} by {size[1]}.")
@@ -166,25 +205,32 @@ def read_matrix_market(text: str, decimal: str | None) -> Links:
         width, expected = 2 if field == "pattern" else 3, int(size[2])
     else:
         width, expected = 1, n * (n + 1) // 2 if symmetric else n * n
-    cells, numbers = _fixed_width(lines, width, counted(width, "number"))
-    if len(cells) != expected:
-        raise InputError(
-            f"the header announces {expected:,} entries, but there are {len(cells):,}."
-        )
-    values = np.ones(expected) if width == 2 else parse_numbers(cells[:, -1], numbers, decimal)
-    if layout == "coordinate":
-        rows, columns = _positions(cells[:, :2], numbers, n).T
-    else:
-        columns, rows = np.triu_indices(n) if symmetric else np.divmod(np.arange(n * n), n)
-    if symmetric:
-        off = rows != columns
-        rows, columns = np.r_[rows, columns[off]], np.r_[columns, rows[off]]
-        values = np.r_[values, values[off]]
-    return Links(n, None, rows, columns, values)
+    check_units(n, min(expected, len(text)))
+    text = re.sub(rb"\n[ \t]*%[^\n]*", b"\n", text)
+
+    def read(table: Table) -> Links:
+        if table.height != expected:
+            raise InputError(
+                f"the header announces {expected:,} entries, but there are {table.height:,}."
+            )
+        values = np.ones(expected) if width == 2 else table.numbers([width - 1])[:, 0]
+        if layout == "coordinate":
+            rows, columns = _positions(table, n).T
+        else:
+            columns, rows = np.triu_indices(n) if symmetric else np.divmod(np.arange(n * n), n)
+        if symmetric:
+            off = rows != columns
+            rows, columns = np.r_[rows, columns[off]], np.r_[columns, rows[off]]
+            values = np.r_[values, values[off]]
+        return Links(n, None, rows, columns, values)
+
+    if expected == 0 and not any(number > after for number, _ in split_lines(text)):
+        return Links(n, None, np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
+    return _read_table(text, after, width, counted(width, "number"), decimal, read)
 
 
 def _banner(lines: Lines) -> tuple[str, str, bool]:
-    for _, words in islice(lines, _MAX_TITLE_LINES):
+    for _, words in islice(lines, MAX_TITLE_ROWS):
         if words[0].lower() == "%%matrixmarket":
             layout, field, symmetry = ([word.lower() for word in words[2:]] + [""] * 3)[:3]
             if (
@@ -199,9 +245,9 @@ def _banner(lines: Lines) -> tuple[str, str, bool]:
     raise InputError("the first line should begin with %%MatrixMarket.")
 
 
-def _positions(cells: np.ndarray, lines: IntArray, n: int) -> IntArray:
-    indices = parse_numbers(cells, lines[:, None], ".")
-    bad = ((indices < 1) | (indices > n) | (indices % 1 != 0)).any(axis=1)
-    if bad.any():
-        raise InputError(f"line {lines[bad][0]} has a row or column number outside 1 to {n}.")
+def _positions(table: Table, n: int) -> np.ndarray:
+    indices = table.numbers([0, 1])
+    bad = (indices < 1) | (indices > n) | (indices != np.rint(indices))
+    for row in np.flatnonzero(bad.any(axis=1))[:1]:
+        raise InputError(f"line {table.line(row)} has a row or column number outside 1 to {n}.")
     return indices.astype(np.int64) - 1

@@ -1,0 +1,207 @@
+"""Tables that hold a link in each row, or a unit and its neighbours."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from spcore._base.checks import warn_about_data
+from spcore._base.labels import describe_labels, sort_order
+from spcore.exceptions import InputError
+from spcore.weights._files.delimited import overlong
+from spcore.weights._files.headers import (
+    ROW_NUMBER_NAMES,
+    WEIGHT_NAMES,
+    has_header,
+    named_columns,
+    names_distance,
+)
+from spcore.weights._files.links import Links, listed_links
+from spcore.weights._files.matrices import numbering_stem
+from spcore.weights._files.table import SAMPLE_ROWS, Table
+from spcore.weights._files.words import are_truth_values, is_count, is_number
+
+_ASK = "Pass columns=(source, target, weight), or two of them for binary weights."
+_MARKS = (";", "|", ",", None)
+_BRACKETS = re.compile(r"^(?:c?\(|\[|\{)|[\])}]$")
+
+
+def past_row_names(table: Table) -> Table:
+    """The table without the row names that R writes under a header one cell too short."""
+    first, body = table.head[0], table.below(1)
+    short = table.width > 2 and first[:-1].all() and not first[-1] and body.height > 0
+    if not short or table.bare_commas or not body.filled(table.width - 1).all():
+        return table
+    names = body.words(0)
+    if any(map(is_number, first)) or len(set(names)) < len(names):
+        return table
+    rest = table.take(range(1, table.width))
+    return replace(rest, head=np.vstack([first[:-1], rest.head[1:]]))
+
+
+def edges_under_header(table: Table, found: list[int], chosen: bool) -> Links:
+    """The links in the columns `found` of a table that begins with its header."""
+    header, body = table.head[0], table.below(1)
+    for j in range(np.flatnonzero(header != "")[-1] + 1, table.width):
+        for row in np.flatnonzero(body.filled(j))[:1]:
+            raise overlong(body.line(row))
+    others = [] if chosen else [j for j in range(table.width) if j not in found and header[j]]
+    others = [j for j in others if j > found[0] or not _counts_rows(body, j, header[j])]
+    _check_source(body, found, others)
+    numeric = [j for j in others if _holds_values(body.words(j, SAMPLE_ROWS))]
+    if len(found) == 2 and len(numeric) > 1:
+        raise InputError(
+            f"it is not clear which of {describe_labels(header[numeric])} holds the weights. {_ASK}"
+        )
+    lists = len(found) == 2 and _neighbour_lists(body.take(found))
+    if lists:
+        return lists
+    columns = found + numeric if len(found) == 2 else found
+    # Files that were joined end to end repeat their header.
+    body = body.take(columns)
+    links = edges(body if is_number(header[found[0]]) else body.without(header[columns]))
+    if len(columns) > len(found):
+        distance = names_distance(header[columns[2]])
+        return replace(links, meaning="distance" if distance else "unknown")
+    if len(columns) == 2 and others and links.n > 2 and len(links.rows) >= links.n**2 - links.n:
+        warn_about_data(
+            f"Every pair of units is listed and is taken for a link, whatever "
+            f"{describe_labels(header[others])} says. {_ASK}"
+        )
+    return links
+
+
+def _holds_values(words: list[str]) -> bool:
+    return any(map(is_number, words)) or (any(words) and are_truth_values(words))
+
+
+def _counts_rows(body: Table, j: int, name: str) -> bool:
+    """Whether a column is called a row number, or counts up by one from 0 or 1."""
+    if name.casefold() in ROW_NUMBER_NAMES and all(map(is_count, body.words(j, SAMPLE_ROWS))):
+        return True
+    starts = [[str(first + i) for i in range(min(body.height, SAMPLE_ROWS))] for first in (0, 1)]
+    return body.height > 2 and body.words(j, SAMPLE_ROWS) in starts
+
+
+def _check_source(body: Table, ends: Sequence[int], others: Sequence[int]) -> None:
+    """Refuse sources that never repeat while another column holds the same ids as the targets."""
+    sample = body.words(ends[0], SAMPLE_ROWS)
+    if not others or len(set(sample)) < len(sample) or not all(map(is_count, sample)):
+        return
+    if body.height < 3 or len(set(body.words(ends[0]))) < body.height:
+        return
+    targets = set(body.words(ends[1]))
+    for j in others:
+        words = set(body.words(j))
+        if len(words) > 1 and words != {"0", "1"} and 2 * len(words & targets) > len(words):
+            raise InputError(f"column {ends[0] + 1} may only number the rows. {_ASK}")
+
+
+def _begins_with_index(table: Table) -> bool:
+    """Whether the first column is an index, which pandas and R leave unnamed, or row numbers."""
+    first = table.head[0]
+    if table.width < 3 or table.height < 2:
+        return False
+    if not first[0]:
+        return bool(first[1:].all())
+    if table.width == 3 and first[2].casefold() in WEIGHT_NAMES:
+        return False
+    return first[0].casefold() in ROW_NUMBER_NAMES and _counts_rows(table.below(1), 0, first[0])
+
+
+def unnamed_edges(table: Table, header: bool | None) -> Links:
+    """An edge list whose columns are told by their order, with a header or without."""
+    table = past_row_names(table)
+    columns = _neighbour_columns(table.head[0], table.below(1)) if header is not False else None
+    if columns:
+        return columns
+    if header is not False and _begins_with_index(table):
+        table, header = table.take(range(1, table.width)), True
+    first = table.head[0]
+    if table.width < 2:
+        raise InputError("the table has one column. Are its cells split by commas, tabs or spaces?")
+    if header is None and table.width == 2 and table.height > 2:
+        # Every neighbour in a list has a row of its own, so a first row that names none is no unit.
+        words = {word for mark in _MARKS for word in _split(first[1], mark)}
+        if (
+            words
+            and words.isdisjoint(table.words(0))
+            and (lists := _neighbour_lists(table.below(1)))
+        ):
+            return lists
+    if header is None:
+        header = has_header(table) if table.width < 4 else not any(map(is_number, first))
+    body = table.below(int(header))
+    if header and (found := named_columns(first, loosely=True)):
+        return edges_under_header(table, found, chosen=False)
+    if table.width > 3:
+        raise InputError(
+            f"a {table.height:,} by {table.width:,} table, from line {table.line(0)} on, is "
+            f"neither a square matrix nor an edge list of two or three columns. {_ASK}"
+        )
+    if header and set(map(str.casefold, first[:2])) & set(WEIGHT_NAMES):
+        raise InputError(
+            f"the columns {describe_labels(first)} do not begin with a source and a target. {_ASK}"
+        )
+    if header and not is_number(first[0]):
+        body = body.without(first)
+    if table.width == 2:
+        return _neighbour_lists(body) or edges(body)
+    named = header and numbering_stem(first.tolist()) is None
+    if named and first[2].casefold() in WEIGHT_NAMES:
+        return edges(body)
+    _check_source(body, (0, 1), [2])
+    links = edges(body)
+    if not named:
+        return links
+    return replace(links, meaning="distance" if names_distance(first[2]) else "unknown")
+
+
+def edges(body: Table) -> Links:
+    """The links of a table of sources, targets and perhaps values, among its sorted ids."""
+    if body.height == 0:
+        raise InputError("the edge list has no links.")
+    (rows, columns), ids = body.ids(0, 1)
+    values = np.ones(body.height) if body.width == 2 else body.numbers([2])[:, 0]
+    return Links(len(ids), ids, rows, columns, values).reordered(sort_order(ids))
+
+
+def _neighbour_lists(body: Table) -> Links | None:
+    """The links of a table whose second column lists several of the first column's ids."""
+    sample = body.words(0, SAMPLE_ROWS)
+    if len(set(sample)) < len(sample):
+        return None
+    heads, cells = body.words(0), body.words(1)
+    known = set(heads)
+    unknown = [cell for cell in cells if cell not in known]
+    for mark in _MARKS:
+        split = (_split(cell, mark) for cell in unknown)
+        if any(len(words) > 1 and known.issuperset(words) for words in split):
+            lists = [[cell] if cell in known else _split(cell, mark) for cell in cells]
+            return _from_lists(heads, lists, body)
+    return None
+
+
+def _split(cell: str, mark: str | None) -> list[str]:
+    """The ids in "a, b", or in a list as Python or R prints it."""
+    words = (word.strip(" '\"") for word in _BRACKETS.sub("", cell).split(mark))
+    return [word for word in words if word]
+
+
+def _neighbour_columns(header: np.ndarray, body: Table) -> Links | None:
+    """The links of a table with the columns id, neighbour1, neighbour2 and so on."""
+    stem = numbering_stem(header[1:].tolist())
+    if stem is None or not re.fullmatch(r"n|nn|nbr?|knn|neigh\w*|near\w*", stem):
+        return None
+    rows = zip(*(body.words(j) for j in range(1, body.width)), strict=True)
+    heads = body.words(0)
+    absent = {"", "NA"} - set(heads)
+    return _from_lists(heads, [[word for word in row if word not in absent] for row in rows], body)
+
+
+def _from_lists(heads: list[str], lists: list[list[str]], body: Table) -> Links:
+    if "" in heads:
+        raise InputError(f"line {body.line(heads.index(''))} lacks an id.")
+    neighbours = [word for words in lists for word in words]
+    return listed_links(heads, [len(words) for words in lists], neighbours, body.line)

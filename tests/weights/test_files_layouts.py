@@ -1,0 +1,227 @@
+"""Files whose layout could be misread: each gives the right links or says what to pass."""
+
+import gzip
+import io
+import struct
+import tracemalloc
+import zipfile
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from spcore.exceptions import DataWarning, InputError
+from spcore.weights import Weights
+from spcore.weights._files import limits
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(name, content, **options):
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return Weights.read(path, **options)
+
+    return read
+
+
+def links(weights):
+    return {(a, b): value for a, b, value in weights.to_edges().itertuples(index=False)}
+
+
+def chain(*ids):
+    return {pair: 1 for a, b in pairwise(ids) for pair in ((a, b), (b, a))}
+
+
+PQR, NUMBERED = chain("p", "q", "r"), chain(1, 2, 3)
+SPACED = chain("La Paz", "Oruro")
+CASES = {
+    "flags": ("from,to,adj\np,q,TRUE\np,r,FALSE\nq,p,TRUE\nq,r,TRUE\nr,q,TRUE\n", PQR),
+    "yes and no": ("u,v,adj\np,q,yes\np,r,no\nq,p,yes\nq,r,yes\nr,q,yes\n", PQR),
+    "flags, no header": ("p,q,True\np,r,False\nq,p,True\nq,r,True\nr,q,True\n", PQR),
+    "zeros and ones": ("from,to,adj\np,q,1\np,r,0\nq,p,1\nq,r,1\nr,q,1\n", PQR),
+    "row numbers": ("FID,left,right\n0,1,2\n1,2,1\n2,2,3\n3,3,2\n", NUMBERED),
+    "row numbers, known ends": ("n,from,to\n1,p,q\n2,q,p\n3,q,r\n4,r,q\n", PQR),
+    "ends within names": ("to_tract,from_tract\n7,5\n7,6\n", {(5, 7): 1, (6, 7): 1}),
+    "ArcGIS": ("OID,Field1,KEY,NID,WEIGHT\n0,0,8,9,2\n1,0,9,8,3\n", {(8, 9): 2, (9, 8): 3}),
+    "write.table": ('"s" "t" "w"\n"4" 8 9 2\n"7" 9 8 3\n', {(8, 9): 2, (9, 8): 3}),
+    "write.table, known ends": ("from\tto\n1\tp\tq\n2\tq\tp\n3\tq\tr\n4\tr\tq\n", PQR),
+    "numbered header": ("0,1\np,q\nq,p\nq,r\nr,q\n", PQR),
+    "numbered header, again a link": ("0,1\n0,1\n1,0\n1,2\n2,1\n", chain(0, 1, 2)),
+    "link from 0 to 1": ("0,1\n1,0\n1,2\n2,1\n", chain(0, 1, 2)),
+    "words for ids": ("state1,state2\np,q\nq,r\n", {("p", "q"): 1, ("q", "r"): 1}),
+    "lists": ('unit,near\np,q\nq,"p, r"\nr,q\n', PQR),
+    "lists with semicolons": ("id,neighbours\np,q;r\nq,p;r\nr,p;q\n", PQR | chain("p", "r")),
+    "lists with spaces": ("id,neighbors\n1,2\n2,1 3\n3,2\n4,\n", NUMBERED),
+    "lists from Python": ("id,nb\np,['q']\nq,\"['p', 'r']\"\nr,['q']\ns,[]\n", PQR),
+    "neighbours in columns": ("id,nb1,nb2\n1,2,\n2,1,3\n3,2,\n", NUMBERED),
+    "blank for zero": (",p,q,r\np,,1,\nq,1,,1\nr,,1,\n", PQR),
+    "blank diagonal": (",p,q,r\np,,1,0\nq,1,,1\nr,0,1,\n", PQR),
+    "numbered columns": ("code,w_1,w_2,w_3\np,0,1,0\nq,1,0,1\nr,0,1,0\n", PQR),
+    "prefixed ids": ("code,m30,m10,m20\n10,0,0,1\n20,1,1,0\n30,0,0,1\n", chain(10, 20, 30)),
+    "columns by position": (",V1,V2,V3\n2,0,1,0\n3,1,0,1\n1,0,1,0\n", chain(2, 3, 1)),
+    "columns by label": (",1,2,3\n2,1,0,1\n3,0,1,0\n1,0,1,0\n", NUMBERED),
+    "zero in the corner": ("0,7,8,9\n7,0,1.5,0\n8,0,0,2\n9,0,0,0\n", {(7, 8): 1.5, (8, 9): 2}),
+    "MATLAB": (" 1.0000000e+00 1.2000000e+01 5.0000000e-01\n 1.2000000e+01 1.0000000e+00 2\n",
+               {(1, 12): 0.5, (12, 1): 2}),
+    "INLA": ("4\n2 2 1 3\n1 1 2\n3 1 2\n4 0\n", NUMBERED),
+    "quotes in GAL": ('0 2 map N\n"La Paz" 1\n"Oruro"\n"Oruro" 1\n"La Paz"\n', SPACED),
+    "quotes in GWT": ('0 2 map N\n"La Paz" "Oruro" 1\n"Oruro" "La Paz" 1\n', SPACED),
+    "quotes in Stata": ('2\n"La Paz" 0 1\n"Oruro" 1 0\n', SPACED),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_structure_shows_the_links(read, case):
+    content, expected = CASES[case]
+    assert links(read("w.txt", content)) == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "remedy", "expected"),
+    [
+        ("s,t\np,q\nq,r\n", "header or a link", {"header": False}, "s t p q q r"),
+        ("s,t\np,q\nq,r\n", "header or a link", {"header": True}, "p q q r"),
+        ("0,1,2\n4,5,1\n5,4,1\n", "header or a link", {"header": True}, "4 5 5 4"),
+        ("1,5,6\n2,6,5\n3,6,7\n4,7,6\n", "number the rows", {"columns": (1, 2)}, "5 6 6 5 6 7 7 6"),
+        ("id,a,neighbor\n1,5,6\n2,6,5\n3,6,7\n", "number the rows", {"columns": ("a", "neighbor")},
+         "5 6 6 5 6 7"),
+        ("0,7,8,9\n7,0,2,0\n8,2,0,0\n9,0,0,0\n", "ids or weights", {"header": True}, "7 8 8 7"),
+    ],
+)  # fmt: skip
+def test_a_doubt_is_refused_and_its_remedy_works(read, content, message, remedy, expected):
+    with pytest.raises(InputError, match=message):
+        read("w.csv", content)
+    found = links(read("w.csv", content, **remedy))
+    assert {f"{a} {b}" for a, b in found} == {
+        " ".join(pair) for pair in np.reshape(expected.split(), (-1, 2))
+    }
+
+
+def test_a_first_row_unlike_the_rest_is_not_dropped_silently(read):
+    with pytest.warns(DataWarning, match="taken for a header"):
+        assert links(read("w.csv", "de,vers\np,q\nq,p\n")) == chain("p", "q")
+
+
+def test_half_a_matrix_is_refused(read):
+    with pytest.raises(InputError, match="one triangle"):
+        read("w.csv", ",p,q,r\np,,,\nq,1,,\nr,2,3,\n".replace("p,,,", "p,0,,"))
+
+
+@pytest.mark.parametrize("header", ["from,to,len", "a,b,len", "a,b,metres"])
+def test_unfamiliar_values_may_be_distances(read, header):
+    with pytest.warns(DataWarning, match="may be distances"):
+        read("w.csv", f"{header}\np,q,30\nq,p,30\n")
+
+
+def test_what_a_zero_means_for_binary_weights(read):
+    body = "\np,q,0\nq,p,{}\n"
+    assert len(links(read("w.csv", "from,to,adj" + body.format(1), values="binary"))) == 1
+    assert len(links(read("w.gwt", "2" + body.format(1).replace(",", " "), values="binary"))) == 1
+    assert len(links(read("w.csv", "from,to,km" + body.format(1), values="binary"))) == 2
+    with pytest.raises(InputError, match="no link or no distance"):
+        read("w.csv", "from,to,border" + body.format(9), values="binary")
+
+
+def test_record_numbers_come_in_their_own_order(read):
+    gal = "3 1\n1\n1 1\n3\n2 0\n"
+    assert read("w.gwt", "0 3 map ID\n3 1 1\n1 2 1\n").ids.tolist() == [1, 2, 3]
+    assert read("w.gal", "3\n" + gal).ids.tolist() == [1, 2, 3]
+    assert links(read("w.gal", "3\n" + gal)) == chain(1, 3)
+    assert read("w.gal", "0 3 map POLY_ID\n" + gal).ids.tolist() == [3, 1, 2]
+
+
+def long_list(last, separator=","):
+    """Links that outrun the sample, and one more line."""
+    lines = [f"{i},{i + 1},0.5" for i in range(100, 400)]
+    return "\n".join([*lines, last, ""]).replace(",", separator)
+
+
+@pytest.mark.parametrize("late", ["007", "7.10", "x7", "NA", "1E3", "123456789012345678901234"])
+@pytest.mark.parametrize("suffix", ["csv", "gwt"])
+def test_an_id_past_the_sample_keeps_its_spelling(read, late, suffix):
+    header, separator = ("from,to,weight\n", ",") if suffix == "csv" else ("302\n", " ")
+    content = header + long_list(f"100,{late},0.5", separator)
+    found = links(read(f"w.{suffix}", content, values="weight"))
+    assert len(found) == 301
+    assert found["100", late] == found["399", "400"] == 0.5
+
+
+@pytest.mark.parametrize(
+    ("last", "message"),
+    [
+        ("1,2,NA", "line 304 has 'NA'"),
+        ("1,2,inf", "line 304 has a missing or infinite"),
+        ("1,2", "line 304 has an empty cell"),
+        (",2,1", "line 304 .* lacks a source"),
+        ("1,2,0,5", "line 304 has more cells"),
+        ('"1,2,1', "line 304 opens a quote"),
+    ],
+)
+def test_a_fault_past_the_sample_is_located(read, last, message):
+    with pytest.raises(InputError, match=message):
+        read("w.csv", "from,to,weight\n\n" + long_list(",,\n" + last))
+
+
+def test_long_files_keep_every_digit_and_may_repeat_their_header(read):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.random((90, 90)), *[rng.permutation(90) + 500] * 2)
+    edges = Weights(table).to_edges()
+    joined = edges[:500].to_csv(index=False) + edges[500:].to_csv(index=False)
+    for content in (table.to_csv(), table.to_csv(sep=";", decimal=","), edges.to_csv(), joined):
+        assert links(read("w.csv", content)) == links(Weights(table))
+
+
+@pytest.mark.parametrize(
+    "pad",
+    [
+        lambda text: text + "\n" * 2_000_000,
+        lambda text: text.replace("\n", "\n" * 2_000_000, 1),
+        lambda text: text.replace("\n", "," * 16_000 + "\n", 1),
+        lambda text: text.replace("\n", "," * 16_000 + "\n"),
+        lambda text: text.replace(",", " ").replace(" ", " " * 1_000_000, 2),
+    ],
+)
+def test_padding_costs_memory_in_proportion(read, pad):
+    content = pad("from,to,weight\n" + long_list("")).encode()
+    tracemalloc.start()
+    try:
+        assert read("w.csv", content).sparse.nnz == 300
+        assert tracemalloc.get_traced_memory()[1] < 6 * len(content) + 2e6
+    finally:
+        tracemalloc.stop()
+
+
+def test_what_expands_too_far_is_refused(read, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_EXPANDED_BYTES", 100_000)
+    piece = gzip.compress(b"\n" * 60_000)
+    archive, arrays = io.BytesIO(), io.BytesIO()
+    with zipfile.ZipFile(archive, "w", zipfile.ZIP_DEFLATED) as file:
+        file.writestr("xl/workbook.xml", " " * 200_000)
+    np.savez_compressed(arrays, w=np.zeros((200, 200)))
+    files = {"w.gz": piece * 2, "w.xlsx": archive.getvalue(), "w.npz": arrays.getvalue()}
+    for name, content in files.items():
+        with pytest.raises(InputError, match="expands to more than the limit"):
+            read(name, content)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("w.mtx", "%%MatrixMarket matrix coordinate real general\n90000000 90000000 1\n1 2 1\n",
+         "claims 90,000,000 units"),
+        ("w.mtx", "%%MatrixMarket matrix array real general\n900000 900000\n1\n", "announces"),
+        ("w.gwt", "90000000000\n1 2 1\n", "claims"),
+        ("w.gal", "90000000000\n1 0\n", "announces"),
+        ("w.txt", "90000000000\n1 0 1 0\n", "announces"),
+        ("w.swm", b"ID;Unknown\n" + struct.pack("<4i", 2**30, 0, 1, 0), "claims"),
+        ("w.swm", b"ID;Unknown\n" + struct.pack("<4i", 1, 0, 1, 2**30), "claims"),
+        ("w.csv", "x" * (2**24 + 1), "line 1 is longer than the limit"),
+        ("w.csv", "1," * 100_001, "limit of 100,000 cells"),
+    ],
+    ids=range(9),
+)  # fmt: skip
+def test_claims_and_lines_past_the_limits_are_refused(read, name, content, message):
+    with pytest.raises(InputError, match=message):
+        read(name, content)
