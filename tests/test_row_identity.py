@@ -144,6 +144,14 @@ def test_predictions_follow_the_fitted_rows(setup, route):
     pd.testing.assert_series_equal(setup.predict(result, data), expected.loc[data.index])
 
 
+@over(CROSS_SECTIONS)
+def test_unchanged_regressors_show_what_a_renumbered_table_is(setup):
+    data = shuffled(setup.data)
+    result = setup.model(nearest(setup.places), data).fit()
+    assert_allclose(result.predict(data.reset_index(drop=True)), result.predict())
+    assert_allclose(result.predict(setup.data), result.predict().sort_index())
+
+
 @over(MODELS)
 def test_filtered_tables_in_order_need_no_warning(setup):
     places = setup.places.drop([0, 4])
@@ -305,6 +313,9 @@ def test_subset_lag_and_new_ids_follow_the_rows_of_a_table():
     with pytest.warns(DataWarning, match="by position"):
         weights.lag(setup.places["east"])
     assert sp.Weights(weights, shuffled(places["id"], 1)).ids.tolist() == places["id"].tolist()
+    assert nearest(places, ids=shuffled(places["id"], 1)).ids.tolist() == places["id"].tolist()
+    with pytest.warns(DataWarning, match="by position"):
+        nearest(places, ids=setup.places["id"])
 
 
 def test_ids_from_one_do_not_silently_meet_row_numbers_from_zero():

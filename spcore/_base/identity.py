@@ -112,6 +112,8 @@ def find_rows(labels: pd.Index, among: pd.Index) -> IntArray | None:
     if any(not isinstance(side, pd.MultiIndex) and side.hasnans for side in (labels, among)):
         return None
     labels, among = plain_index(labels), plain_index(among)
+    if (find_ids(labels[:1], among) < 0).any():  # spares spelling out every label
+        return None
     found = find_ids(labels, among)
     return found if (found >= 0).all() and pd.Index(found).is_unique else None
 
@@ -150,7 +152,7 @@ def match_rows(
         order = found
     else:
         if _hints_at_another_order(units, rows, column is not None):
-            _warn_of_reading("position", what, where, "their labels cannot show that this is right")
+            _warn_of_reading("position", what, where, "the labels do not confirm it")
         return np.arange(n)
     if _settled(units, rows) or np.array_equal(order, np.arange(n)):
         return order
@@ -236,7 +238,7 @@ def ids_named_by(
         return units.ids
     if units.counts:
         if from_index and units.kind is not Kind.ROW_NUMBERS and _out_of_order(names):
-            _warn_of_reading("label", what, where, "they may have been built after a sort")
+            _warn_of_reading("label", what, where, "the weights may have been built after a sort")
         return units.ids
     as_labels = find_rows(names, units.labels)
     as_positions = find_rows(names, pd.RangeIndex(len(units)))
@@ -252,6 +254,17 @@ def ids_named_by(
     by_label = from_index or units.labelled
     _warn_of_reading("label" if by_label else "position", what, where)
     return units.labels if by_label else units.ids
+
+
+def ids_along(rows: Identity, given: Any) -> pd.Index:
+    """The ids that an ``ids=`` argument gives to `rows`. A Series of those rows goes by index."""
+    ids, index = unique_ids(given), index_of(given)
+    if index is None or len(index) != len(rows) or find_rows(index, rows.labels) is None:
+        return ids
+    own = Identity.of_positions(len(rows)) if rows.counts else rows
+    other, where = Identity.of_index(index), "the weights' rows"
+    order = match_rows(own, other, what="ids", where=where, strict=False, in_doubt="position")
+    return ids[np.argsort(order)]
 
 
 def look_up(ids: pd.Index, rows: Identity, *, what: str, where: str) -> IntArray:
@@ -270,12 +283,11 @@ def counts_from_one(ids: pd.Index) -> bool:
 
 
 def _warn_of_reading(
-    reading: str, what: str, where: str, reason: str = "the two readings differ"
+    reading: str, what: str, where: str, reason: str = "position and label disagree"
 ) -> None:
-    other = "position" if reading == "label" else "label"
     warn_about_data(
-        f"The rows of {what} meet {where} by {reading} and not by {other}, but {reason}: one side "
-        f"may be in another order, or renumbered. {_CONFIRM}"
+        f"Matched {what} to {where} by {reading}, although {reason}: one side may be in another "
+        f"order, or renumbered. {_CONFIRM}"
     )
 
 

@@ -78,6 +78,8 @@ class ArrayAxis:
     @property
     def labels(self) -> pd.Index:
         """The axis's labels in the model's order, or positions if they repeat."""
+        if self.given.counts and is_in_order(self.place):
+            return self.given.labels
         if self.given.counts or not self.given.labels.is_unique:
             return pd.Index(np.argsort(self.place))
         return plain_index(self.given.labels)[np.argsort(self.place)]

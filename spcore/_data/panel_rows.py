@@ -7,6 +7,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 import pandas as pd
 
+from spcore._base.arrays import real_array
 from spcore._base.checks import warn_about_data
 from spcore._base.identity import Kind, find_rows, ids_named_by, index_of
 from spcore._base.labels import (
@@ -81,11 +82,11 @@ class PanelRows:
         """The grid of wide arrays. `units` and `present` are in the model's order."""
         if present is None:
             present = np.ones((len(axes.rows), len(axes.columns)), bool)
-        cells = np.nonzero(present)
+        unit_index, period_index = np.nonzero(present)
         row = np.full(present.shape, -1)
-        row[cells] = np.arange(len(cells[0]))
+        row[present] = np.arange(len(unit_index))
         labels = units.rename("unit"), axes.columns.labels.rename("time")
-        return cls(PanelGrid(*labels, row, *cells, True, ()), axes=axes)
+        return cls(PanelGrid(*labels, row, unit_index, period_index, True, ()), axes=axes)
 
     @property
     def units(self) -> pd.Index:
@@ -223,7 +224,7 @@ def _of_one_period(
 
 def wide_axes(tables: tuple[Any, ...], spatial: SpatialTerms) -> WideAxes:
     """The axes of (n, T) `tables`, held in the first weights' order and in the order of time."""
-    shapes = [np.shape(table) for table in tables]
+    shapes = [np.shape(real_array(t, "y and x") if isinstance(t, list) else t) for t in tables]
     n, periods = next((shape[:2] for shape in shapes if len(shape) >= 2), (0, 0))
     if 0 in (n, periods):
         raise InputError(f"y and x must have shapes (n, T) and (n, T, k), not {shapes[0]}.")
@@ -250,7 +251,8 @@ def period_axis(table: Any, periods: int) -> ArrayAxis:
 
 def _time_order(columns: pd.Index) -> tuple[IntArray, IntArray]:
     """The order of the periods and the places followed by a gap; as they stand, if unknown."""
-    if columns.nlevels == 1 and columns.is_unique and not columns.hasnans:
+    usable = columns.nlevels == 1 and columns.is_unique and not columns.hasnans
+    if usable and not is_row_numbers(columns):
         order, known, gaps = order_periods(plain_index(columns), columns.dtype)
         if known:
             return order, gaps

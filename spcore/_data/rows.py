@@ -21,7 +21,7 @@ from spcore._base.tables import column
 from spcore._data.axes import ArrayAxis, is_in_order, is_positional, warn_of_mixed_weights
 from spcore._data.design import Design, array_design
 from spcore._data.spatial import NamedWeights, weights_matrix
-from spcore._typing import IntArray
+from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
 from spcore.weights import Weights, as_weights, identity_of, take
 
@@ -128,13 +128,20 @@ class UnitRows:
             hint = " If a column holds the ids, name it with unit=." if unit is None else ""
             raise InputError(f"{error}{hint}") from None
 
-    def locate(self, frame: pd.DataFrame, *, allow_part: bool = False) -> IntArray:
-        """Which of these rows each row of a later table is.
+    def locate(
+        self, frame: pd.DataFrame, x: FloatArray, fitted_x: FloatArray, *, allow_part: bool = False
+    ) -> IntArray:
+        """Which of these rows each row of a later table is. `x` holds that table's regressors.
 
         With `allow_part`, a table whose labels say which units it holds may leave some out.
         """
         labels, anchor, what = row_labels(frame, self.unit), self.anchor, "the new data"
         own, new = Identity.of_index(self.labels), Identity.of_index(labels)
+        if self.unit is None and not anchor.labelled and own.shuffled and new.counts:
+            readings = [np.arange(len(labels)), find_rows(labels, self.labels)]
+            shown = reproducing(readings, x, fitted_x) if len(labels) == len(self) else None
+            if shown is not None:
+                return shown
         # Row numbers that the weights followed are as good as ids.
         followed = anchor.kind not in (Kind.POSITIONS, Kind.LIBRARY_COUNT)
         followed &= is_row_numbers(anchor.labels) and own.shuffled
@@ -202,6 +209,20 @@ def read_arrays(
         x = x if found is None else x.iloc[found].set_axis(index)
     design = array_design(y, x, names, **options)
     return design, UnitRows.of_arrays(len(design.y), index, weights)
+
+
+def reproducing(
+    readings: Sequence[IntArray | None], x: FloatArray, table: FloatArray
+) -> IntArray | None:
+    """The one reading, if any, under which rows of `table` give a varying column of `x` exactly.
+
+    Regressors that were left as they were show which rows are which, where an index cannot.
+    """
+    varies = np.ptp(x, axis=0) > 0
+    fitting = [
+        rows for rows in readings if rows is not None and (table[rows] == x)[:, varies].all(0).any()
+    ]
+    return fitting[0] if len(fitting) == 1 else None
 
 
 def refuse_repeats(labels: pd.Index, what: str) -> None:

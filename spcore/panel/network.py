@@ -55,10 +55,10 @@ def network_matrix(network: NamedWeights, rows: PanelRows, rescale: bool) -> spa
     if all(block is blocks[0] or (block != blocks[0]).nnz == 0 for block in blocks):
         return blocks[0]
     parts = [block.tocoo() for block in blocks]
-    rows = np.concatenate([p.row * np.int64(periods) + t for t, p in enumerate(parts)])
-    columns = np.concatenate([p.col * np.int64(periods) + t for t, p in enumerate(parts)])
+    starts = np.concatenate([p.row * np.int64(periods) + t for t, p in enumerate(parts)])
+    ends = np.concatenate([p.col * np.int64(periods) + t for t, p in enumerate(parts)])
     values = np.concatenate([part.data for part in parts])
-    return sparse.csr_array((values, (rows, columns)), shape=(n * periods, n * periods))
+    return sparse.csr_array((values, (starts, ends)), shape=(n * periods, n * periods))
 
 
 def _placed(weights: Weights, name: str, grid: PanelGrid, needed: Any) -> sparse.csr_array:

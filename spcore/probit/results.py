@@ -113,9 +113,9 @@ class ProbitResult(Result):
         x, index, place = design.x, rows.index, rows.place
         if data is not None and design.spec is not None:
             frame = as_frame(data)
-            index = frame.index
-            place = place[rows.locate(frame)]
-            x = design.with_lags(design.spec.transform(frame)[np.argsort(place)], model._durbin)
+            index, x = frame.index, design.spec.transform(frame)
+            place = place[rows.locate(frame, x, design.x[place, : x.shape[1]])]
+            x = design.with_lags(x[np.argsort(place)], model._durbin)
         elif data is not None:
             if np.shape(data)[:1] != (self.nobs,):
                 raise InputError(f"x needs {self.nobs:,} rows, but has shape {np.shape(data)}.")

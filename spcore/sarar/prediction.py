@@ -13,7 +13,7 @@ from spcore._base.identity import Identity, Kind, find_rows, index_of, require_e
 from spcore._base.labels import find_ids, match_ids
 from spcore._base.tables import as_frame
 from spcore._data import NamedWeights, UnitRows, read_weights, row_labels
-from spcore._data.rows import refuse_repeats
+from spcore._data.rows import refuse_repeats, reproducing
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
 from spcore.linalg import analyze
@@ -86,7 +86,7 @@ def predict_new(
         units = _Units(len(x), np.arange(len(x)), np.arange(0))
         lag = error = durbin = ()
     elif all(source is None for source in given.values()):
-        units = _own_units(fitted, data if frame is None else frame, len(x))
+        units = _own_units(fitted, data if frame is None else frame, x, old_x)
         lag, error, durbin = (m[: len(g)] for m, g in zip(model._matrices, groups, strict=True))
     else:
         rows, units = _new_units(fitted, old_x, frame, index, x, weights, kind == "conditional")
@@ -157,13 +157,13 @@ class _Units(NamedTuple):
     fitted: IntArray
 
 
-def _own_units(fitted: UnitRows, data: Any, count: int) -> _Units:
-    """The fitted units, for which `data` has `count` new rows."""
+def _own_units(fitted: UnitRows, data: Any, x: FloatArray, old_x: FloatArray) -> _Units:
+    """The fitted units, for which `data` has the new regressors `x`."""
     n = len(fitted)
     if fitted.axis is None:
-        return _Units(n, fitted.locate(data, allow_part=True), np.arange(n))
-    if count != n:
-        raise InputError(f"The weights have {n:,} units, but the data have {count:,}.")
+        return _Units(n, fitted.locate(data, x, old_x, allow_part=True), np.arange(n))
+    if len(x) != n:
+        raise InputError(f"The weights have {n:,} units, but the data have {len(x):,}.")
     return _Units(n, fitted.locate_array(data, "x")[0], np.arange(n))
 
 
@@ -203,9 +203,8 @@ def _fitted_rows(fitted: UnitRows, old_x: FloatArray, rows: UnitRows, x: FloatAr
     first, found = np.arange(len(fitted)), find_rows(fitted.labels, rows.labels)
     if found is None or np.array_equal(found, first):
         return first
-    by_label, by_position = (np.allclose(x[at], old_x) for at in (found, first))
-    if by_label != by_position and fitted.unit is None:
-        return found if by_label else first
+    if fitted.unit is None and (shown := reproducing([found, first], old_x, x)) is not None:
+        return shown
     if fitted.unit is not None or not Identity.of_index(rows.labels).counts:
         return found
     warn_about_data(

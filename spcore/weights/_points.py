@@ -11,6 +11,7 @@ import pandas as pd
 from spcore._base.arrays import real_array
 from spcore._base.checks import check_option, warn_about_data
 from spcore._base.containers import plain_axis, to_pandas
+from spcore._base.identity import Identity, ids_along, index_of
 from spcore._base.labels import counted, describe_labels, unique_ids
 from spcore._base.tables import as_frame
 from spcore._typing import FloatArray
@@ -113,7 +114,10 @@ def unit_names(labels: pd.Index | None, source_rows: pd.Index | None, n: int) ->
 def _labels(coords: Any, ids: Any) -> tuple[pd.Index | None, pd.Index | None]:
     """The ids, given or from a table's index; or else that index, if it merely numbers rows."""
     if ids is not None:
-        return unique_ids(ids), None
+        index = index_of(coords)
+        return (
+            unique_ids(ids) if index is None else ids_along(Identity.of_index(index), ids)
+        ), None
     if not isinstance(coords, pd.Series | pd.DataFrame):
         return None, None
     if coords.index.dtype.kind in "iu" and coords.index.name is None:

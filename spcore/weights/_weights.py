@@ -13,7 +13,13 @@ from scipy import sparse as sps
 
 from spcore._base.arrays import real_array
 from spcore._base.checks import check_option
-from spcore._base.identity import Identity, Kind, counts_from_one, ids_named_by, match_rows
+from spcore._base.identity import (
+    Identity,
+    Kind,
+    counts_from_one,
+    ids_along,
+    ids_named_by,
+)
 from spcore._base.labels import counted, describe_labels, is_row_numbers, match_ids, unique_ids
 from spcore._base.tables import as_frame, column
 from spcore._typing import FloatArray, IntArray
@@ -73,9 +79,7 @@ class Weights:
         if len(ids) != self.n:
             raise InputError(f"The weights have {counted(self.n, 'row')} but {len(ids):,} ids.")
         if isinstance(given, pd.Series) and (own.kind is Kind.ROW_NUMBERS or own.shuffled):
-            rows = Identity.of_index(given.index)
-            order = match_rows(own, rows, what="ids", where="the weights", in_doubt="position")
-            return ids[np.argsort(order)]
+            return ids_along(own, given)
         old = own.ids
         if is_row_numbers(old) or old.equals(ids) or not ids.isin(old).all():
             return ids

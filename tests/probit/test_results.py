@@ -79,8 +79,7 @@ def test_without_ids_a_reset_index_goes_by_position(sample):
     data = sample.data.set_axis(np.random.default_rng(0).permutation(len(sample.y)))
     with pytest.warns(DataWarning, match="by position"):
         fit = Probit("y ~ a + b", data, lag=sample.dense()[0]).fit(draws=2)
-    with pytest.warns(DataWarning, match="by position"):
-        assert_allclose(fit.predict(data.reset_index(drop=True)), fit.predict())
+    assert_allclose(fit.predict(data.reset_index(drop=True)), fit.predict())
     assert_allclose(fit.predict(data[::-1]), fit.predict()[::-1])
 
 
