@@ -214,6 +214,14 @@ def test_numbered_arrays_keep_to_position_or_say_why_not(setup):
         setup.from_arrays(setup.matrix, shuffled(y), shuffled(x))
 
 
+@over(CROSS_SECTIONS)
+def test_new_arrays_meet_the_regressors_by_name(setup):
+    x = setup.data[["x"]].assign(one=1.0)
+    result = setup.from_arrays(setup.matrix, setup.data["y"], x).fit()
+    assert_allclose(result.predict(shuffled(x)[["one", "x"]]).sort_index(), result.predict())
+    assert_allclose(result.predict(x.to_numpy()), result.predict())
+
+
 @over(PANELS)
 def test_the_columns_of_a_wide_table_are_put_in_time_order(setup):
     weights, (y, x) = sp.Weights(setup.matrix, setup.places["id"]), labelled_arrays(setup)

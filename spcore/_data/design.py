@@ -92,6 +92,9 @@ class Design:
         if x.ndim != self.x.ndim or x.shape[-1] != k:
             expected = (*self.x.shape[:-1], k)
             raise InputError(f"x must be an array of shape {expected}, not {x.shape}.")
+        given = list(map(str, data.columns)) if isinstance(data, pd.DataFrame) else []
+        if given and sorted(given) == sorted(self.names[:k]):
+            x = x[:, [given.index(name) for name in self.names[:k]]]
         return self.with_lags(x, matrices)
 
     def with_lags(self, x: FloatArray, matrices: Any) -> FloatArray:

@@ -120,8 +120,9 @@ class ProbitResult(Result):
             if np.shape(data)[:1] != (self.nobs,):
                 raise InputError(f"x needs {self.nobs:,} rows, but has shape {np.shape(data)}.")
             found, index = rows.locate_array(data, "x")
-            place, x = place[found], float_array(data, "x").reshape(self.nobs, -1)
-            x = design.new_x(x[np.argsort(place)], model._durbin)
+            table = data if isinstance(data, pd.DataFrame) else np.reshape(data, (self.nobs, -1))
+            place = place[found]
+            x = design.new_x(table.take(np.argsort(place), axis=0), model._durbin)
         values = self._latent_mean(x) if kind == "latent" else ndtr(self._index_values(x))
         return pd.Series(values[place], index=index, name=kind)
 
