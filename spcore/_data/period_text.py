@@ -27,9 +27,9 @@ Readings: TypeAlias = Iterator[FloatArray | None]
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _PARTS_OF_YEAR = {"q": 4, "m": 12, "h": 2, "s": 2, "w": 53}
 _KIND = r"(?P<kind>q(?:tr|uarter)?|m(?:onth)?|h(?:alf)?|s|w(?:k|eek)?)"
-_YEAR = r"(?:fy ?)?'?(?P<year>\d{4}|\d\d)"
+_YEAR = r"(?:fy ?)?'?(?P<year>\d{4}|\d\d)(?:[-/]\d\d(?:\d\d)?)?"
 _PART_FORMS = (
-    re.compile(rf"{_YEAR}(?:[-/]\d\d(?:\d\d)?)?[-_ :/.]*{_KIND}[-_ ]?(?P<part>\d\d?)"),
+    re.compile(rf"{_YEAR}[-_ :/.]*{_KIND}[-_ ]?(?P<part>\d\d?)"),
     re.compile(rf"{_KIND} ?(?P<part>\d\d?)(?:[-_ /,.]+|(?=['f]|\d{{4}}$)){_YEAR}"),
     re.compile(rf"(?P<part>\d\d?){_KIND}[-_ /]?{_YEAR}"),
 )
@@ -39,7 +39,7 @@ _FISCAL_YEAR = re.compile(r"(?:fy[-_ ]?'?|')(\d{4}|\d\d)")
 _SERIES_CODE = re.compile(r"\s*\[yr\w+\]$")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _CLOCK = re.compile(
-    r"(?:(?<=\d\d)[t:]|,? (?=\d\d?:)|(?<=\d{4}[-/]\d\d[-/]\d\d) )"
+    r"(?:(?<=\d\d)[t:]|,? (?=\d\d?:)|(?<=[-/]\d) |(?<=[-/]\d\d) )"
     r"(\d[\d:.]*(?: ?[ap]m)?(?: ?(?:z|utc|[-+]\d\d(?::?\d\d)?))?)$"
 )
 _ORDINAL = re.compile(r"(?<=\d)(?:st|nd|rd|th)\b")

@@ -48,6 +48,7 @@ CONSECUTIVE = [
     *(written(form, "1999-12-10", 90, "D") for form in DAY_FORMS),
     *(parts(form, 1998, 4, 4) for form in ("{y}q{p}", "Q{p}-{yy}", "{p}Q{yy}", "{yy}Q{p}")),
     *(parts(form, 1998, 4, 4) for form in ("Q{p} FY{yy}", "{y} Qtr {p}", "{y}Q{p} [YR{y}Q{p}]")),
+    ["Q3 2019/20", "Q4 2019/20", "Q1 2020/21", "Q2 2020/21"],
     parts("{y}m{p}", 2019, 2, 12),
     parts("{y}h{p}", 2019, 3, 2),
     parts("{y}w{p}", 2019, 3, 52),
