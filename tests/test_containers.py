@@ -229,3 +229,49 @@ def test_edge_lists_and_ids_may_be_any_container(container):
     ):
         pd.testing.assert_index_equal(weights.ids, plain.ids, check_names=False)
         assert_array_equal(weights.sparse.toarray(), plain.sparse.toarray())
+
+
+@pytest.mark.parametrize("make", [pa.Table.from_pandas, lambda table: dd.from_pandas(table, 3)])
+def test_arrays_and_lags_follow_an_index_kept_by_arrow_or_dask(make):
+    weights, table = sample("SARAR")
+    table = table.set_index("id")
+    y, x = table[["y"]], table[["x", "count"]]
+    result, plain = (
+        sp.SARAR.from_arrays(*pair, lag=weights).fit() for pair in ((make(y), make(x)), (y, x))
+    )
+    pd.testing.assert_series_equal(result.params, plain.params)
+    pd.testing.assert_frame_equal(weights.lag(make(x)).loc[x.index], weights.lag(x))
+
+    for name, key in (("Panel", "lag"), ("HSAR", "lag"), ("Flow", "weights")):
+        weights, table = sample(name)
+        table = table.assign(other=table.other if name == "Flow" else table.other.dt.day_of_year)
+        y, x = (table.pivot(index="id", columns="other", values=value) for value in "yx")
+        build = getattr(sp, name).from_arrays
+        result, plain = (
+            build(*pair, **{key: weights}).fit() for pair in ((make(y), make(x)), (y, x))
+        )
+        assert_allclose(result.estimates, plain.estimates)
+
+
+def test_flow_arrays_take_attributes_from_any_table():
+    weights, rng = sample("Flow")[0], np.random.default_rng(0)
+    y, places = rng.normal(size=(12, 12)), {"size": rng.normal(size=12)}
+    result, plain = (
+        sp.Flow.from_arrays(y, None, weights=weights, dest=given).fit()
+        for given in (pl.DataFrame(places), places)
+    )
+    pd.testing.assert_series_equal(result.params, plain.params)
+    assert_allclose(result.predict(places=pa.table(places)), plain.predict())
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("spell", [lambda day: day, pd.Timestamp, str])
+def test_days_match_whether_they_are_dates_or_timestamps(spell):
+    weights, table = sample("Panel")
+    table = table.assign(other=table.other.dt.date)
+    lag = {spell(day): weights for day in table.other.unique()}
+    result, plain = (
+        sp.Panel("y ~ x", data, lag=lag, unit="id", time="other").fit()
+        for data in (polars(table), table)
+    )
+    assert_allclose(result.predict(table), plain.predict(polars(table)))

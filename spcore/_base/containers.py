@@ -34,6 +34,22 @@ def to_pandas(source: Any, name: str = "data") -> Any:
     return source
 
 
+def keep_index(source: Any) -> Any:
+    """`to_pandas` for what carries a pandas index; what goes by position is returned as it is."""
+    if library(source) == "pyarrow":
+        metadata = getattr(getattr(source, "schema", None), "pandas_metadata", None) or {}
+        if not all(map(_only_counts, metadata.get("index_columns", ()))):
+            return to_pandas(source)
+    return to_pandas(source) if library(source) in _DASK else source
+
+
+def _only_counts(level: str | Mapping[str, Any]) -> bool:
+    """Whether a level of the index in Arrow's pandas metadata is the default 0, 1, 2, ..."""
+    if isinstance(level, str):
+        return False
+    return (level["name"], level["start"], level["step"]) == (None, 0, 1)
+
+
 def plain_series(series: pd.Series) -> pd.Series:
     """The Series with `plain_values`."""
     stored = series.array
@@ -162,7 +178,7 @@ def _stored_range(level: Mapping[str, Any], n: int, name: str) -> list[pd.Index]
     index = pd.RangeIndex(level["start"], level["stop"], level["step"], name=level["name"])
     if len(index) != n:
         return []
-    if index.name is not None or not index.equals(pd.RangeIndex(n)):
+    if not _only_counts(level):
         warn_about_data(
             f"The Arrow table in {name} holds its index only as the range {index.start} to "
             f"{index.stop - index.step}, which is right only if the rows were not sorted since it "

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from spcore._base.checks import warn_about_data
+from spcore._base.containers import keep_index
 from spcore._base.labels import (
     counted,
     describe_labels,
@@ -102,6 +103,7 @@ def _out_of_order(labels: pd.Index) -> bool:
 
 def index_of(values: Any) -> pd.Index | None:
     """The index of a Series or DataFrame. Nothing else has one."""
+    values = keep_index(values)
     return values.index if isinstance(values, pd.Series | pd.DataFrame) else None
 
 

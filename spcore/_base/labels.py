@@ -89,6 +89,7 @@ def factorize_labels(labels: Any, what: str) -> tuple[IntArray, pd.Index]:
 
 def find_ids(labels: pd.Index, ids: pd.Index) -> IntArray:
     """Positions of `labels` in `ids`, or -1. The spellings 1, 1.0, "1" and "1.0" are one id."""
+    labels, ids = _dates_like(labels, ids), _dates_like(ids, labels)
     positions = ids.get_indexer(labels).astype(np.int64, copy=False)
     absent = np.flatnonzero(positions < 0)
     if absent.size and not (labels.dtype.kind in "iuf" and ids.dtype.kind in "iuf"):
@@ -99,6 +100,16 @@ def find_ids(labels: pd.Index, ids: pd.Index) -> IntArray:
         found = np.flatnonzero(positions >= 0)
         positions[found[_only_look_equal(labels[found], ids[positions[found]])]] = -1
     return positions
+
+
+def _dates_like(labels: pd.Index, other: pd.Index) -> pd.Index:
+    """Date objects as timestamps beside timestamps, and days as dates beside text."""
+    if other.dtype.kind == "M" and labels.inferred_type == "date":
+        return pd.DatetimeIndex(labels)
+    days = isinstance(labels, pd.DatetimeIndex) and labels.tz is None and labels.is_normalized
+    if days and other.inferred_type == "string" and (other.str.len() == 10).all():
+        return pd.Index(labels.date)
+    return labels
 
 
 def _only_look_equal(first: pd.Index, second: pd.Index) -> BoolArray:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from spcore._base.checks import warn_about_data
+from spcore._base.containers import keep_index
 from spcore._base.identity import Identity, Kind, find_rows, match_rows
 from spcore._base.labels import counted, plain_index
 from spcore._typing import IntArray
@@ -123,6 +124,7 @@ class ArrayAxis:
 
     def to_model(self, values: Any, axis: int = 0) -> Any:
         """`values` with this axis in the model's order. A wrong shape is left for its reader."""
+        values = keep_index(values)
         if is_in_order(self.place) or np.shape(values)[axis : axis + 1] != (len(self),):
             return values
         if not isinstance(values, pd.Series | pd.DataFrame):
@@ -149,6 +151,7 @@ class WideAxes:
 
     def like(self, values: Any, what: str, *, later: bool = False) -> Self:
         """The axes of another argument."""
+        values = keep_index(values)
         columns = column_labels(values)
         if columns is None:
             return self

@@ -9,6 +9,7 @@ import pandas as pd
 
 from spcore._base.arrays import real_array
 from spcore._base.checks import warn_about_data
+from spcore._base.containers import keep_index
 from spcore._base.identity import Kind, find_rows, ids_named_by, index_of
 from spcore._base.labels import (
     counted,
@@ -224,6 +225,7 @@ def _of_one_period(
 
 def wide_axes(tables: tuple[Any, ...], spatial: SpatialTerms) -> WideAxes:
     """The axes of (n, T) `tables`, held in the first weights' order and in the order of time."""
+    tables = tuple(map(keep_index, tables))
     shapes = [np.shape(real_array(t, "y and x") if isinstance(t, list) else t) for t in tables]
     n, periods = next((shape[:2] for shape in shapes if len(shape) >= 2), (0, 0))
     if 0 in (n, periods):

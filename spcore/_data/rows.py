@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from spcore._base.containers import keep_index
 from spcore._base.identity import Identity, Kind, find_rows, index_of, look_up, match_rows
 from spcore._base.labels import (
     counted,
@@ -201,6 +202,7 @@ def read_arrays(
     y: Any, x: Any, names: Sequence[str] | None, weights: Sequence[Weights], **options: bool
 ) -> tuple[Design, UnitRows]:
     """The design and the rows of a cross-section of arrays; `options` go to `array_design`."""
+    y, x = keep_index(y), keep_index(x)
     index, other = index_of(y), index_of(x)
     if index is None:
         index = other

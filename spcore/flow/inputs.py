@@ -10,6 +10,7 @@ import pandas as pd
 
 from spcore._base.arrays import float_array, real_array
 from spcore._base.checks import check_option, warn_about_data
+from spcore._base.containers import keep_index
 from spcore._base.identity import Identity, Kind, find_rows, index_of, look_up, match_rows
 from spcore._base.labels import factorize_labels
 from spcore._base.tables import as_frame, column
@@ -206,7 +207,7 @@ class ArraySource(Source):
         present: Any,
     ) -> tuple["ArraySource", FloatArray, Columns]:
         """The source, the response and the regressors."""
-        axes = _axes(network, (y, x, present))
+        axes = _axes(network, tuple(map(keep_index, (y, x, present))))
         y, x, present = axes.read(y, "y"), axes.read(x, "x"), axes.read(present, "present")
         ends = (network.destination, axes.rows), (network.origin, axes.columns)
         places = Places.of(*(w.ids if w.labelled else axis.labels for w, axis in ends))
@@ -227,7 +228,7 @@ class ArraySource(Source):
         groups = []
         for function, given, axis in (("dest", dest, axes.rows), ("orig", orig, axes.columns)):
             vectors = {}
-            for name, values in ({} if given is None else given).items():
+            for name, values in ({} if given is None else _named_columns(given)).items():
                 attributes.append(AttributeColumn(str(name), function, len(labels)))
                 vectors[len(labels)] = _vector(values, axis, f"{function}[{name!r}]")
                 labels.append(f"{function}({name})")
@@ -250,7 +251,7 @@ class ArraySource(Source):
                 raise InputError(f"x must have {len(x.pair.slots)} regressors, not {len(tables)}.")
             x = replace(x, pair=Group(tables, x.pair.slots))
         if places is not None:
-            x = self._with_attributes(x, dict(places.items()))
+            x = self._with_attributes(x, _named_columns(places))
         return replace(self, axes=axes), x
 
     def _with_attributes(self, x: Columns, places: Mapping[str, Any]) -> Columns:
@@ -267,6 +268,14 @@ class ArraySource(Source):
                 vector = _vector(values, axis, f"places[{name!r}]", later=True)
                 group.values[group.slots == term.slot] = vector
         return replace(x, destination=groups["dest"], origin=groups["orig"])
+
+
+def _named_columns(table: Any) -> dict[Any, Any]:
+    """The columns of a mapping or a table, with an index only if they came with one."""
+    table = keep_index(table)
+    if hasattr(table, "items"):
+        return dict(table.items())
+    return {name: values.array for name, values in as_frame(table).items()}
 
 
 def _axes(network: Network, tables: tuple[Any, ...]) -> WideAxes:

@@ -8,7 +8,8 @@ import pandas as pd
 
 from spcore._base.labels import counted, describe_labels
 from spcore._base.tables import as_frame
-from spcore._data import PanelRows, panel_grid
+from spcore._data import PanelRows
+from spcore._data.periods import carry_on
 from spcore._typing import IntArray
 from spcore.exceptions import InputError
 from spcore.hsar.options import by_unit
@@ -25,13 +26,7 @@ def balanced_rows(data: Any, unit: Hashable, time: Hashable, ids: pd.Index | Non
 
 def require_after(later: pd.Index, earlier: pd.Index) -> None:
     """Raise unless the `later` periods carry on directly from the `earlier` ones."""
-    periods, joint = earlier.append(later), None
-    if periods.is_unique:
-        joint = panel_grid(pd.DataFrame({"unit": 0, "time": periods}), "unit", "time")
-    # Labels that show no order, such as an ordered Categorical's, can only be taken on trust.
-    if joint is None or (
-        joint.order_is_known and (joint.skipped or (np.diff(joint.period_index) != 1).any())
-    ):
+    if not carry_on(earlier, later):
         raise InputError(
             f"A forecast starts right after {describe_labels(earlier[-1:])} and "
             f"skips no period, but the new data have {describe_labels(later)}."

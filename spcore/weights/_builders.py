@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from spcore._base.checks import check_count, check_option
-from spcore._base.containers import to_pandas
+from spcore._base.containers import keep_index, to_pandas
 from spcore._base.labels import counted, factorize_labels, sort_order
 from spcore._memory import require_memory
 from spcore._threads import thread_count
@@ -159,7 +159,7 @@ def touching(
     polygons: Any, kind: str, ids: Any
 ) -> tuple[sparse.csr_array, pd.Index | None, pd.Index | None]:
     """Contiguity among polygons, with their ids or else the row numbers of their table."""
-    polygons = to_pandas(polygons, "polygons")
+    polygons = keep_index(polygons)
     shapes = find_shapes(polygons)
     if shapes is None:
         raise TypeError(
@@ -181,7 +181,8 @@ def groups(labels: Any, ids: Any) -> tuple[sparse.csr_array, pd.Index | None, pd
         labels, ids = list(labels.values()), list(labels)
     if isinstance(labels, str | set | frozenset):
         raise TypeError(f"labels must hold each unit's group, not be a {type(labels).__name__}.")
-    labels = to_pandas(labels, "labels")
+    source = keep_index(labels)
+    labels = to_pandas(source, "labels")
     if isinstance(labels, pd.DataFrame):
         if labels.shape[1] != 1:
             raise InputError(
@@ -192,7 +193,7 @@ def groups(labels: Any, ids: Any) -> tuple[sparse.csr_array, pd.Index | None, pd
     n = len(codes)
     if n == 0:
         raise InputError("labels is empty.")
-    names = unit_labels(labels, ids, n, "label")
+    names = unit_labels(source, ids, n, "label")
     sizes = np.bincount(codes)
     links = int(sizes @ (sizes - 1))
     require_memory(32 * links, f"a matrix of {links:,} links", "Use smaller groups.")

@@ -5,7 +5,6 @@ that meet in a T, need geometry.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -63,7 +62,7 @@ def contiguity(shapes: Shapes, kind: str, names: pd.Index) -> sparse.csr_array:
     pairs, at_vertex = pairs[touching], at_vertex[touching]
     if kind == "rook":
         pairs = pairs[_share_border(polygons, outline, pairs, at_vertex, tolerance)]
-    links = _links(*unit[pairs.T], len(names))
+    links = _links(unit[pairs], len(names))
     links = canonical(links + links.T)
     links.data[:] = 1
     return links
@@ -133,8 +132,8 @@ def _near_pairs(bounds: FloatArray, tolerance: float) -> IntArray:
     return pairs[pairs[:, 0] < pairs[:, 1]]
 
 
-def _links(rows: Any, columns: Any, count: int) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(count, count))
+def _links(pairs: IntArray, count: int) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
 
 
 def _sharing(polygon: IntArray, item: IntArray, count: int) -> sparse.csr_array:
@@ -158,7 +157,7 @@ def _share_border(
     edge = pd.factorize(np.sort(outline.ends, axis=1) @ [len(outline.vertices), 1])[0]
     loose = np.bincount(edge)[edge] == 1
     segments, owner = outline.vertices[outline.ends[loose]], outline.polygon[loose]
-    along = _links(*owner[_collinear_pairs(segments, tolerance).T], count)
+    along = _links(owner[_collinear_pairs(segments, tolerance)], count)
     shared = _among(pairs, _sharing(outline.polygon, edge, count) + along + along.T)
     # Two polygons whose edges are all their neighbours' too cannot overlap at a common corner.
     doubtful = ~shared & (~at_vertex | np.isin(pairs, owner).any(axis=1))
@@ -166,8 +165,8 @@ def _share_border(
     valid = polygons.copy()
     valid[involved] = shapely.make_valid(polygons[involved])
     common = shapely.intersection(*valid[pairs[doubtful].T])
-    length = shapely.length(common)
-    shared[doubtful] = length > 100 * tolerance
+    # Rounding can turn a point of contact into a speck.
+    shared[doubtful] = shapely.length(common) > 100 * tolerance
     return shared
 
 

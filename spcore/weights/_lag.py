@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from spcore._base.arrays import real_array
+from spcore._base.containers import keep_index
 from spcore._base.identity import Identity, find_rows, ids_named_by, index_of, match_rows
 from spcore._base.labels import as_index, counted, describe_labels, factorize_labels, match_ids
 from spcore._base.tables import as_frame, column
@@ -22,6 +23,7 @@ def spatial_lag(
     """W·values within each period; see `Weights.lag`."""
     if time is not None and unit is None:
         raise InputError("time= needs unit=, which says whose each row is.")
+    values = keep_index(values)
     names = [key for key in (unit, time) if key is not None and isinstance(key, Hashable)]
     if names and not isinstance(values, pd.Series):
         values = as_frame(values, "values")

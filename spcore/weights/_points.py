@@ -10,7 +10,7 @@ import pandas as pd
 
 from spcore._base.arrays import real_array
 from spcore._base.checks import check_option, warn_about_data
-from spcore._base.containers import plain_axis, to_pandas
+from spcore._base.containers import keep_index, plain_axis, to_pandas
 from spcore._base.identity import Identity, ids_along, index_of
 from spcore._base.labels import counted, describe_labels, unique_ids
 from spcore._base.tables import as_frame
@@ -72,8 +72,12 @@ def as_points(
     the caller uses the distances themselves and not only their order, so that their unit matters.
     """
     check_option("metric", metric, (None, *METRICS))
-    coords = as_frame(coords, "coords") if isinstance(coords, Mapping) else coords
-    coords = to_pandas(coords, "coords")
+    source = keep_index(coords)
+    if isinstance(source, Mapping):
+        coords = as_frame(source, "coords")
+        source = coords if any(index_of(one) is not None for one in source.values()) else None
+    else:
+        coords = to_pandas(source, "coords")
     shapes = find_shapes(coords)
     if shapes is None:
         values, spherical = _numbers(coords, metric), metric in _SPHERICAL
@@ -84,7 +88,7 @@ def as_points(
             radius = _radius_in_angles(shapes)
     if values.ndim != 2 or values.size == 0:
         raise InputError(f"coords must have one row for each point, but has shape {values.shape}.")
-    labels, source_rows = unit_labels(coords, ids, len(values), "point")
+    labels, source_rows = unit_labels(source, ids, len(values), "point")
     bad = ~np.isfinite(values).all(axis=1)
     if bad.any():
         raise InputError(
@@ -100,29 +104,22 @@ def unit_labels(
     source: Any, ids: Any, n: int, noun: str
 ) -> tuple[pd.Index | None, pd.Index | None]:
     """The ids of the n units in `source`, each a `noun`; or else the row numbers of its table."""
-    labels, source_rows = _labels(source, ids)
-    if labels is not None and len(labels) != n:
-        raise InputError(f"There are {counted(n, noun)} but {len(labels):,} ids.")
-    return labels, source_rows
+    index = index_of(source)
+    if ids is not None:
+        labels = unique_ids(ids) if index is None else ids_along(Identity.of_index(index), ids)
+        if len(labels) != n:
+            raise InputError(f"There are {counted(n, noun)} but {len(labels):,} ids.")
+        return labels, None
+    if index is None:
+        return None, None
+    if Identity.of_index(index).stated:
+        return unique_ids(index, f"ids in the index of the {noun}s"), None
+    return None, plain_axis(index)
 
 
 def unit_names(labels: pd.Index | None, source_rows: pd.Index | None, n: int) -> pd.Index:
     """What a message calls the units."""
     return next((names for names in (labels, source_rows) if names is not None), pd.RangeIndex(n))
-
-
-def _labels(coords: Any, ids: Any) -> tuple[pd.Index | None, pd.Index | None]:
-    """The ids, given or from a table's index; or else that index, if it merely numbers rows."""
-    if ids is not None:
-        index = index_of(coords)
-        return (
-            unique_ids(ids) if index is None else ids_along(Identity.of_index(index), ids)
-        ), None
-    if not isinstance(coords, pd.Series | pd.DataFrame):
-        return None, None
-    if coords.index.dtype.kind in "iu" and coords.index.name is None:
-        return None, plain_axis(coords.index)
-    return unique_ids(coords.index, "ids in the index of coords"), None
 
 
 def _numbers(coords: Any, metric: str | None) -> FloatArray:

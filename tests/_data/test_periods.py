@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from spcore._data import panel_grid
+from spcore._data.periods import carry_on
 from spcore.exceptions import DataWarning, InputError
 
 
@@ -156,3 +157,19 @@ def test_names_of_months_sorted_as_text_show_no_order():
     months = written("%B", "2019-01-01", 12, "MS")
     with pytest.raises(InputError, match="do not show"):
         grid_of(months, pd.CategoricalDtype(sorted(months), True)).require_consecutive("time lags")
+
+
+@pytest.mark.parametrize(
+    ("earlier", "later", "follows"),
+    [
+        (["Nov-99", "Dec-99"], ["Jan-00"], True),
+        (["Nov-99", "Dec-99"], ["Feb-00"], False),
+        (["Nov-99", "Dec-99"], ["Oct-99"], False),
+        (PARIS[:5], PARIS[5:].tz_convert("UTC"), True),
+        (PARIS[:5], PARIS[7:].tz_localize(None), False),
+        (["spring", "summer"], ["autumn"], True),
+        (["spring", "summer"], ["spring"], False),
+    ],
+)
+def test_a_forecast_must_carry_on_from_the_sample(earlier, later, follows):
+    assert carry_on(pd.Index(earlier), pd.Index(later)) == follows
