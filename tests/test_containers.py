@@ -275,3 +275,15 @@ def test_days_match_whether_they_are_dates_or_timestamps(spell):
         for data in (polars(table), table)
     )
     assert_allclose(result.predict(table), plain.predict(polars(table)))
+
+
+@pytest.mark.filterwarnings("ignore::spcore.exceptions.DataWarning")
+@pytest.mark.parametrize("make", [arrow, pl.from_pandas, lambda table: table.to_dict("list")])
+def test_a_container_without_an_index_lends_the_weights_no_row_numbers(make):
+    table = sample("SARAR")[1].sort_values("y")
+    coords = table[["x", "count"]]
+    result, plain = (
+        sp.SARAR("y ~ flag", table, lag=sp.Weights.knn(given, 3).standardize()).fit()
+        for given in (make(coords), coords.to_numpy())
+    )
+    assert_allclose(result.estimates, plain.estimates)

@@ -18,6 +18,8 @@ _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boole
 def _keys(frame: pd.DataFrame, name: str) -> list[Hashable]:
     """The columns, or else the index levels, that are spelt `name`: 2020 is found as `2020`."""
     found = [key for key in frame.columns if str(key) == name]
+    if not found and frame.columns.nlevels > 1 and name in frame.columns:
+        return [name]
     return found or [key for key in frame.index.names if key is not None and str(key) == name]
 
 
