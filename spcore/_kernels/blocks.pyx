@@ -10,7 +10,7 @@ from libc.string cimport memcpy
 from spcore._kernels.blas cimport gemm
 
 cdef extern from "small_product.h" nogil:
-    bint small_product_available()
+    bint cpu_has_avx2()
     void small_product(
         int64_t m, int64_t n, int64_t k, double alpha, const double* a, int64_t lda,
         const double* b, int64_t b_row, int64_t b_col, int add, double* c, int64_t ldc, int lower,
@@ -21,7 +21,7 @@ cdef enum:
     THREADED_WORK = 150000  # multiply-adds that repay waking a thread
     TRIANGLE = 96  # the widest triangle that is not split
 
-cdef bint have_tiles = small_product_available()
+cdef bint have_tiles = cpu_has_avx2()
 
 
 cdef inline bint suits_tiles(int64_t m, int64_t n, int64_t k) noexcept nogil:

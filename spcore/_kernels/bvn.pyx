@@ -11,10 +11,10 @@ cdef extern from "bvn_core.h" nogil:
     enum: BVN_BLOCK
     Block bvn_block_portable
     Block bvn_block_avx2
-    bint bvn_has_avx2()
+    bint cpu_has_avx2()
 
 cdef Block fastest = bvn_block_portable
-if bvn_has_avx2():
+if cpu_has_avx2():
     fastest = bvn_block_avx2
 
 
@@ -79,4 +79,4 @@ def evaluate(
 
 
 def instruction_set():
-    return "avx2" if bvn_has_avx2() else "portable"
+    return "avx2" if cpu_has_avx2() else "portable"

@@ -24,7 +24,7 @@ static const struct {
     {16, BVN_X16, BVN_W16}, {20, BVN_X20, BVN_W20},
 };
 
-BVN_INLINE int bvn_group(double h, double k, double r)
+CPU_INLINE int bvn_group(double h, double k, double r)
 {
     double size = fabs(r);
     int group = (size > 0.3) + (size > 0.5) + (size > 0.7) + (size > 0.85) + (size > 0.925);
@@ -34,7 +34,7 @@ BVN_INLINE int bvn_group(double h, double k, double r)
 /* Phi(h) Phi(k) plus the integral from 0 to r. The variable t^4 = (1 - rho) / (1 + rho) needs no
  * trigonometry: for r > 0 the integrand is 2 t exp(-(1 + t^4)(a + b / t^4)) / (pi (1 + t^4)) on
  * (t(r), 1), with a = (h + k)^2 / 8 and b = (h - k)^2 / 8. A negative r mirrors k. */
-BVN_INLINE void bvn_moderate(int n, int rule, const double *h, const double *k, const double *r,
+CPU_INLINE void bvn_moderate(int n, int rule, const double *h, const double *k, const double *r,
                              double *out)
 {
     double a[BVN_BLOCK], b[BVN_BLOCK], width[BVN_BLOCK], sum[BVN_BLOCK];
@@ -65,7 +65,7 @@ BVN_INLINE void bvn_moderate(int n, int rule, const double *h, const double *k, 
 
 /* The value at r = +-1 less the integral from r to +-1, in x^2 = 1 - rho^2. Three Taylor terms of
  * the smooth factor integrate in closed form, and quadrature takes the remainder. */
-BVN_INLINE void bvn_strong(int n, const double *h, const double *k, const double *r, double *out)
+CPU_INLINE void bvn_strong(int n, const double *h, const double *k, const double *r, double *out)
 {
     double product[BVN_BLOCK], gap[BVN_BLOCK], width[BVN_BLOCK], sum[BVN_BLOCK];
     for (int i = 0; i < n; i++) {
@@ -96,7 +96,7 @@ BVN_INLINE void bvn_strong(int n, const double *h, const double *k, const double
     }
 }
 
-BVN_INLINE void bvn_values(int n, const double *h, const double *k, const double *r,
+CPU_INLINE void bvn_values(int n, const double *h, const double *k, const double *r,
                            int logarithm, double *out)
 {
     uint16_t members[BVN_GROUPS][BVN_BLOCK];
@@ -140,14 +140,14 @@ BVN_INLINE void bvn_values(int n, const double *h, const double *k, const double
 }
 
 /* phi(h) Phi(u) / exp(offset), given kernel = exp(-(h^2 + u^2) / 2 - offset). */
-BVN_INLINE double bvn_edge(double h, double u, double kernel, double offset)
+CPU_INLINE double bvn_edge(double h, double u, double kernel, double offset)
 {
     double tail = kernel * bvn_mills(fabs(u)), whole = bvn_exp(-0.5 * h * h - offset);
     return (u < 0.0 ? tail : whole - tail) * (1.0 / BVN_SQRT_2PI);
 }
 
 /* The gradient of Phi2 divided by exp(offset). At r = +-1 it is the limit from inside. */
-BVN_INLINE void bvn_slopes(int n, const double *h, const double *k, const double *r,
+CPU_INLINE void bvn_slopes(int n, const double *h, const double *k, const double *r,
                            const double *offset, double *dh, double *dk, double *dr)
 {
     double first[BVN_BLOCK], second[BVN_BLOCK], density[BVN_BLOCK];
@@ -181,10 +181,8 @@ BVN_INLINE void bvn_slopes(int n, const double *h, const double *k, const double
 
 BVN_DEFINE_BLOCK(bvn_block_portable)
 
-#if defined(__GNUC__) && defined(__x86_64__) && !defined(_WIN32) && !defined(SPCORE_PORTABLE)
-__attribute__((target("avx2,fma"))) BVN_DEFINE_BLOCK(bvn_block_avx2)
-#define bvn_has_avx2() (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+#if CPU_BUILDS_AVX2
+CPU_AVX2 BVN_DEFINE_BLOCK(bvn_block_avx2)
 #else
 #define bvn_block_avx2 bvn_block_portable
-#define bvn_has_avx2() 0
 #endif

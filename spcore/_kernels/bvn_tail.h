@@ -34,7 +34,7 @@ static double bvn_log_interval(double low, double high)
 }
 
 /* The s at which a / s - b s = w, for w != 0. */
-BVN_INLINE double bvn_level_point(double a, double b, double w)
+CPU_INLINE double bvn_level_point(double a, double b, double w)
 {
     double root = sqrt(w * w + 4.0 * a * b);
     if (w > 0.0) return 2.0 * a / (w + root);
@@ -42,7 +42,7 @@ BVN_INLINE double bvn_level_point(double a, double b, double w)
 }
 
 /* The integral of exp(least^2 - w(s)^2) / (1 + s^2) over one panel. */
-BVN_INLINE double bvn_panel(double a, double b, double least, double from, double to)
+CPU_INLINE double bvn_panel(double a, double b, double least, double from, double to)
 {
     double terms[16], sum = 0.0;
     for (int j = 0; j < 16; j++) {
@@ -54,7 +54,7 @@ BVN_INLINE double bvn_panel(double a, double b, double least, double from, doubl
 }
 
 /* The log of the integral of exp(-w(s)^2) / (1 + s^2) over (0, end). */
-BVN_INLINE double bvn_log_integral(double a, double b, double end)
+CPU_INLINE double bvn_log_integral(double a, double b, double end)
 {
     double least = bvn_max(a / end - b * end, 0.0), peak = least * least;
     double knots[4], s, sum = 0.0;
@@ -80,7 +80,7 @@ BVN_INLINE double bvn_log_integral(double a, double b, double end)
     return log(sum) - peak;
 }
 
-BVN_INLINE double bvn_log_tail(double h, double k, double r)
+CPU_INLINE double bvn_log_tail(double h, double k, double r)
 {
     double low = bvn_min(h, k), high = bvn_max(h, k), a, b, end, interval, rest;
     if (isnan(h) || isnan(k) || !(fabs(r) <= 1.0)) return NAN;

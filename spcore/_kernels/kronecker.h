@@ -9,11 +9,12 @@
 #include <stdint.h>
 #include <string.h>
 
+#include "cpu.h"
+
 #if defined(__GNUC__) && !defined(SPCORE_PORTABLE)
 #define WIDTH 4
 typedef double vec __attribute__((vector_size(32), aligned(8), may_alias));
 #define LANE(v, k) ((v)[k])
-#define BODY static inline __attribute__((always_inline))
 #define TRANSPOSE(to, from) do { \
         vec a_ = (from)[0], b_ = (from)[1], c_ = (from)[2], d_ = (from)[3]; \
         vec p_ = {a_[0], b_[0], a_[2], b_[2]}, q_ = {a_[1], b_[1], a_[3], b_[3]}; \
@@ -25,25 +26,9 @@ typedef double vec __attribute__((vector_size(32), aligned(8), may_alias));
 #define WIDTH 1
 typedef double vec;
 #define LANE(v, k) (v)
-#define BODY static inline
 #define TRANSPOSE(to, from) ((to)[0] = (from)[0])
 #endif
 #define AT(pointer) (*(vec *)(pointer))
-
-/* Defines `name`, which runs `name##_body` with the best instructions this processor has. */
-#if WIDTH > 1 && defined(__x86_64__) && !defined(_WIN32)
-#define DISPATCH(name, parameters, arguments) \
-    __attribute__((target("avx2,fma"))) \
-    static double name##_avx2 parameters { return name##_body arguments; } \
-    static double name parameters { \
-        if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) \
-            return name##_avx2 arguments; \
-        return name##_body arguments; \
-    }
-#else
-#define DISPATCH(name, parameters, arguments) \
-    static double name parameters { return name##_body arguments; }
-#endif
 
 /* Rows of a table handled together. Holding them transposed turns the scattered reads of the
  * origin lag into whole-vector reads. */
@@ -75,7 +60,7 @@ static inline int64_t workspace_length(int64_t columns) {
 }
 
 /* t = row i of W Y. */
-BODY void destination_lag(const csr *w, int64_t i, const double *y, int64_t m, double *t) {
+CPU_INLINE void destination_lag(const csr *w, int64_t i, const double *y, int64_t m, double *t) {
     const int64_t first = w->indptr[i], last = w->indptr[i + 1];
     const int32_t *indices = w->indices;
     const double *data = w->data;
@@ -102,7 +87,8 @@ BODY void destination_lag(const csr *w, int64_t i, const double *y, int64_t m, d
 }
 
 /* u[j][r] = origin own[r][j] + both t[r][j]. */
-BODY void pack_block(const flow_map *map, const double *const *own, const double *t, double *u) {
+CPU_INLINE void pack_block(const flow_map *map, const double *const *own, const double *t,
+                           double *u) {
     const int64_t m = map->columns, stride = padded_length(m);
     const double origin = map->origin, both = map->both;
     int64_t j = 0;
@@ -120,8 +106,8 @@ BODY void pack_block(const flow_map *map, const double *const *own, const double
 }
 
 /* to[r][j] = dest t[r][j] + sum over l of V[j, l] u[l][r]. */
-BODY void add_origin_lag(const flow_map *map, const double *u, const double *t,
-                         double *const *to) {
+CPU_INLINE void add_origin_lag(const flow_map *map, const double *u, const double *t,
+                               double *const *to) {
     const int64_t m = map->columns, stride = padded_length(m);
     const int64_t *indptr = map->v.indptr;
     const int32_t *indices = map->v.indices;
@@ -151,8 +137,8 @@ BODY void add_origin_lag(const flow_map *map, const double *u, const double *t,
 }
 
 /* Stores row i from scale * t. If measured, returns the largest change from `own`. */
-BODY double store_row(const flow_map *map, int64_t i, double scale, double *t, const double *own,
-                      double *out) {
+CPU_INLINE double store_row(const flow_map *map, int64_t i, double scale, double *t,
+                            const double *own, double *out) {
     const int64_t m = map->columns;
     const double floor = map->floor, moved = map->relaxation, kept = 1 - moved;
     const double *offset = map->offset ? map->offset + i * m : NULL;
@@ -185,8 +171,8 @@ BODY double store_row(const flow_map *map, int64_t i, double scale, double *t, c
 
 /* Applies the map to `count` rows in turn. `out` may be `y`, which makes a Gauss-Seidel sweep.
  * `work` holds workspace_length finite numbers. */
-BODY double map_rows_body(const flow_map *map, const int64_t *rows, int64_t count,
-                          const double *y, double *out, double *work) {
+CPU_INLINE double map_rows_body(const flow_map *map, const int64_t *rows, int64_t count,
+                                const double *y, double *out, double *work) {
     const int64_t m = map->columns, stride = padded_length(m);
     const int needs_dest = map->dest != 0 || map->both != 0;
     const int needs_origin = map->origin != 0 || map->both != 0;
@@ -218,10 +204,10 @@ BODY double map_rows_body(const flow_map *map, const int64_t *rows, int64_t coun
     }
     return largest;
 }
-DISPATCH(map_rows,
-         (const flow_map *map, const int64_t *rows, int64_t count, const double *y, double *out,
-          double *work),
-         (map, rows, count, y, out, work))
+CPU_DISPATCH(map_rows,
+             (const flow_map *map, const int64_t *rows, int64_t count, const double *y, double *out,
+              double *work),
+             (map, rows, count, y, out, work))
 
 /* Factors multiplied before one logarithm is taken: too few to leave the range of a double. */
 #define FACTORS 16
@@ -235,7 +221,7 @@ DISPATCH(map_rows,
 
 /* With z = a - b x over the real x: returns the sum of log z, and writes the sums of
  * 1/z, x/z, 1/z^2, x/z^2 and x^2/z^2. */
-BODY double real_sums_body(double a, double b, const double *x, int64_t m, double *sums) {
+CPU_INLINE double real_sums_body(double a, double b, const double *x, int64_t m, double *sums) {
     vec wide[5];
     double total = 0;
     int64_t j = 0;
@@ -252,8 +238,8 @@ BODY double real_sums_body(double a, double b, const double *x, int64_t m, doubl
         for (int lane = 0; lane < WIDTH; lane++) sums[k] += LANE(wide[k], lane);
     return total + log(product);
 }
-DISPATCH(real_sums, (double a, double b, const double *x, int64_t m, double *sums),
-         (a, b, x, m, sums))
+CPU_DISPATCH(real_sums, (double a, double b, const double *x, int64_t m, double *sums),
+             (a, b, x, m, sums))
 
 #define COMPLEX_TERMS(T, xr, xi, product, s) do { \
         const T zr_ = ar - br * (xr) + bi * (xi), zi_ = ai - br * (xi) - bi * (xr); \
@@ -268,8 +254,8 @@ DISPATCH(real_sums, (double a, double b, const double *x, int64_t m, double *sum
     } while (0)
 
 /* The same in complex numbers, with log |z|. The five sums are written as (real, imaginary). */
-BODY double complex_sums_body(double ar, double ai, double br, double bi, const double *xr,
-                              const double *xi, int64_t m, double *sums) {
+CPU_INLINE double complex_sums_body(double ar, double ai, double br, double bi, const double *xr,
+                                    const double *xi, int64_t m, double *sums) {
     vec wide[10];
     double total = 0;
     int64_t j = 0;
@@ -286,12 +272,12 @@ BODY double complex_sums_body(double ar, double ai, double br, double bi, const 
         for (int lane = 0; lane < WIDTH; lane++) sums[k] += LANE(wide[k], lane);
     return 0.5 * (total + log(product));
 }
-DISPATCH(complex_sums,
-         (double ar, double ai, double br, double bi, const double *xr, const double *xi,
-          int64_t m, double *sums),
-         (ar, ai, br, bi, xr, xi, m, sums))
+CPU_DISPATCH(complex_sums,
+             (double ar, double ai, double br, double bi, const double *xr, const double *xi,
+              int64_t m, double *sums),
+             (ar, ai, br, bi, xr, xi, m, sums))
 
-BODY double dot_product_body(const double *a, const double *b, int64_t length) {
+CPU_INLINE double dot_product_body(const double *a, const double *b, int64_t length) {
     vec wide = {0};
     double total = 0;
     int64_t p = 0;
@@ -302,21 +288,22 @@ BODY double dot_product_body(const double *a, const double *b, int64_t length) {
 }
 
 /* out[s] = left[rows[s]] . right[columns[s]], for vectors of `length` numbers. */
-BODY double paired_dots_body(const double *left, const double *right, const int64_t *rows,
-                             const int64_t *columns, int64_t count, int64_t length, double *out) {
+CPU_INLINE double paired_dots_body(const double *left, const double *right, const int64_t *rows,
+                                   const int64_t *columns, int64_t count, int64_t length,
+                                   double *out) {
     for (int64_t s = 0; s < count; s++)
         out[s] = dot_product_body(left + rows[s] * length, right + columns[s] * length, length);
     return 0;
 }
-DISPATCH(paired_dots,
-         (const double *left, const double *right, const int64_t *rows, const int64_t *columns,
-          int64_t count, int64_t length, double *out),
-         (left, right, rows, columns, count, length, out))
+CPU_DISPATCH(paired_dots,
+             (const double *left, const double *right, const int64_t *rows, const int64_t *columns,
+              int64_t count, int64_t length, double *out),
+             (left, right, rows, columns, count, length, out))
 
 /* The adjoint of paired_dots: right[columns[s]] += weights[s] left[rows[s]]. */
-BODY double paired_updates_body(const double *left, double *right, const int64_t *rows,
-                                const int64_t *columns, int64_t count, int64_t length,
-                                const double *weights) {
+CPU_INLINE double paired_updates_body(const double *left, double *right, const int64_t *rows,
+                                      const int64_t *columns, int64_t count, int64_t length,
+                                      const double *weights) {
     for (int64_t s = 0; s < count; s++) {
         const double *from = left + rows[s] * length, weight = weights[s];
         double *to = right + columns[s] * length;
@@ -326,9 +313,9 @@ BODY double paired_updates_body(const double *left, double *right, const int64_t
     }
     return 0;
 }
-DISPATCH(paired_updates,
-         (const double *left, double *right, const int64_t *rows, const int64_t *columns,
-          int64_t count, int64_t length, const double *weights),
-         (left, right, rows, columns, count, length, weights))
+CPU_DISPATCH(paired_updates,
+             (const double *left, double *right, const int64_t *rows, const int64_t *columns,
+              int64_t count, int64_t length, const double *weights),
+             (left, right, rows, columns, count, length, weights))
 
 #endif

@@ -5,8 +5,8 @@
 #include "kronecker.h"
 
 /* Columns j to j + count * WIDTH of one row of the product. */
-BODY void row_strip(const int64_t *indices, const double *data, int64_t first, int64_t last,
-                    const double *x, int64_t width, double *out, const int count) {
+CPU_INLINE void row_strip(const int64_t *indices, const double *data, int64_t first, int64_t last,
+                          const double *x, int64_t width, double *out, const int count) {
     vec sum[8];
     for (int k = 0; k < count; k++) sum[k] = (vec){0};
     for (int64_t p = first; p < last; p++)
@@ -14,9 +14,9 @@ BODY void row_strip(const int64_t *indices, const double *data, int64_t first, i
     for (int k = 0; k < count; k++) AT(out + k * WIDTH) = sum[k];
 }
 
-BODY double rows_times_body(const int64_t *indptr, const int64_t *indices, const double *data,
-                            int64_t low, int64_t high, const double *x, int64_t width,
-                            double *out) {
+CPU_INLINE double rows_times_body(const int64_t *indptr, const int64_t *indices, const double *data,
+                                  int64_t low, int64_t high, const double *x, int64_t width,
+                                  double *out) {
     for (int64_t i = low; i < high; i++) {
         const int64_t first = indptr[i], last = indptr[i + 1];
         double *row = out + i * width;
@@ -39,9 +39,9 @@ BODY double rows_times_body(const int64_t *indptr, const int64_t *indices, const
     return 0;
 }
 
-DISPATCH(rows_times,
-         (const int64_t *indptr, const int64_t *indices, const double *data, int64_t low,
-          int64_t high, const double *x, int64_t width, double *out),
-         (indptr, indices, data, low, high, x, width, out))
+CPU_DISPATCH(rows_times,
+             (const int64_t *indptr, const int64_t *indices, const double *data, int64_t low,
+              int64_t high, const double *x, int64_t width, double *out),
+             (indptr, indices, data, low, high, x, width, out))
 
 #endif

@@ -1,22 +1,19 @@
 /* Matrix products on small operands, without the packing and locking of a BLAS call.
  *
  * Most fronts of a sparse factor have a few dozen rows. Tiles of 12 x 4 stay in AVX2 registers.
- * Where the processor or compiler lacks AVX2, small_product_available() is 0 and BLAS serves.
+ * Where the processor or compiler lacks AVX2, cpu_has_avx2() is 0 and BLAS serves.
  */
 #ifndef SPCORE_SMALL_PRODUCT_H
 #define SPCORE_SMALL_PRODUCT_H
 
 #include <stdint.h>
 
-#if defined(__x86_64__) && defined(__GNUC__) && !defined(_WIN32) && !defined(SPCORE_PORTABLE)
+#include "cpu.h"
+
+#if CPU_BUILDS_AVX2
 #include <immintrin.h>
 
-#define TILE_TARGET __attribute__((target("avx2,fma")))
-#define TILE_INLINE static inline __attribute__((always_inline)) TILE_TARGET
-
-static inline int small_product_available(void) {
-    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-}
+#define TILE_INLINE CPU_INLINE CPU_AVX2
 
 /* `vectors`, `columns` and `masked` are constants at each call, so the loops over them unroll. */
 TILE_INLINE void product_tile(
@@ -72,7 +69,7 @@ TILE_INLINE void product_strip(
 
 /* C = alpha A B, or C += that. B[p, j] is b[p * b_row + j * b_col]. With `lower`, tiles above
  * the diagonal are skipped. */
-static TILE_TARGET void small_product(
+static CPU_AVX2 void small_product(
     int64_t m, int64_t n, int64_t k, double alpha, const double *a, int64_t lda,
     const double *b, int64_t b_row, int64_t b_col, int add, double *c, int64_t ldc, int lower)
 {
@@ -95,7 +92,6 @@ static TILE_TARGET void small_product(
 }
 
 #else
-#define small_product_available() 0
 #define small_product(m, n, k, alpha, a, lda, b, b_row, b_col, add, c, ldc, lower) ((void)0)
 #endif
 #endif
