@@ -4,8 +4,6 @@
 like those of a ufunc. A NaN argument, or a correlation outside [−1, 1], gives NaN.
 """
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -22,6 +20,20 @@ _POINTS_PER_THREAD = 8192
 def bvn_cdf(h: ArrayLike, k: ArrayLike, r: ArrayLike) -> FloatArray:
     """Φ₂(h, k; r), with absolute error under 1e-15 and relative accuracy in the tails.
 
+    Parameters
+    ----------
+    h, k : array_like
+        The upper limits, which may be infinite.
+    r : array_like
+        The correlation.
+
+    Returns
+    -------
+    ndarray or float
+        In the broadcast shape.
+
+    Examples
+    --------
     >>> print(f"{bvn_cdf(0, 0, 0.5):.6f} {bvn_cdf(-3, -3, -0.8):.2e}")
     0.333333 3.26e-23
     """
@@ -29,7 +41,25 @@ def bvn_cdf(h: ArrayLike, k: ArrayLike, r: ArrayLike) -> FloatArray:
 
 
 def bvn_logcdf(h: ArrayLike, k: ArrayLike, r: ArrayLike) -> FloatArray:
-    """log Φ₂(h, k; r), which stays accurate where Φ₂ itself underflows."""
+    """log Φ₂(h, k; r), which stays accurate where Φ₂ itself underflows.
+
+    Parameters
+    ----------
+    h, k : array_like
+        The upper limits, which may be infinite.
+    r : array_like
+        The correlation.
+
+    Returns
+    -------
+    ndarray or float
+        In the broadcast shape.
+
+    Examples
+    --------
+    >>> print(f"{bvn_logcdf(-40, -40, 0):.2f}")
+    -1609.22
+    """
     return _values(h, k, r, log=True)
 
 
@@ -38,6 +68,23 @@ def bvn_cdf_gradient(h: ArrayLike, k: ArrayLike, r: ArrayLike) -> FloatArray:
 
     They are φ(h) Φ((k − rh)/√(1 − r²)), the same with h and k exchanged, and the density
     φ₂(h, k; r). At r = ±1 they are the limits from inside.
+
+    Parameters
+    ----------
+    h, k : array_like
+        The upper limits, which may be infinite.
+    r : array_like
+        The correlation.
+
+    Returns
+    -------
+    ndarray
+        Of shape (3, ...), where the rest is the broadcast shape.
+
+    Examples
+    --------
+    >>> bvn_cdf_gradient(0, 0, 0).round(4).tolist()
+    [0.1995, 0.1995, 0.1592]
     """
     return _gradient(h, k, r, log=False)
 
@@ -46,6 +93,23 @@ def bvn_logcdf_gradient(h: ArrayLike, k: ArrayLike, r: ArrayLike) -> FloatArray:
     """The derivatives of log Φ₂ in h, k and r, stacked along a new first axis.
 
     They stay accurate where Φ₂ underflows, and are NaN where it is exactly zero.
+
+    Parameters
+    ----------
+    h, k : array_like
+        The upper limits, which may be infinite.
+    r : array_like
+        The correlation.
+
+    Returns
+    -------
+    ndarray
+        Of shape (3, ...), where the rest is the broadcast shape.
+
+    Examples
+    --------
+    >>> bvn_logcdf_gradient(0, 0, 0).round(4).tolist()
+    [0.7979, 0.7979, 0.6366]
     """
     return _gradient(h, k, r, log=True)
 
@@ -64,7 +128,7 @@ def _gradient(h: ArrayLike, k: ArrayLike, r: ArrayLike, *, log: bool) -> FloatAr
     return gradient.reshape(3, *shape)
 
 
-def _flatten(**arguments: Any) -> tuple[tuple[int, ...], list[FloatArray]]:
+def _flatten(**arguments: ArrayLike) -> tuple[tuple[int, ...], list[FloatArray]]:
     """The broadcast shape, and each argument as a contiguous float vector of that size."""
     arrays = {name: np.asarray(value) for name, value in arguments.items()}
     for name, array in arrays.items():

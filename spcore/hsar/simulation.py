@@ -9,11 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from spcore._typing import FloatArray
-from spcore.exceptions import ConvergenceError, ParameterSpaceError
+from spcore.exceptions import ParameterSpaceError
 from spcore.hsar.equations import Equations
 from spcore.linalg import Analysis, SpatialFilter, analyze
-
-_DENSE_EIGENVALUES = 600
+from spcore.linalg.eigenvalues import dynamic_radius
 
 
 @dataclass(frozen=True, repr=False)
@@ -103,28 +102,9 @@ class System:
 
     def spectral_radius(self) -> float:
         """The largest modulus among the eigenvalues of Φ = S⁻¹A, or of its companion matrix."""
-        from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
-
-        if not any(lag.count_nonzero() for lag in self.lags.values()):
-            return 0.0
-        n, order = self.equations.n, max(self.lags)
-        size, empty = n * order, sparse.csr_array((n, n))
-        wide = sparse.hstack([self.lags.get(q + 1, empty) for q in range(order)], format="csr")
-
-        def advance(state: FloatArray) -> FloatArray:
-            return np.concatenate([self.factor.solve(wide @ state), state[:-n]])
-
-        if size <= _DENSE_EIGENVALUES:
-            return float(np.abs(np.linalg.eigvals(advance(np.eye(size)))).max())
-        operator = LinearOperator((size, size), advance, dtype=float)
-        start = np.random.default_rng(0).standard_normal(size)
-        try:
-            values = eigs(operator, k=6, ncv=60, v0=start, tol=1e-9, return_eigenvectors=False)
-        except ArpackNoConvergence as error:
-            raise ConvergenceError(
-                "The largest eigenvalue of the dynamics was not found."
-            ) from error
-        return float(np.abs(values).max())
+        empty = sparse.csr_array(self.feedback.shape)
+        lags = [self.lags.get(q + 1, empty) for q in range(max(self.lags, default=0))]
+        return dynamic_radius(self.feedback, lags)
 
 
 def simulate(equations: Equations, coefficients: FloatArray, errors: FloatArray) -> FloatArray:

@@ -24,11 +24,11 @@ from spcore._base.labels import counted, describe_labels, is_row_numbers, match_
 from spcore._base.tables import as_frame, column
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
+from spcore.linalg.eigenvalues import spectral_radius
 from spcore.weights import _builders
 from spcore.weights._convert import canonical, check_values, from_links, to_csr
 from spcore.weights._lag import spatial_lag
 from spcore.weights._points import EARTH_RADIUS_KM, Points, as_points
-from spcore.weights._spectrum import spectral_radius
 
 # How far from one a row sum may lie: in single precision, and when printed to three decimals.
 _EXACT_ROW_SUM = 1e-6
@@ -461,7 +461,12 @@ class Weights:
         elif kind == "binary":
             matrix.data[:] = 1
         elif kind == "spectral":
-            matrix.data /= spectral_radius(matrix)
+            if (radius := spectral_radius(matrix)) == 0:
+                raise InputError(
+                    "Every eigenvalue of the weights is zero, so there is none to divide by. "
+                    'Weights without a cycle, such as a river network, take "row" or "minmax".'
+                )
+            matrix.data /= radius
         else:
             matrix.data /= min(abs(matrix).sum(axis=axis).max() for axis in (0, 1))
         weights = self._adopt(matrix, self._identity)

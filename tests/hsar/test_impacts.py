@@ -7,7 +7,7 @@ from scipy import linalg
 from reference import hsar as reference
 from spcore import HSAR
 from spcore.exceptions import InputError, ParameterSpaceError
-from spcore.hsar import effects, simulation
+from spcore.hsar import effects
 
 
 @pytest.fixture(scope="module")
@@ -103,7 +103,8 @@ def test_spectral_radius(new_sample, dynamic, matrices, monkeypatch):
     assert dynamic.stability().spectral_radius == pytest.approx(radius)
     large = new_sample(n=60).model(time_lags=[1, 3]).fit()
     dense = large.stability().spectral_radius
-    monkeypatch.setattr(simulation, "_DENSE_EIGENVALUES", 0)
+    monkeypatch.setattr("spcore.linalg.eigenvalues._DENSE_ORDER", 0)
+    monkeypatch.setattr("spcore.linalg.eigenvalues._LAST_RESORT_ORDER", 0)
     assert large.stability().spectral_radius == pytest.approx(dense)
 
 

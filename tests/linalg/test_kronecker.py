@@ -123,7 +123,7 @@ def test_the_direct_solve_takes_over_when_iteration_fails(case, monkeypatch):
     def fail(*args):
         raise ConvergenceError
 
-    monkeypatch.setattr("spcore.linalg.kronecker.filter.solve_iteratively", fail)
+    monkeypatch.setattr("spcore.linalg.kronecker.whole.solve_iteratively", fail)
     kf, _ = case
     b = np.random.default_rng(3).normal(size=(2, *kf.shape))
     assert_allclose(kf.apply(DELTA, kf.solve(DELTA, b, transpose=True), True), b, atol=1e-12)

@@ -13,6 +13,7 @@ from spcore._kernels.sparse_pattern import balancing_weights
 from spcore._memory import require_memory
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
+from spcore.linalg.eigenvalues import all_eigenvalues
 from spcore.linalg.kronecker.basis import (
     Basis,
     ChebyshevBasis,
@@ -22,7 +23,7 @@ from spcore.linalg.kronecker.basis import (
     StoredBasis,
     hull_recurrence,
 )
-from spcore.linalg.sparse.pattern import Matrix, Pattern, as_square_csr
+from spcore.linalg.sparse.pattern import Matrix, MatrixLike, Pattern, as_square_csr
 
 # Above this share of stored entries BLAS multiplies faster than the sparse kernel.
 _DENSE_SHARE = 0.25
@@ -47,7 +48,7 @@ class RowSchedule:
     stages: IntArray
 
 
-def checked_weights(matrix: Matrix, name: str) -> sparse.csr_array:
+def checked_weights(matrix: MatrixLike, name: str) -> sparse.csr_array:
     """A private canonical copy of finite weights, whose indices a kernel can trust."""
     copy = as_square_csr(matrix).copy()
     try:
@@ -170,23 +171,9 @@ class FlowAxis:
 
     @cached_property
     def eigenvalues(self) -> NDArray[Any]:
-        """All eigenvalues: a real array where possible, and otherwise a complex one.
-
-        They are those of the strongly connected components, which is cheaper than the whole and
-        exact for places that belong to no cycle.
-        """
+        """All eigenvalues: a real array where possible, and otherwise a complex one."""
         matrix = self._symmetrized() if self.symmetric else self.matrix
-        _, labels = csgraph.connected_components(matrix, connection="strong")
-        sizes = np.bincount(labels)
-        largest = int(sizes.max())
-        require_memory(16 * largest**2, f"the spectrum of weights among {largest:,} places")
-        solver = np.linalg.eigvalsh if self.symmetric else np.linalg.eigvals
-        found = [matrix.diagonal()[sizes[labels] == 1]]
-        for label in np.flatnonzero(sizes > 1):
-            members = np.flatnonzero(labels == label)
-            block = matrix if len(sizes) == 1 else matrix[members][:, members]
-            found.append(solver(block.toarray()))
-        return np.concatenate(found)
+        return all_eigenvalues(matrix, symmetric=self.symmetric)
 
     @cached_property
     def corners(self) -> NDArray[Any]:

@@ -10,7 +10,11 @@ from spcore._typing import FloatArray
 from spcore.exceptions import ConvergenceError, InputError, ParameterSpaceError
 from spcore.linalg.kronecker.filter import KroneckerFilter
 from spcore.linalg.kronecker.iteration import FlowMap, iterate, largest, solve_iteratively
-from spcore.linalg.kronecker.product import flow_coefficients
+from spcore.linalg.kronecker.product import (
+    checked_mask,
+    checked_tables,
+    flow_coefficients,
+)
 
 _NEWTON_STEPS = 30
 
@@ -21,11 +25,22 @@ class CensoredSolution:
 
     Attributes
     ----------
-    values : the table Y.
-    error_bound : the most by which a cell differs from the exact solution.
-    sweeps : the number of passes over the table.
-    guaranteed : true if the map is a contraction, which proves the bound and that the solution is
-        the only one. Otherwise the bound is estimated from the last Newton correction.
+    values : ndarray
+        The table Y.
+    error_bound : float
+        The most by which a cell differs from the exact solution.
+    sweeps : int
+        The number of passes over the table.
+    guaranteed : bool
+        True if the map is a contraction, which proves the bound and that the solution is the only
+        one. Otherwise the bound is estimated from the last Newton correction.
+
+    Examples
+    --------
+    >>> pair = KroneckerFilter([[0, 1], [1, 0]])
+    >>> solution = solve_censored(pair, [0.5, 0, 0], [[3, 1], [0, -2]])
+    >>> solution.guaranteed, solution.error_bound < 1e-9
+    (True, True)
     """
 
     values: FloatArray
@@ -68,11 +83,14 @@ def _checked_map(
 ) -> FlowMap:
     if not isinstance(filter, KroneckerFilter):
         raise TypeError(f"filter must be a KroneckerFilter, not {type(filter).__name__}.")
-    delta, table = flow_coefficients(coefficients), filter._tables(offset, "offset", stack=False)
+    delta, table = (
+        flow_coefficients(coefficients),
+        checked_tables(filter, offset, "offset", stack=False),
+    )
     if not floor < np.inf:
         raise InputError(f"floor must be a number below infinity, not {floor}.")
     flow_map = FlowMap(
-        filter, delta, table, float(floor), None if mask is None else filter._mask(mask)
+        filter, delta, table, float(floor), None if mask is None else checked_mask(filter, mask)
     )
     if not filter.is_stable(delta):
         raise ParameterSpaceError(
@@ -100,19 +118,34 @@ def solve_censored(
 
     Parameters
     ----------
-    filter : the weights.
-    coefficients : (λ, γ, ρ).
-    offset : the table of regressors' effects plus errors. A cell at −∞ is censored for certain.
-    floor : the censoring point.
-    mask : a boolean table; cells where it is false lie outside the model and are held at zero.
-    tol : the error allowed in any cell, relative to the largest cell of the solution.
-    start : a first guess.
-    max_sweeps : the most passes over the table.
+    filter : KroneckerFilter
+        The weights.
+    coefficients : array_like
+        (λ, γ, ρ).
+    offset : array_like
+        The table of regressors' effects plus errors. A cell at −∞ is censored for certain.
+    floor : float
+        The censoring point.
+    mask : array_like of bool, optional
+        Cells where this table is false lie outside the model and are held at zero.
+    tol : float
+        The error allowed in any cell, relative to the largest cell of the solution.
+    start : array_like, optional
+        A first guess.
+    max_sweeps : int
+        The most passes over the table.
+
+    Returns
+    -------
+    CensoredSolution
+        The table, with a bound on its error.
 
     Raises
     ------
-    ParameterSpaceError : if the spectral radius of A is one or more.
-    ConvergenceError : if the tolerance is not met. An unconverged table is never returned.
+    ParameterSpaceError
+        If the spectral radius of A is one or more.
+    ConvergenceError
+        If the tolerance is not met. An unconverged table is never returned.
 
     Examples
     --------
@@ -129,7 +162,7 @@ def solve_censored(
     if not np.isfinite(largest(y)):
         raise InputError("offset holds NaN or infinity; only −∞ is allowed, with a finite floor.")
     if start is not None:
-        y = flow_map.censor(filter._tables(start, "start", stack=False).copy())
+        y = flow_map.censor(checked_tables(filter, start, "start", stack=False).copy())
         if not np.isfinite(largest(y)):
             raise InputError("start holds NaN or infinity.")
 

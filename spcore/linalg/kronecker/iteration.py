@@ -10,7 +10,11 @@ from spcore._memory import require_memory
 from spcore._threads import serial_blas
 from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import ConvergenceError
-from spcore.linalg.kronecker.product import KroneckerProduct
+from spcore.linalg.kronecker.product import (
+    KroneckerProduct,
+    multiply,
+    run_kernel,
+)
 
 # An extrapolation costs about as much as a sweep, so it is made once in a cycle of several.
 _CYCLE = 4
@@ -64,14 +68,14 @@ class FlowMap:
 
     def latent(self, y: FloatArray) -> FloatArray:
         """A Y + offset."""
-        values = self.operator._multiply(self.delta, y, np.empty_like(y))
+        values = multiply(self.operator, self.delta, y, np.empty_like(y))
         values += self.offset
         return values
 
     @property
     def in_place(self) -> bool:
         """Whether a sweep uses each new row at once, which only a contraction always survives."""
-        return self.operator._fused and self.contracts
+        return self.operator.fused and self.contracts
 
     def sweep(self, y: FloatArray, count: int, relaxation: float) -> float:
         """Apply the map `count` times to `y`, and return the last sweep's largest change.
@@ -80,7 +84,7 @@ class FlowMap:
         """
         if self.in_place:
             settings = (self.mask, self.offset, self.floor, count, relaxation)
-            return self.operator._kernel(self.delta, y, y, *settings)
+            return run_kernel(self.operator, self.delta, y, y, *settings)
         current = y
         for _ in range(count):
             previous, current = current, self.censor(self.latent(current))
@@ -109,7 +113,7 @@ class _Accelerator:
         self._map, self._table, self._y = flow_map, y, y.reshape(-1)
         self._iterates, self._steps = np.empty((2, _MEMORY, y.size))
         self._gram = np.zeros((_MEMORY, _MEMORY))
-        feedback = float(flow_map.delta @ flow_map.operator._norms)
+        feedback = float(flow_map.delta @ flow_map.operator.norms)
         self._stretch = _STRETCH * max(feedback, 0.0) if flow_map.in_place else 0.0
         self._count, self._previous, self._unit = 0, np.inf, 0.0
 
@@ -178,7 +182,7 @@ def _krylov_solve(
     """BiCGSTAB, and where that breaks down the slower but steadier LGMRES."""
 
     def filtered(x: FloatArray) -> FloatArray:
-        lagged = operator._multiply(delta, x.reshape(b.shape), np.empty(b.shape), mask).ravel()
+        lagged = multiply(operator, delta, x.reshape(b.shape), np.empty(b.shape), mask).ravel()
         return np.subtract(x, lagged, out=lagged)
 
     system = sparse_linalg.LinearOperator((b.size, b.size), filtered, dtype=np.float64)
@@ -214,7 +218,7 @@ def solve_iteratively(
     scales = np.abs(b).max(axis=(-2, -1), keepdims=True)
     b = b / np.where(scales > 0, scales, 1.0)
     flow_map = FlowMap(operator, delta, b, -np.inf, mask)
-    if operator._fused and flow_map.rounding < (1 - flow_map.rate) * tol / 2:
+    if operator.fused and flow_map.rounding < (1 - flow_map.rate) * tol / 2:
         x = b.copy()
         if iterate(flow_map, x, tol, 5000).converged:
             return np.multiply(x, scales, out=x)

@@ -29,7 +29,24 @@ _THREADED_PAIRS = 100_000
 class LogDeterminant(NamedTuple):
     """log |S| with its derivatives in (λ, γ, ρ).
 
-    `error` and `gradient_error` are the standard errors of a simulated value, and otherwise zero.
+    Attributes
+    ----------
+    value : float
+        log |S|.
+    gradient, hessian : ndarray
+        Of shapes (3,) and (3, 3).
+    error : float
+        The standard error of a simulated value, and otherwise zero.
+    gradient_error : ndarray
+        The same for the gradient.
+
+    Examples
+    --------
+    >>> from spcore.linalg import KroneckerFilter
+    >>> pair = KroneckerFilter([[0, 1], [1, 0]])
+    >>> found = pair.logdet([0.5, 0, 0])
+    >>> round(found.value, 4), round(float(found.gradient[0]), 4), found.error
+    (-0.5754, -2.6667, 0.0)
     """
 
     value: float
@@ -39,8 +56,23 @@ class LogDeterminant(NamedTuple):
     gradient_error: FloatArray
 
     @classmethod
-    def exact(cls, value: Any, gradient: FloatArray, hessian: FloatArray) -> "LogDeterminant":
-        """A log-determinant with no simulation error."""
+    def exact(
+        cls, value: float | FloatArray, gradient: FloatArray, hessian: FloatArray
+    ) -> "LogDeterminant":
+        """A log-determinant with no simulation error.
+
+        Parameters
+        ----------
+        value : float
+            log |S|.
+        gradient, hessian : ndarray
+            Of shapes (3,) and (3, 3).
+
+        Returns
+        -------
+        LogDeterminant
+            With both errors zero.
+        """
         return cls(float(value), gradient, hessian, 0.0, np.zeros(3))
 
 

@@ -1,130 +1,160 @@
 """The principal submatrix S₂₂ of a flow filter on a set of cells."""
 
-from abc import ABC, abstractmethod
-from functools import cached_property
-from itertools import combinations_with_replacement
-from typing import TYPE_CHECKING, ClassVar
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from spcore._typing import BoolArray, FloatArray
-from spcore.exceptions import InputError, ParameterSpaceError
-from spcore.linalg.kronecker.iteration import solve_iteratively
-from spcore.linalg.kronecker.product import flow_coefficients
+from spcore.exceptions import InputError
+from spcore.linalg.kronecker.complement import ComplementRoute
+from spcore.linalg.kronecker.product import (
+    checked_tables,
+)
+from spcore.linalg.kronecker.routes import (
+    MAX_DENSE_ORDER,
+    Route,
+    SeriesRoute,
+    SparseRoute,
+    entry_count,
+    series_cost,
+)
 from spcore.linalg.kronecker.spectrum import LogDeterminant
 from spcore.linalg.kronecker.traces import (
     FilterTraces,
     Projector,
     dense_traces,
-    lag_diagonals,
-    return_walks,
     simulated_traces,
 )
-
-if TYPE_CHECKING:
-    from spcore.linalg.kronecker.filter import KroneckerFilter
+from spcore.linalg.kronecker.whole import WholeTable
 
 # Up to this many cells the submatrix is inverted outright.
 _DENSE_CELLS = 2500
 # Probes times cells; the relative error of a simulated trace is about one over its square root.
 _PROBED_CELLS = 2_000_000
 
-
-def quadratic_logdet(traces: tuple[FloatArray, FloatArray], delta: FloatArray) -> LogDeterminant:
-    """−tr(A) − tr(A²)/2, from tr(A_a) and tr(A_a A_b)."""
-    first, second = traces
-    return LogDeterminant.exact(
-        -delta @ (first + second @ delta / 2), -first - second @ delta, -second
-    )
+# Costs are in floating-point operations at the speed of a dense product.
+_NEGLIGIBLE_COST = 2e8
+_TOLERABLE_COST = 2e11
+_MAX_ENTRIES = 20_000_000
 
 
-def combine(base: LogDeterminant, weight: float, extra: LogDeterminant) -> LogDeterminant:
-    """base + weight × extra, where `base` is exact."""
-    return LogDeterminant(
-        base.value + weight * extra.value,
-        base.gradient + weight * extra.gradient,
-        base.hessian + weight * extra.hessian,
-        abs(weight) * extra.error,
-        abs(weight) * extra.gradient_error,
-    )
-
-
-def outside_space(delta: FloatArray) -> ParameterSpaceError:
-    """The error for coefficients at which a filter is not defined."""
-    return ParameterSpaceError(
-        f"The flow coefficients {delta.tolist()} lie outside the parameter space: "
-        "some eigenvalue of the filter has no positive real part."
-    )
-
-
-class KroneckerSubset(ABC):
+class KroneckerSubset:
     """A flow filter on some of its cells, made by `KroneckerFilter.restrict`.
 
     Tables keep their full shape. Cells outside the set are ignored on input and zero on output.
 
+    Parameters
+    ----------
+    route : Route
+        The method that `restrict` chose, with its filter and cells.
+
     Attributes
     ----------
-    filter : the filter on all cells.
-    mask : the boolean table of the cells in the set.
-    size : their number.
-    route : how the log-determinant is computed: "spectral", "complement", "sparse" or "series".
+    filter : KroneckerFilter
+        The filter on all cells.
+    mask : ndarray of bool
+        The table of the cells in the set.
+    size : int
+        Their number.
+    route : {"spectral", "complement", "sparse", "series"}
+        How the log-determinant is computed.
+
+    Examples
+    --------
+    >>> from spcore.linalg import KroneckerFilter
+    >>> pair = KroneckerFilter([[0, 1], [1, 0]])
+    >>> subset = pair.restrict([[True, True], [True, False]])
+    >>> subset.size, round(subset.logdet([0.5, 0, 0]).value, 4)
+    (3, -0.2877)
     """
 
-    route: ClassVar[str]
-
-    def __init__(self, filter: "KroneckerFilter", mask: BoolArray, seed: int) -> None:
-        self.filter, self.mask, self._seed = filter, mask, seed
-        self.size = int(np.count_nonzero(mask))
+    def __init__(self, route: Route) -> None:
+        self._route, self.route = route, route.name
+        self.filter, self.mask, self.size = route.filter, route.mask, route.size
 
     def logdet(self, coefficients: ArrayLike) -> LogDeterminant:
-        """log |S₂₂| with its gradient and Hessian, or `ParameterSpaceError`."""
-        return self._logdet(self._defined(coefficients))
+        """log |S₂₂| with its gradient and Hessian, or `ParameterSpaceError`.
 
-    @abstractmethod
-    def _logdet(self, delta: FloatArray) -> LogDeterminant: ...
+        Parameters
+        ----------
+        coefficients : array_like
+            (λ, γ, ρ).
 
-    def _defined(self, coefficients: ArrayLike) -> FloatArray:
-        return self.filter._inside(coefficients)
-
-    @cached_property
-    def _low_traces(self) -> tuple[FloatArray, FloatArray]:
-        """tr(A_a) and tr(A_a A_b) of the submatrices."""
-        first = np.array([(own * self.mask).sum() for own in lag_diagonals(self.filter)])
-        walks, second = return_walks(self.filter, self.mask), np.empty((3, 3))
-        for a, b in combinations_with_replacement(range(3), 2):
-            second[a, b] = second[b, a] = walks(a, b).sum()
-        return first, second
+        Returns
+        -------
+        LogDeterminant
+            With standard errors, which are zero on an exact route.
+        """
+        return self._route.checked_logdet(coefficients)
 
     def approximate_logdet(self, coefficients: ArrayLike) -> LogDeterminant:
-        """A cheap stand-in for `logdet`, exact to second order at zero, to find starting values."""
-        return quadratic_logdet(self._low_traces, flow_coefficients(coefficients))
+        """A cheap stand-in for `logdet`, exact to second order at zero, to find starting values.
+
+        Parameters
+        ----------
+        coefficients : array_like
+            (λ, γ, ρ).
+
+        Returns
+        -------
+        LogDeterminant
+            The value and its derivatives in (λ, γ, ρ).
+        """
+        return self._route.approximate_logdet(coefficients)
 
     def refined(self) -> "KroneckerSubset":
-        """The same with four times the probes, so half the error; an exact route returns itself."""
-        return self
+        """The same with four times the probes, so half the error; an exact route returns itself.
+
+        Returns
+        -------
+        KroneckerSubset
+            A subset on the same cells, whose first probes are these.
+        """
+        finer = self._route.refined()
+        return self if finer is self._route else KroneckerSubset(finer)
 
     def solve(
         self, coefficients: ArrayLike, tables: ArrayLike, *, transpose: bool = False
     ) -> FloatArray:
-        """S₂₂⁻¹B, or S₂₂⁻ᵀB, for a table or a stack of tables."""
-        delta = self._defined(coefficients)
-        b = np.where(self.mask, self.filter._tables(tables, "The right-hand side"), 0.0)
+        """S₂₂⁻¹B, or S₂₂⁻ᵀB, for a table or a stack of tables.
+
+        Parameters
+        ----------
+        coefficients : array_like
+            (λ, γ, ρ).
+        tables : array_like
+            A table indexed [destination, origin], or a stack of them along a first axis.
+        transpose : bool
+            Whether to use S₂₂ᵀ.
+
+        Returns
+        -------
+        ndarray
+            In the shape of `tables`, and zero outside the set.
+        """
+        delta = self._route.defined(coefficients)
+        b = np.where(self.mask, checked_tables(self.filter, tables, "The right-hand side"), 0.0)
         if not np.isfinite(b).all():
             raise InputError("The right-hand side holds NaN or infinity.")
-        return self._solve(delta, b, transpose, 1e-12)
-
-    def _solve(self, delta: FloatArray, b: FloatArray, transpose: bool, tol: float) -> FloatArray:
-        operator = self.filter.transposed() if transpose else self.filter
-        return solve_iteratively(operator, delta, b, self.mask, tol)
+        return self._route.solve(delta, b, transpose, 1e-12)
 
     def traces(self, coefficients: ArrayLike, *, project: Projector | None = None) -> FilterTraces:
         """Traces and diagonals of Q G_a, where G_a = (A_a)₂₂ S₂₂⁻¹.
 
-        `project` applies the symmetric projector Q to a stack of tables; without it Q = I. The
-        result is exact up to 2,500 cells, and beyond that simulated from fixed probes.
+        Parameters
+        ----------
+        coefficients : array_like
+            (λ, γ, ρ).
+        project : callable, optional
+            Applies the symmetric projector Q to a stack of tables; without it Q = I.
+
+        Returns
+        -------
+        FilterTraces
+            Exact up to 2,500 cells, and beyond that simulated from fixed probes.
         """
-        delta = self._defined(coefficients)
+        if project is None and self.route == "spectral":
+            return self.filter.traces(coefficients)
+        delta = self._route.defined(coefficients)
         projector = project or (lambda tables: tables)
         if self.size <= _DENSE_CELLS:
             return dense_traces(self.filter, self.mask, delta, projector)
@@ -133,8 +163,36 @@ class KroneckerSubset(ABC):
             self.mask,
             delta,
             projector,
-            lambda b, transpose: self._solve(delta, b, transpose, 1e-5),
+            lambda b, transpose: self._route.solve(delta, b, transpose, 1e-5),
             max(_PROBED_CELLS // self.mask.size, 16),
-            self._seed,
-            self._logdet(delta) if project is None and self.route != "series" else None,
+            self._route.seed,
+            self._route.logdet(delta) if project is None and self.route != "series" else None,
         )
+
+
+ROUTES: dict[str, type[Route]] = {
+    "complement": ComplementRoute,
+    "sparse": SparseRoute,
+    "series": SeriesRoute,
+}
+
+
+def cheapest_route(filter: WholeTable, mask: BoolArray, seed: int) -> Route:
+    """The cheaper exact route, unless it is both slow and far slower than the series."""
+    inside = int(np.count_nonzero(mask))
+    outside = mask.size - inside
+    complement = 9.0 * outside**3 + 1500.0 * outside**2 if outside <= MAX_DENSE_ORDER else np.inf
+    if complement <= _NEGLIGIBLE_COST and outside <= inside:
+        return ComplementRoute(filter, mask, seed)
+    budget = max(_TOLERABLE_COST, 4 * series_cost(filter))
+    factored = SparseRoute(filter, mask, seed)
+    if 15.0 * inside**3 <= min(complement, budget):
+        return factored
+    # A large set that fills much of the table is a lattice in four dimensions: its factor is
+    # nearly dense, and ordering it would take long only to say so.
+    hopeful = inside <= 20_000 or inside <= mask.size / 8
+    if hopeful and outside > inside / 3 and entry_count(filter, mask) <= _MAX_ENTRIES / 4:
+        engine = factored.engine
+        if (35 if engine.symmetric else 70) * engine.analysis.flops <= min(complement, budget):
+            return factored
+    return (ComplementRoute if complement <= budget else SeriesRoute)(filter, mask, seed)

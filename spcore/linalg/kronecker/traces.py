@@ -8,7 +8,9 @@ import numpy as np
 
 from spcore._memory import require_memory
 from spcore._typing import BoolArray, FloatArray
-from spcore.linalg.kronecker.product import KroneckerProduct
+from spcore.linalg.kronecker.product import (
+    KroneckerProduct,
+)
 from spcore.linalg.kronecker.spectrum import InverseExpansion, LogDeterminant
 from spcore.linalg.probes import mean_and_error, numbered_signs, probe_batches
 
@@ -24,11 +26,22 @@ class FilterTraces:
 
     Attributes
     ----------
-    traces : tr(P_a).
-    cross : tr(P_a P_b).
-    gram : tr(P_aᵀ P_b).
-    diagonals : diag(P_a), as three tables.
-    error : the relative error: a residual if computed, and a standard error if simulated.
+    traces : ndarray of shape (3,)
+        tr(P_a).
+    cross, gram : ndarray of shape (3, 3)
+        tr(P_a P_b) and tr(P_aᵀ P_b).
+    diagonals : ndarray
+        diag(P_a), as three tables.
+    error : float
+        The relative error: a residual if computed, and a standard error if simulated.
+
+    Examples
+    --------
+    >>> from spcore.linalg import KroneckerFilter
+    >>> pair = KroneckerFilter([[0, 1], [1, 0]])
+    >>> found = pair.traces([0.5, 0, 0])
+    >>> round(float(found.traces[0]), 4), found.diagonals.shape
+    (2.6667, (3, 2, 2))
     """
 
     traces: FloatArray

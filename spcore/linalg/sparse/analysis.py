@@ -10,12 +10,12 @@ import numpy as np
 from spcore._typing import FloatArray
 from spcore.exceptions import FactorizationError, InputError
 from spcore.linalg.sparse import cholmod
-from spcore.linalg.sparse.dense import DenseFactor
+from spcore.linalg.sparse.dense import DenseDecomposition
 from spcore.linalg.sparse.factor import Factor
 from spcore.linalg.sparse.ordering import minimum_fill_tree
-from spcore.linalg.sparse.pattern import Matrix, Pattern
-from spcore.linalg.sparse.pivoted import PivotedFactor, is_accurate
-from spcore.linalg.sparse.supernodal import SupernodalFactor
+from spcore.linalg.sparse.pattern import MatrixLike, Pattern
+from spcore.linalg.sparse.pivoted import PivotedDecomposition, is_accurate
+from spcore.linalg.sparse.supernodal import SupernodalDecomposition
 from spcore.linalg.sparse.tree import SupernodalTree
 
 Backend: TypeAlias = Literal["auto", "supernodal", "dense", "cholmod"]
@@ -30,14 +30,37 @@ _DENSE_WORK = 0.6
 class Analysis(Pattern):
     """A pattern with its order of elimination; see `analyze`.
 
+    Parameters
+    ----------
+    matrices : matrix or list of matrices
+        The stored entries of these square matrices are joined, mirrored and given a diagonal.
+        Include every entry of the inverse that you will want.
+    backend : {"auto", "supernodal", "dense", "cholmod"}
+        As for `analyze`.
+    planner : callable
+        Builds the elimination tree of a pattern; by default in the order of minimum fill.
+
     Attributes
     ----------
-    backend : "supernodal", "dense" or "cholmod".
+    n, nnz : int
+        The order of the matrices, and the number of entries in the pattern.
+    indptr, indices : ndarray of int
+        The pattern in sorted compressed rows.
+    mirror : ndarray of int
+        For the entry (i, j) at each position, the position of (j, i).
+
+    Examples
+    --------
+    >>> analysis = Analysis([[1, 1], [0, 1]])
+    >>> analysis.nnz, analysis.backend
+    (4, 'dense')
+    >>> analysis.lu([[2, 1], [0, 4]]).solve([3, 4]).tolist()
+    [1.0, 1.0]
     """
 
     def __init__(
         self,
-        matrices: Matrix | Sequence[Matrix],
+        matrices: MatrixLike | Sequence[MatrixLike],
         backend: Backend = "auto",
         *,
         planner: Callable[[Pattern], SupernodalTree] = minimum_fill_tree,
@@ -54,6 +77,7 @@ class Analysis(Pattern):
 
     @cached_property
     def backend(self) -> Backend:
+        """The back end in use: "supernodal", "dense" or "cholmod"."""
         if self._requested != "auto":
             return self._requested
         if self.n <= _DENSE_ORDER or self.nnz >= _DENSE_SHARE * self.n**2:
@@ -83,53 +107,84 @@ class Analysis(Pattern):
         ones = self.matrix(np.ones(self.nnz))
         return Analysis(ones @ ones)
 
-    def _finite_values(self, matrix: Matrix) -> FloatArray:
+    def _finite_values(self, matrix: MatrixLike) -> FloatArray:
         values = self.values(matrix)
         if not np.isfinite(values).all():
             row = self.rows[np.argmin(np.isfinite(values))]
             raise InputError(f"Row {row} of the matrix holds NaN or infinity.")
         return values
 
-    def cholesky(self, matrix: Matrix) -> Factor:
-        """Factorize a symmetric positive definite matrix, or raise `FactorizationError`."""
+    def cholesky(self, matrix: MatrixLike) -> Factor:
+        """Factorize a symmetric positive definite matrix, or raise `FactorizationError`.
+
+        Parameters
+        ----------
+        matrix : matrix or vector of values
+            Both triangles of a matrix that lies on the pattern.
+
+        Returns
+        -------
+        Factor
+            Its determinant, solves and selected inverse.
+        """
         values = self._finite_values(matrix)
         if not self.is_symmetric(values, tolerance=1e-9):
             raise InputError("The matrix is not symmetric: give both triangles, or use `lu`.")
         if self.backend == "dense":
-            return DenseFactor(self, values, symmetric=True)
+            return Factor(DenseDecomposition(self, values, symmetric=True))
         if self.backend == "cholmod":
             own = partial(self._own_cholesky, values.copy())
-            return cholmod.CholmodFactor(self, self._cholmod_symbolic, values, own)
-        return self._own_cholesky(values)
+            return Factor(cholmod.CholmodDecomposition(self, self._cholmod_symbolic, values, own))
+        return Factor(self._own_cholesky(values))
 
-    def _own_cholesky(self, values: FloatArray) -> Factor:
-        return SupernodalFactor(self, self._tree, values, symmetric=True)
+    def _own_cholesky(self, values: FloatArray) -> SupernodalDecomposition:
+        return SupernodalDecomposition(self, self._tree, values, symmetric=True)
 
-    def lu(self, matrix: Matrix) -> Factor:
+    def lu(self, matrix: MatrixLike) -> Factor:
         """Factorize any non-singular matrix, or raise `FactorizationError`.
 
         Sparse elimination first goes without pivoting, which suits spatial filters. If that proves
         inaccurate a slower route with pivoting takes over.
+
+        Parameters
+        ----------
+        matrix : matrix or vector of values
+            A matrix that lies on the pattern.
+
+        Returns
+        -------
+        Factor
+            Its determinant, solves and selected inverse.
         """
         values = self._finite_values(matrix)
         if self.backend == "dense":
-            return DenseFactor(self, values, symmetric=False)
+            return Factor(DenseDecomposition(self, values, symmetric=False))
         with suppress(FactorizationError):
-            factor = SupernodalFactor(self, self._tree, values, symmetric=False)
+            factor = SupernodalDecomposition(self, self._tree, values, symmetric=False)
             if is_accurate(factor, values):
-                return factor
-        return PivotedFactor(self, values, partial(getattr, self, "_square"))
+                return Factor(factor)
+        return Factor(PivotedDecomposition(self, values, self._square_cholesky))
+
+    def _square_cholesky(self, matrix: MatrixLike) -> Factor:
+        return self._square.cholesky(matrix)
 
 
-def analyze(pattern: Matrix | Sequence[Matrix], backend: Backend = "auto") -> Analysis:
+def analyze(pattern: MatrixLike | Sequence[MatrixLike], backend: Backend = "auto") -> Analysis:
     """Prepare to factorize matrices whose non-zeros lie among those of `pattern`.
 
     Parameters
     ----------
-    pattern : a square matrix, or a list of them. Their stored entries are joined, mirrored and
-        given a diagonal. Include every entry of the inverse that you will want.
-    backend : "auto" takes "dense" (LAPACK) or "supernodal" (ours) by predicted work. "cholmod"
-        uses scikit-sparse for Cholesky determinants and solves.
+    pattern : matrix or list of matrices
+        The stored entries of these square matrices are joined, mirrored and given a diagonal.
+        Include every entry of the inverse that you will want.
+    backend : {"auto", "supernodal", "dense", "cholmod"}
+        "auto" takes "dense" (LAPACK) or "supernodal" (ours) by predicted work. "cholmod" uses
+        scikit-sparse for Cholesky determinants and solves.
+
+    Returns
+    -------
+    Analysis
+        Its `cholesky` and `lu` factorize any matrix on the pattern.
 
     Examples
     --------
@@ -141,8 +196,31 @@ def analyze(pattern: Matrix | Sequence[Matrix], backend: Backend = "auto") -> An
     return Analysis(pattern, backend)
 
 
-def factorize(matrix: Matrix, backend: Backend = "auto") -> Factor:
-    """Analyse and factorize one matrix: by Cholesky if it allows, and otherwise by LU."""
+def factorize(matrix: MatrixLike, backend: Backend = "auto") -> Factor:
+    """Analyse and factorize one matrix: by Cholesky if it allows, and otherwise by LU.
+
+    Parameters
+    ----------
+    matrix : sparse matrix or array_like
+        A square matrix A.
+    backend : {"auto", "supernodal", "dense", "cholmod"}
+        As for `analyze`.
+
+    Returns
+    -------
+    Factor
+        Its determinant, solves and selected inverse.
+
+    Raises
+    ------
+    FactorizationError
+        If the matrix is singular.
+
+    Examples
+    --------
+    >>> factorize([[0, 2], [1, 0]]).sign
+    -1.0
+    """
     analysis = Analysis(matrix, backend)
     values = analysis.values(matrix)
     if analysis.is_symmetric(values):
@@ -151,8 +229,26 @@ def factorize(matrix: Matrix, backend: Backend = "auto") -> Factor:
     return analysis.lu(values)
 
 
-def logdet(matrix: Matrix, backend: Backend = "auto") -> float:
-    """log |det A|, or −∞ for a singular matrix. `factorize` gives the sign as well."""
+def logdet(matrix: MatrixLike, backend: Backend = "auto") -> float:
+    """log |det A|, or −∞ for a singular matrix. `factorize` gives the sign as well.
+
+    Parameters
+    ----------
+    matrix : sparse matrix or array_like
+        A square matrix A.
+    backend : {"auto", "supernodal", "dense", "cholmod"}
+        As for `analyze`.
+
+    Returns
+    -------
+    float
+        The logarithm of the absolute determinant.
+
+    Examples
+    --------
+    >>> round(logdet([[2, 1], [1, 2]]), 4)
+    1.0986
+    """
     try:
         return factorize(matrix, backend).logdet
     except FactorizationError:

@@ -8,7 +8,7 @@ from typing import Any
 
 from spcore._typing import FloatArray
 from spcore.exceptions import FactorizationError
-from spcore.linalg.sparse.factor import INDEFINITE, Factor
+from spcore.linalg.sparse.decomposition import INDEFINITE, Decomposition
 from spcore.linalg.sparse.pattern import Pattern
 
 # Factors copied from one analysis share CHOLMOD's workspace.
@@ -34,11 +34,11 @@ def analyze_pattern(pattern: Pattern, values: FloatArray) -> Any:
     return import_cholmod().analyze(pattern.matrix(values).T, mode="supernodal")
 
 
-class CholmodFactor(Factor):
+class CholmodDecomposition(Decomposition):
     """CHOLMOD's determinant and solves. It cannot invert selectively, so `own` factors for that."""
 
     def __init__(
-        self, pattern: Pattern, symbolic: Any, values: FloatArray, own: Callable[[], Factor]
+        self, pattern: Pattern, symbolic: Any, values: FloatArray, own: Callable[[], Decomposition]
     ) -> None:
         super().__init__(pattern)
         self._make_own = own
@@ -53,18 +53,18 @@ class CholmodFactor(Factor):
         return self._make_own, ()
 
     @cached_property
-    def _own(self) -> Factor:
+    def _own(self) -> Decomposition:
         return self._make_own()
 
-    def _solve(self, b: FloatArray, transpose: bool) -> FloatArray:
+    def solve(self, b: FloatArray, transpose: bool) -> FloatArray:
         with _LOCK:
             return self._factor.solve_A(b.copy(order="F"))
 
-    def _unwrapped(self, transpose: bool) -> tuple[Factor, FloatArray]:
-        return self._own._unwrapped(transpose)
+    def unwrapped(self, transpose: bool) -> tuple[Decomposition, FloatArray]:
+        return self._own.unwrapped(transpose)
 
-    def _invert(self) -> FloatArray:
-        return self._own.inverse().values
+    def invert(self) -> FloatArray:
+        return self._own.inverse()
 
-    def _differentiate(self, direction: FloatArray) -> FloatArray:
-        return self._own.inverse_derivative(direction).values
+    def differentiate(self, direction: FloatArray) -> FloatArray:
+        return self._own.differentiate(direction)

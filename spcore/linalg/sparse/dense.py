@@ -8,7 +8,7 @@ from scipy.linalg import blas, lapack
 from spcore._memory import require_memory
 from spcore._typing import FloatArray
 from spcore.exceptions import FactorizationError
-from spcore.linalg.sparse.factor import INDEFINITE, SINGULAR, Factor, log_product
+from spcore.linalg.sparse.decomposition import INDEFINITE, SINGULAR, Decomposition, log_product
 from spcore.linalg.sparse.pattern import Pattern
 
 
@@ -19,7 +19,7 @@ def to_dense(pattern: Pattern, values: FloatArray) -> FloatArray:
     return matrix
 
 
-class DenseFactor(Factor):
+class DenseDecomposition(Decomposition):
     """Cholesky, or LU with partial pivoting."""
 
     def __init__(self, pattern: Pattern, values: FloatArray, *, symmetric: bool) -> None:
@@ -48,16 +48,16 @@ class DenseFactor(Factor):
         np.fill_diagonal(full, lower.diagonal())
         return np.asfortranarray(full)
 
-    def _solve(self, b: FloatArray, transpose: bool) -> FloatArray:
+    def solve(self, b: FloatArray, transpose: bool) -> FloatArray:
         if self._swaps is None:
             return lapack.dpotrs(self._factor, b, lower=True)[0]
         # SciPy shifts the swaps in place during the call, so threads must not share them.
         return lapack.dgetrs(self._factor, self._swaps.copy(), b, trans=int(transpose))[0]
 
-    def _invert(self) -> FloatArray:
+    def invert(self) -> FloatArray:
         return self._full_inverse[self.pattern.rows, self.pattern.indices]
 
-    def _differentiate(self, direction: FloatArray) -> FloatArray:
+    def differentiate(self, direction: FloatArray) -> FloatArray:
         inverse = self._full_inverse
         right = blas.dgemm(1.0, to_dense(self.pattern, direction), inverse)
         return blas.dgemm(-1.0, inverse, right)[self.pattern.rows, self.pattern.indices]

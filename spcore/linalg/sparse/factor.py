@@ -1,6 +1,5 @@
 """What every factorization offers, whichever back end made it."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +8,8 @@ from scipy import sparse
 
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
-from spcore.linalg.sparse.pattern import Matrix, Pattern
+from spcore.linalg.sparse.decomposition import Decomposition
+from spcore.linalg.sparse.pattern import MatrixLike, Pattern
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +17,20 @@ class SelectedInverse:
     """The entries of Z = A⁻¹, or of a derivative of it, that lie on a pattern.
 
     A matrix passed to a method must lie on the pattern too, and may be a vector of values.
+
+    Attributes
+    ----------
+    pattern : Analysis
+        The entries that are known.
+    values : ndarray
+        One value for each entry of the pattern.
+
+    Examples
+    --------
+    >>> from spcore.linalg import factorize
+    >>> inverse = factorize([[2, 1], [1, 3]]).inverse()
+    >>> inverse.entries([0, 0], [0, 1]).round(2).tolist(), round(inverse.trace(), 2)
+    ([0.6, -0.2], 1.0)
     """
 
     pattern: Pattern
@@ -28,38 +42,103 @@ class SelectedInverse:
         return self.pattern.matrix(self.values)
 
     def entries(self, rows: ArrayLike, cols: ArrayLike) -> FloatArray:
-        """Z[rows, cols], element by element."""
+        """Z[rows, cols], element by element.
+
+        Parameters
+        ----------
+        rows, cols : array_like of int
+            The entries' rows and columns, which broadcast together.
+
+        Returns
+        -------
+        ndarray
+            The entries, in the broadcast shape.
+
+        Raises
+        ------
+        InputError
+            If an entry is not in the pattern.
+        """
         return self.values[self.pattern.locate(rows, cols)]
 
-    def diagonal(self, left: Matrix | None = None) -> FloatArray:
-        """diag(Z), or diag(left · Z)."""
+    def diagonal(self, left: MatrixLike | None = None) -> FloatArray:
+        """diag(Z), or diag(left · Z).
+
+        Parameters
+        ----------
+        left : matrix or vector of values, optional
+            A matrix on the pattern; by default the identity.
+
+        Returns
+        -------
+        ndarray
+            One number for each row.
+        """
         if left is None:
             return self.values[self.pattern.diagonal]
         return self.pattern.row_sums(self.pattern.values(left) * self.values[self.pattern.mirror])
 
-    def trace(self, left: Matrix | None = None) -> float:
-        """tr(Z), or tr(left · Z)."""
+    def trace(self, left: MatrixLike | None = None) -> float:
+        """tr(Z), or tr(left · Z).
+
+        Parameters
+        ----------
+        left : matrix or vector of values, optional
+            A matrix on the pattern; by default the identity.
+
+        Returns
+        -------
+        float
+            The sum of `diagonal`.
+        """
         return float(self.diagonal(left).sum())
 
 
-class Factor(ABC):
+class Factor:
     """A factorized square matrix A. It never changes, so threads may share it.
+
+    Parameters
+    ----------
+    decomposition : Decomposition
+        The back end's work. Factors come from `factorize`, `Analysis.cholesky` and `Analysis.lu`.
 
     Attributes
     ----------
-    logdet : log |det A|.
-    sign : the sign of det A.
+    logdet : float
+        log |det A|.
+    sign : float
+        The sign of det A.
+    pattern : Analysis
+        The entries on which inverses are given.
+
+    Examples
+    --------
+    >>> from spcore.linalg import factorize
+    >>> factor = factorize([[2, 1], [1, 3]])
+    >>> round(factor.logdet, 4), factor.solve([3, 4]).round(6).tolist()
+    (1.6094, [1.0, 1.0])
     """
 
-    logdet: float
-    sign: float
-
-    def __init__(self, pattern: Pattern) -> None:
-        self.pattern = pattern
+    def __init__(self, decomposition: Decomposition) -> None:
+        self.decomposition, self.pattern = decomposition, decomposition.pattern
+        self.logdet, self.sign = decomposition.logdet, decomposition.sign
         self._inverse: SelectedInverse | None = None
 
     def solve(self, b: ArrayLike, transpose: bool = False) -> FloatArray:
-        """A⁻¹b, or A⁻ᵀb, for a vector or for the columns of a matrix."""
+        """A⁻¹b, or A⁻ᵀb, for a vector or for the columns of a matrix.
+
+        Parameters
+        ----------
+        b : array_like of shape (n,) or (n, k)
+            The right-hand sides.
+        transpose : bool
+            Whether to solve with Aᵀ.
+
+        Returns
+        -------
+        ndarray
+            The solution, in the shape of `b`.
+        """
         rhs = b.toarray() if sparse.issparse(b) else np.asarray(b)  # type: ignore[union-attr]
         if rhs.dtype.kind not in "biuf":
             raise TypeError(f"The right-hand side must hold real numbers, not {rhs.dtype}.")
@@ -69,73 +148,63 @@ class Factor(ABC):
         if rhs.size == 0:
             return np.empty(rhs.shape)
         columns = np.ascontiguousarray(rhs.reshape(n, -1), dtype=np.float64)
-        return self._solve(columns, bool(transpose)).reshape(rhs.shape)
+        return self.decomposition.solve(columns, bool(transpose)).reshape(rhs.shape)
 
     def inverse(self) -> SelectedInverse:
-        """A⁻¹ on the pattern, computed once."""
+        """A⁻¹ on the pattern, computed once.
+
+        Returns
+        -------
+        SelectedInverse
+            The same object at every call.
+        """
         if self._inverse is None:
-            self._remember(self._invert())
-        assert self._inverse is not None
+            self._inverse = SelectedInverse(self.pattern, self.decomposition.inverse())
         return self._inverse
 
-    def inverse_derivative(self, direction: Matrix) -> SelectedInverse:
+    def inverse_derivative(self, direction: MatrixLike) -> SelectedInverse:
         """d/dε (A + εB)⁻¹ = −A⁻¹BA⁻¹ on the pattern, for a matrix B that lies on it.
 
         So tr(C A⁻¹ B A⁻¹) is ``-factor.inverse_derivative(B).trace(C)``.
+
+        Parameters
+        ----------
+        direction : matrix or vector of values
+            The matrix B.
+
+        Returns
+        -------
+        SelectedInverse
+            Its entries on the pattern.
         """
-        return SelectedInverse(self.pattern, self._differentiate(self.pattern.values(direction)))
+        values = self.decomposition.differentiate(self.pattern.values(direction))
+        return SelectedInverse(self.pattern, values)
 
     def inverse_product(
-        self, middle: Matrix, right: "Factor", transposes: tuple[bool, bool] = (False, False)
+        self, middle: MatrixLike, right: "Factor", transposes: tuple[bool, bool] = (False, False)
     ) -> SelectedInverse:
-        """A⁻¹BC⁻¹ on the pattern, where B is `middle` and C is `right`, from the same analysis.
+        """A⁻¹BC⁻¹ on the pattern.
 
-        `transposes` says whether A and C are to be transposed first.
+        Parameters
+        ----------
+        middle : matrix or vector of values
+            The matrix B, which must lie on the pattern.
+        right : Factor
+            The factor of C, from the same analysis.
+        transposes : pair of bool
+            Whether A and C are to be transposed first.
+
+        Returns
+        -------
+        SelectedInverse
+            Its entries on the pattern.
         """
         if right.pattern is not self.pattern:
             raise InputError("The two factors must come from the same analysis.")
         values = self.pattern.values(middle)
-        (left, p), (right, q) = self._unwrapped(transposes[0]), right._unwrapped(transposes[1])
+        transposes = bool(transposes[0]), bool(transposes[1])
+        first, p = self.decomposition.unwrapped(transposes[0])
+        second, q = right.decomposition.unwrapped(transposes[1])
         ratio = p[self.pattern.rows] / q[self.pattern.indices]
-        product = left._product(values * ratio, right, transposes) / ratio
+        product = first.product(values * ratio, second, transposes) / ratio
         return SelectedInverse(self.pattern, product)
-
-    def _unwrapped(self, transpose: bool) -> tuple["Factor", FloatArray]:
-        """The factor of R A R⁻¹ that does the work, and the diagonal of R."""
-        return self, np.ones(self.pattern.n)
-
-    def _product(
-        self, middle: FloatArray, right: "Factor", transposes: tuple[bool, bool]
-    ) -> FloatArray:
-        """By solves for a batch of columns at a time, which any two factors allow."""
-        pattern, matrix = self.pattern, self.pattern.matrix(middle)
-        out, batch = np.empty(pattern.nnz), max(1, 2**22 // pattern.n)
-        for low in range(0, pattern.n, batch):
-            high = min(low + batch, pattern.n)
-            columns = right.solve(np.eye(pattern.n, high - low, -low), transposes[1])
-            columns = self.solve(matrix @ columns, transposes[0])
-            part = slice(pattern.indptr[low], pattern.indptr[high])
-            out[pattern.mirror[part]] = columns[pattern.indices[part], pattern.rows[part] - low]
-        return out
-
-    def _remember(self, inverse: FloatArray) -> None:
-        self._inverse = SelectedInverse(self.pattern, inverse)
-
-    @abstractmethod
-    def _solve(self, b: FloatArray, transpose: bool) -> FloatArray: ...
-
-    @abstractmethod
-    def _invert(self) -> FloatArray: ...
-
-    @abstractmethod
-    def _differentiate(self, direction: FloatArray) -> FloatArray: ...
-
-
-SINGULAR = "The matrix is singular."
-INDEFINITE = "The matrix is not positive definite."
-
-
-def log_product(pivots: FloatArray) -> tuple[float, float]:
-    """The sign of the product of non-zero pivots, and the logarithm of its size."""
-    sign = -1.0 if np.count_nonzero(pivots < 0) % 2 else 1.0
-    return sign, float(np.log(np.abs(pivots)).sum())

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from numbers import Integral, Real
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,15 +12,14 @@ from spcore._kernels.sparse_pattern import balancing_weights
 from spcore._typing import FloatArray
 from spcore.exceptions import FactorizationError, InputError, ParameterSpaceError
 from spcore.linalg.sparse.analysis import Analysis, Backend
+from spcore.linalg.sparse.decomposition import ScaledDecomposition, Similarity
 from spcore.linalg.sparse.factor import Factor
-from spcore.linalg.sparse.pattern import Matrix, as_square_csr
-from spcore.linalg.sparse.spectrum import largest_real_eigenvalue, power_traces
-
-# Coefficients this close to an edge, relatively, count as on it.
-_EDGE = 1e-12
+from spcore.linalg.sparse.pattern import MatrixLike, as_square_csr
+from spcore.linalg.sparse.series import LogdetSeries
+from spcore.linalg.sparse.space import EDGE, ParameterSpace, filter_values
 
 
-def _as_list(matrices: Matrix | Sequence[Matrix] | None) -> list[sparse.csr_array]:
+def _as_list(matrices: MatrixLike | Sequence[MatrixLike] | None) -> list[sparse.csr_array]:
     if matrices is None:
         return []
     listed = matrices if isinstance(matrices, list | tuple) else [matrices]
@@ -36,22 +36,35 @@ class SpatialFilter:
 
     Parameters
     ----------
-    matrices : one square matrix or a list of them.
-    extra : matrices whose stored entries are also wanted from the inverse.
-    backend : as for `analyze`.
-    analysis : an analysis to share, in place of `extra` and `backend`. It must hold the matrices.
+    matrices : matrix or list of matrices
+        The square matrices Wₖ, sparse or dense.
+    extra : matrix or list of matrices, optional
+        Matrices whose stored entries are also wanted from the inverse.
+    backend : {"auto", "supernodal", "dense", "cholmod"}
+        As for `analyze`.
+    analysis : Analysis, optional
+        An analysis to share, in place of `extra` and `backend`. It must hold the matrices.
 
     Attributes
     ----------
-    values : the matrices on the pattern of `analysis`, one row each.
-    symmetric : whether Cholesky is used.
-    scaling : r such that diag(r) Wₖ diag(r)⁻¹ is symmetric; None if that is 1 or there is none.
+    values : ndarray
+        The matrices on the pattern of `analysis`, one row each.
+    symmetric : bool
+        Whether Cholesky is used.
+    scaling : ndarray or None
+        r such that diag(r) Wₖ diag(r)⁻¹ is symmetric; None if that is 1 or there is none.
+
+    Examples
+    --------
+    >>> spatial = SpatialFilter(np.array([[0, 2], [2, 0]]))
+    >>> spatial.bounds(), spatial.contains(0.6)
+    ((-0.5, 0.5), False)
     """
 
     def __init__(
         self,
-        matrices: Matrix | Sequence[Matrix],
-        extra: Matrix | Sequence[Matrix] | None = None,
+        matrices: MatrixLike | Sequence[MatrixLike],
+        extra: MatrixLike | Sequence[MatrixLike] | None = None,
         backend: Backend = "auto",
         *,
         analysis: Analysis | None = None,
@@ -65,24 +78,17 @@ class SpatialFilter:
         self.values = np.array([an.values(matrix) for matrix in listed])
         if not np.isfinite(self.values).all():
             raise InputError("The weights hold NaN or infinity.")
-        self._norms = np.array([an.row_sums(np.abs(values)).max() for values in self.values])
         balance = balancing_weights(an.indptr, an.indices, an.mirror, self.values, 1e-12)
         self.symmetric = balance is not None
         # The factorized matrix is R S R⁻¹ with R = diag(scaling); `_working` holds the R Wₖ R⁻¹.
         self.scaling = None if balance is None or (balance == 1).all() else np.sqrt(balance)
-        self._working = self.values
+        self._working, self._similarity = self.values, None
         if self.scaling is not None:
+            self._similarity = Similarity(an, self.scaling)
             self._working = np.copysign(
                 np.sqrt(self.values * self.values[:, an.mirror]), self.values
             )
-        self._edges: dict[tuple[int, float], float] = {}
-
-    @cached_property
-    def _ratio(self) -> FloatArray:
-        """Rᵢ / Rⱼ for each entry of the pattern."""
-        assert self.scaling is not None
-        an = self.analysis
-        return np.repeat(self.scaling, np.diff(an.indptr)) / self.scaling[an.indices]
+        self._space = ParameterSpace(an, self.values, self._working, symmetric=self.symmetric)
 
     def _coefficients(self, coefficients: ArrayLike) -> FloatArray:
         delta = np.array(coefficients, dtype=np.float64, ndmin=1)
@@ -92,76 +98,82 @@ class SpatialFilter:
             )
         return delta
 
-    def _filter_values(self, delta: FloatArray, matrices: FloatArray) -> FloatArray:
-        values = -delta[0] * matrices[0]
-        for coefficient, matrix in zip(delta[1:], matrices[1:], strict=True):
-            values -= coefficient * matrix
-        values[self.analysis.diagonal] += 1
-        return values
-
     def edge(self, k: int, sign: float) -> float:
-        """How far δₖ can go in the direction `sign`, +1 or −1, with the others at zero."""
-        if (k, sign) not in self._edges:
-            values, norm = sign * self.values[k], self._norms[k]
-            sums = self.analysis.row_sums(values)
-            linked = sums != 0
-            # Equal row sums are the Perron root, provided no link leads to an empty row.
-            if (
-                values.min() >= 0
-                and (sums[linked] >= norm * (1 - _EDGE)).all()
-                and (linked.all() or not values[~linked[self.analysis.indices]].any())
-            ):
-                largest = norm
-            else:
-                largest = largest_real_eigenvalue(
-                    self.analysis, sign * self._working[k], symmetric=self.symmetric
-                )
-            edge = 1 / largest if largest > 0 else np.inf
-            self._edges[k, sign] = 1.0 if abs(edge - 1) < _EDGE else float(edge)
-        return self._edges[k, sign]
+        """How far δₖ can go in the direction `sign`, +1 or −1, with the others at zero.
+
+        Parameters
+        ----------
+        k : int
+            The number of the matrix, from 0.
+        sign : {1, -1}
+            The direction.
+
+        Returns
+        -------
+        float
+            A positive distance, infinite if no real eigenvalue of Wₖ has that sign.
+        """
+        count = len(self.matrices)
+        if not isinstance(k, Integral) or not -count <= k < count:
+            raise InputError(f"k must number one of the {count} matrices from 0, not {k!r}.")
+        if not isinstance(sign, Real) or sign not in (-1, 1):
+            raise InputError(f"sign must be 1 or -1, not {sign!r}.")
+        return self._space.edge(int(k) % count, float(sign))
 
     def bounds(self, k: int = 0) -> tuple[float, float]:
         """(1/ω_min, 1/ω_max) over the real eigenvalues of Wₖ: δₖ's range with the others at zero.
 
         The lower bound of a large matrix costs several factorizations. An optimiser can do without
         it, since `factor` refuses points outside.
+
+        Parameters
+        ----------
+        k : int
+            The number of the matrix, from 0.
+
+        Returns
+        -------
+        lower, upper : float
+            The open interval's ends. Both are infinite for weights without a cycle.
         """
         return -self.edge(k, -1.0), self.edge(k, 1.0)
 
     def contains(self, coefficients: ArrayLike) -> bool:
-        """Whether the coefficients lie inside the parameter space."""
-        delta = self._coefficients(coefficients)
-        if not np.isfinite(delta).all():
-            return False
-        if np.abs(delta) @ self._norms < 1 - _EDGE:
-            return True
-        an = self.analysis
-        active = np.flatnonzero(delta)
-        k, sign = int(active[0]), float(np.sign(delta[active[0]]))
-        if len(active) == 1 and (sign > 0 or (k, sign) in self._edges):
-            return abs(delta[k]) < self.edge(k, sign) * (1 - _EDGE)
-        # A positive definite symmetric part is sufficient, and for symmetric weights necessary.
-        values = self._filter_values(delta * (1 + _EDGE), self._working)
-        try:
-            an.cholesky((values + values[an.mirror]) / 2)
-        except FactorizationError:
-            if self.symmetric:
-                return False
-            if len(active) == 1:
-                return abs(delta[k]) < self.edge(k, sign) * (1 - _EDGE)
-            return largest_real_eigenvalue(an, delta @ self.values, symmetric=False) < 1 - _EDGE
-        return True
+        """Whether the coefficients lie inside the parameter space.
+
+        Parameters
+        ----------
+        coefficients : float or array_like
+            δ, with one coefficient for each matrix.
+
+        Returns
+        -------
+        bool
+            False on an edge, and for NaN.
+        """
+        return bool(self._space.contains(self._coefficients(coefficients)))
 
     def factor(self, coefficients: ArrayLike) -> "FilterFactor":
-        """Factorize S(δ), or raise `ParameterSpaceError`."""
+        """Factorize S(δ), or raise `ParameterSpaceError`.
+
+        Parameters
+        ----------
+        coefficients : float or array_like
+            δ, with one coefficient for each matrix.
+
+        Returns
+        -------
+        FilterFactor
+            The determinant, solves and traces at δ.
+        """
         delta = self._coefficients(coefficients)
-        reach = np.abs(delta) @ self._norms
+        reach = np.abs(delta) @ self._space.norms
         # Cholesky is its own test, except on an edge, where rounding may let it through.
-        self_testing = self.symmetric and np.isfinite(reach) and abs(reach - 1) > _EDGE
+        self_testing = self.symmetric and np.isfinite(reach) and abs(reach - 1) > EDGE
         if self_testing or self.contains(delta):
             method = self.analysis.cholesky if self.symmetric else self.analysis.lu
             try:
-                inner = method(self._filter_values(delta, self._working))
+                inner = method(filter_values(self.analysis, delta, self._working))
             except FactorizationError:
                 pass
             else:
@@ -172,14 +184,8 @@ class SpatialFilter:
         )
 
     @cached_property
-    def _series(self) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
-        """tr(Wₖ), tr(WₖWₗ), bounds rₖ on the spectral radii, and tr((Wₖ/rₖ)ᵖ) from p = 3."""
-        an = self.analysis
-        first = self.values[:, an.diagonal].sum(axis=1)
-        second = np.einsum("ke,le->kl", self.values, self.values[:, an.mirror])
-        radii = np.where(self._norms > 0, self._norms, 1.0)
-        higher = [power_traces(w, r)[2:] for w, r in zip(self.matrices, radii, strict=True)]
-        return first, second, radii, np.array(higher)
+    def _series(self) -> LogdetSeries:
+        return LogdetSeries(self.analysis, self.matrices, self.values, self._space.norms)
 
     def approximate_logdet(self, coefficients: ArrayLike) -> tuple[float, FloatArray, FloatArray]:
         """A cheap stand-in for log|S|, with its gradient and Hessian, to find starting values.
@@ -187,26 +193,20 @@ class SpatialFilter:
         It is the series −Σ tr((Σ δₖWₖ)ᵖ)/p: exact to p = 2, then each matrix's own powers only.
         The tail repeats the last two traces, which puts the barrier at |δₖ| = 1/‖Wₖ‖∞; beyond that
         `ParameterSpaceError` is raised.
+
+        Parameters
+        ----------
+        coefficients : float or array_like
+            δ, with one coefficient for each matrix.
+
+        Returns
+        -------
+        value : float
+            The stand-in for log|S|.
+        gradient, hessian : ndarray
+            Its derivatives in δ.
         """
-        delta = self._coefficients(coefficients)
-        first, second, radii, traces = self._series
-        x = delta * radii
-        if not (np.abs(x) < 1).all():
-            raise ParameterSpaceError("The series for the log-determinant diverges here.")
-        p = np.arange(1, traces.shape[1] + 3)
-        # tr(Aᵖ) ≈ a + b(−1)ᵖ for large p sums to −a log(1 − x) − b log(1 + x).
-        a = np.maximum(traces[:, -1] + traces[:, -2], 0) / 2
-        b = np.maximum(traces[:, -1] - traces[:, -2], 0) / 2
-        rest = np.pad(traces, ((0, 0), (2, 0))) - a[:, None] - b[:, None] * (-1.0) ** p
-        powers = x[:, None] ** (p - 1)
-        value = a * np.log1p(-x) + b * np.log1p(x) - x * (rest * powers / p).sum(axis=1)
-        slope = b / (1 + x) - a / (1 - x) - (rest * powers).sum(axis=1)
-        curve = a / (1 - x) ** 2 + b / (1 + x) ** 2 + (rest[:, 1:] * powers[:, :-1]) @ p[:-1]
-        return (
-            float(value.sum() - first @ delta - delta @ second @ delta / 2),
-            slope * radii - first - second @ delta,
-            -np.diag(curve * radii**2) - second,
-        )
+        return self._series.evaluate(self._coefficients(coefficients))
 
     @cached_property
     def _normal(self) -> tuple[Analysis, FloatArray, FloatArray]:
@@ -222,43 +222,35 @@ class FilterFactor(Factor):
     """S(δ) factorized, with the traces of Gₖ = WₖS⁻¹ that likelihoods need.
 
     The gradient of log|S| is ``-traces()`` and its Hessian ``-cross_traces()``.
+
+    Parameters
+    ----------
+    filter : SpatialFilter
+        The filter whose `factor` method makes this object.
+    coefficients : ndarray
+        δ.
+    inner : Factor
+        The factor of S, or of the symmetric matrix similar to it.
+
+    Examples
+    --------
+    >>> factor = SpatialFilter(np.array([[0, 1], [1, 0]])).factor(0.5)
+    >>> round(factor.logdet, 4), factor.traces().round(4).tolist()
+    (-0.2877, [1.3333])
     """
 
     def __init__(self, filter: SpatialFilter, coefficients: FloatArray, inner: Factor) -> None:
-        super().__init__(filter.analysis)
+        own, similarity = inner.decomposition, filter._similarity
+        super().__init__(own if similarity is None else ScaledDecomposition(own, similarity))
         self.filter, self.coefficients, self._inner = filter, coefficients, inner
-        self.sign, self.logdet = inner.sign, inner.logdet
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
         """S itself."""
-        values = self.filter._filter_values(self.coefficients, self.filter.values)
+        values = filter_values(self.filter.analysis, self.coefficients, self.filter.values)
         matrix = self.pattern.matrix(values)
         matrix.eliminate_zeros()
         return matrix
-
-    def _solve(self, b: FloatArray, transpose: bool) -> FloatArray:
-        root = self.filter.scaling
-        if root is None:
-            return self._inner.solve(b, transpose)
-        scale = (1 / root if transpose else root)[:, None]
-        return self._inner.solve(b * scale) / scale
-
-    def _unscaled(self, values: FloatArray) -> FloatArray:
-        return values if self.filter.scaling is None else values / self.filter._ratio
-
-    def _unwrapped(self, transpose: bool) -> tuple[Factor, FloatArray]:
-        inner, ones = self._inner._unwrapped(transpose)
-        root = self.filter.scaling
-        return inner, ones if root is None else 1 / root if transpose else root
-
-    def _invert(self) -> FloatArray:
-        return self._unscaled(self._inner.inverse().values)
-
-    def _differentiate(self, direction: FloatArray) -> FloatArray:
-        if self.filter.scaling is not None:
-            direction = direction * self.filter._ratio
-        return self._unscaled(self._inner.inverse_derivative(direction).values)
 
     def _transposed(self, values: FloatArray) -> FloatArray:
         return values if self.filter.symmetric else values[self.pattern.mirror]
@@ -267,16 +259,34 @@ class FilterFactor(Factor):
         return np.einsum("ke,e->k", self.filter._working, self._transposed(values))
 
     def traces(self) -> FloatArray:
-        """tr(Gₖ) for each k."""
+        """tr(Gₖ) for each k.
+
+        Returns
+        -------
+        ndarray
+            One trace for each matrix.
+        """
         return self._traces_with(self._inner.inverse().values)
 
     def diagonals(self) -> FloatArray:
-        """diag(Gₖ), one row for each k."""
+        """diag(Gₖ), one row for each k.
+
+        Returns
+        -------
+        ndarray
+            Of shape (matrices, n).
+        """
         inverse = self._transposed(self._inner.inverse().values)
         return np.array([self.pattern.row_sums(w * inverse) for w in self.filter._working])
 
     def cross_traces(self) -> FloatArray:
-        """tr(GₖGₗ). Ask for these before `traces`, which then come free."""
+        """tr(GₖGₗ). Ask for these before `traces`, which then come free.
+
+        Returns
+        -------
+        ndarray
+            Symmetric, with a row and a column for each matrix.
+        """
         return self._cross_traces.copy()
 
     @cached_property
@@ -286,7 +296,13 @@ class FilterFactor(Factor):
         return (traces + traces.T) / 2
 
     def gram_traces(self) -> FloatArray:
-        """tr(GₖᵀGₗ) = tr(WₖᵀWₗ (SᵀS)⁻¹)."""
+        """tr(GₖᵀGₗ) = tr(WₖᵀWₗ (SᵀS)⁻¹).
+
+        Returns
+        -------
+        ndarray
+            Symmetric, with a row and a column for each matrix.
+        """
         filter, delta = self.filter, self.coefficients
         if filter.symmetric and filter.scaling is None and len(delta) == 1:
             return self.cross_traces()
@@ -294,7 +310,7 @@ class FilterFactor(Factor):
             inverse = self.solve(np.eye(filter.n))
             g = np.array([(w @ inverse).ravel() for w in filter.matrices])
             return g @ g.T
-        if filter.symmetric and len(delta) == 1 and abs(delta[0]) * filter._norms[0] > 1e-5:
+        if filter.symmetric and len(delta) == 1 and abs(delta[0]) * filter._space.norms[0] > 1e-5:
             return np.array([[self._similar_gram_trace()]])
         if len(delta) == 1:
             # One W commutes with S, so tr(GᵀG) = tr(W S⁻ᵀ Wᵀ S⁻¹) stays on W's own pattern.

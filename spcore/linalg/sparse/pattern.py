@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,25 +12,27 @@ from spcore._kernels import sparse_pattern
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
 
-Matrix: TypeAlias = Any
-"""A SciPy sparse matrix or a two-dimensional array."""
+MatrixLike: TypeAlias = sparse.sparray | sparse.spmatrix | ArrayLike
+"""A SciPy sparse matrix or a two-dimensional array, as a caller may give it."""
+
+Matrix: TypeAlias = sparse.csr_array | FloatArray
+"""A checked matrix, in whichever storage multiplies faster."""
 
 _MAX_ORDER = np.iinfo(np.int32).max
 
 
-def as_square_csr(matrix: Matrix) -> sparse.csr_array:
+def as_square_csr(matrix: MatrixLike) -> sparse.csr_array:
     """The matrix in compressed rows, sharing the caller's arrays where it can."""
-    if not sparse.issparse(matrix):
-        matrix = np.asarray(matrix)
-    if matrix.dtype.kind not in "biuf":
-        raise TypeError(f"The matrix must hold real numbers, not {matrix.dtype}.")
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
-        raise InputError(f"The matrix must be square and not empty; its shape is {matrix.shape}.")
-    if matrix.shape[0] > _MAX_ORDER:
+    given: sparse.sparray = matrix if sparse.issparse(matrix) else np.asarray(matrix)
+    if given.dtype.kind not in "biuf":
+        raise TypeError(f"The matrix must hold real numbers, not {given.dtype}.")
+    if given.ndim != 2 or given.shape[0] != given.shape[1] or given.shape[0] == 0:
+        raise InputError(f"The matrix must be square and not empty; its shape is {given.shape}.")
+    if given.shape[0] > _MAX_ORDER:
         raise InputError(f"The matrix has more than {_MAX_ORDER:,} rows.")
-    if not isinstance(matrix, sparse.csr_array) or matrix.dtype != np.float64:
-        matrix = sparse.csr_array(matrix, dtype=np.float64)
-    return matrix
+    if isinstance(given, sparse.csr_array) and given.dtype == np.float64:
+        return given
+    return sparse.csr_array(given, dtype=np.float64)
 
 
 def _coordinates(matrices: list[sparse.csr_array]) -> tuple[IntArray, IntArray]:
@@ -59,7 +61,7 @@ class Pattern:
     mirror : for the entry (i, j) at each position, the position of (j, i).
     """
 
-    def __init__(self, matrices: Matrix | Sequence[Matrix]) -> None:
+    def __init__(self, matrices: MatrixLike | Sequence[MatrixLike]) -> None:
         several = isinstance(matrices, list | tuple) and all(np.ndim(m) == 2 for m in matrices)
         listed = [as_square_csr(matrix) for matrix in (matrices if several else [matrices])]
         if not listed:
@@ -86,7 +88,18 @@ class Pattern:
         return _frozen(sparse_pattern.locate(self.indptr, self.indices, units, units))
 
     def locate(self, rows: ArrayLike, cols: ArrayLike) -> IntArray:
-        """The positions of the given entries, all of which must be in the pattern."""
+        """The positions of the given entries, all of which must be in the pattern.
+
+        Parameters
+        ----------
+        rows, cols : array_like of int
+            The entries' rows and columns, which broadcast together.
+
+        Returns
+        -------
+        ndarray of int
+            Positions in a vector of values, in the broadcast shape.
+        """
         rows, cols = np.broadcast_arrays(rows, cols)
         if rows.size and (rows.dtype.kind not in "iu" or cols.dtype.kind not in "iu"):
             raise TypeError("Rows and columns must be integers.")
@@ -99,14 +112,26 @@ class Pattern:
             )
         return found.reshape(rows.shape)
 
-    def values(self, matrix: Matrix) -> FloatArray:
-        """A matrix's entries in the order of the pattern; a vector of values passes through."""
+    def values(self, matrix: MatrixLike) -> FloatArray:
+        """A matrix's entries in the order of the pattern; a vector of values passes through.
+
+        Parameters
+        ----------
+        matrix : sparse matrix or array_like
+            A matrix whose non-zeros lie on the pattern.
+
+        Returns
+        -------
+        ndarray
+            A vector of length `nnz`.
+        """
         if np.ndim(matrix) == 1:
             if np.iscomplexobj(matrix):
                 raise TypeError("The values must be real numbers.")
-            if len(matrix) != self.nnz:
-                raise InputError(f"Got {len(matrix)} values for a pattern of {self.nnz} entries.")
-            return np.ascontiguousarray(matrix, dtype=np.float64)
+            values = np.ascontiguousarray(matrix, dtype=np.float64)
+            if len(values) != self.nnz:
+                raise InputError(f"Got {len(values)} values for a pattern of {self.nnz} entries.")
+            return values
         csr = as_square_csr(matrix)
         if csr.shape[0] != self.n or len(csr.indptr) != self.n + 1:
             raise InputError(f"The matrix has {csr.shape[0]} rows and the pattern {self.n}.")
@@ -128,7 +153,18 @@ class Pattern:
         return out
 
     def matrix(self, values: FloatArray) -> sparse.csr_array:
-        """The sparse matrix with these values, in arrays of its own."""
+        """The sparse matrix with these values, in arrays of its own.
+
+        Parameters
+        ----------
+        values : ndarray
+            One value for each entry of the pattern.
+
+        Returns
+        -------
+        csr_array
+            It stores every entry of the pattern, zero or not.
+        """
         index = np.int32 if self.nnz <= _MAX_ORDER else np.int64
         parts = (self.values(values).copy(), self.indices.astype(index), self.indptr.astype(index))
         matrix = sparse.csr_array(parts, shape=(self.n, self.n))
@@ -136,9 +172,33 @@ class Pattern:
         return matrix
 
     def row_sums(self, values: FloatArray) -> FloatArray:
-        """The sum of each row of the matrix with these values."""
+        """The sum of each row of the matrix with these values.
+
+        Parameters
+        ----------
+        values : ndarray
+            One value for each entry of the pattern.
+
+        Returns
+        -------
+        ndarray
+            A vector of length `n`.
+        """
         return np.add.reduceat(values, self.indptr[:-1])
 
     def is_symmetric(self, values: FloatArray, tolerance: float = 1e-14) -> bool:
-        """Whether the matrix with these values is symmetric, relative to its largest entry."""
+        """Whether the matrix with these values is symmetric, relative to its largest entry.
+
+        Parameters
+        ----------
+        values : ndarray
+            One value for each entry of the pattern.
+        tolerance : float
+            The relative difference allowed between an entry and its mirror image.
+
+        Returns
+        -------
+        bool
+            True if no difference exceeds it.
+        """
         return sparse_pattern.is_symmetric(self.values(values), self.mirror, tolerance)

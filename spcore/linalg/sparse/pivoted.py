@@ -11,18 +11,19 @@ from scipy.sparse.linalg import splu
 
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import FactorizationError
-from spcore.linalg.sparse.factor import SINGULAR, Factor, log_product
+from spcore.linalg.sparse.decomposition import SINGULAR, Decomposition, log_product
+from spcore.linalg.sparse.factor import Factor
 from spcore.linalg.sparse.pattern import Pattern
 
 
-def is_accurate(factor: Factor, values: FloatArray) -> bool:
+def is_accurate(factor: Decomposition, values: FloatArray) -> bool:
     """Whether an unpivoted factor can be trusted: by diagonal dominance, or by a test solve."""
     pattern = factor.pattern
     row_size = pattern.row_sums(np.abs(values))
     if (2 * np.abs(values[pattern.diagonal]) >= row_size).all():
         return True
     b = row_size * np.cos(np.arange(pattern.n) ** 2.0)
-    x = factor.solve(b)
+    x = factor.solve(b[:, None], False)[:, 0]
     if not np.isfinite(x).all():
         return False
     residual = pattern.row_sums(values * x[pattern.indices]) - b
@@ -36,17 +37,17 @@ def _permutation_sign(permutation: IntArray) -> float:
     return -1.0 if (n - cycles) % 2 else 1.0
 
 
-class PivotedFactor(Factor):
+class PivotedDecomposition(Decomposition):
     """SuperLU for the determinant and solves; A⁻¹ = Q⁻¹Aᵀ with Q = AᵀA for selected entries.
 
-    `normal_analysis` returns the analysis of the pattern's square, which only inverses need.
+    `cholesky` factorizes a matrix on the pattern's square, which only inverses need.
     """
 
     def __init__(
-        self, pattern: Pattern, values: FloatArray, normal_analysis: Callable[[], Any]
+        self, pattern: Pattern, values: FloatArray, cholesky: Callable[[sparse.csr_array], Factor]
     ) -> None:
         super().__init__(pattern)
-        self._matrix, self._normal_analysis = pattern.matrix(values), normal_analysis
+        self._matrix, self._cholesky = pattern.matrix(values), cholesky
         self.sign, self.logdet = log_product(self._lu.U.diagonal())
         self.sign *= _permutation_sign(self._lu.perm_r) * _permutation_sign(self._lu.perm_c)
 
@@ -62,18 +63,18 @@ class PivotedFactor(Factor):
 
     @cached_property
     def _normal(self) -> Factor:
-        return self._normal_analysis().cholesky(self._matrix.T @ self._matrix)
+        return self._cholesky(self._matrix.T @ self._matrix)
 
     def _on_pattern(self, matrix: sparse.csr_array) -> FloatArray:
         return self.pattern.values(matrix.multiply(self.pattern.matrix(np.ones(self.pattern.nnz))))
 
-    def _solve(self, b: FloatArray, transpose: bool) -> FloatArray:
+    def solve(self, b: FloatArray, transpose: bool) -> FloatArray:
         return self._lu.solve(b, trans="T" if transpose else "N")
 
-    def _invert(self) -> FloatArray:
+    def invert(self) -> FloatArray:
         return self._on_pattern(self._normal.inverse().matrix @ self._matrix.T)
 
-    def _differentiate(self, direction: FloatArray) -> FloatArray:
+    def differentiate(self, direction: FloatArray) -> FloatArray:
         a, b = self._matrix, self.pattern.matrix(direction)
         half = a.T @ b
         slope = self._normal.inverse_derivative(half + half.T).matrix

@@ -8,14 +8,14 @@ from spcore._memory import require_memory
 from spcore._threads import serial_blas, thread_count
 from spcore._typing import FloatArray
 from spcore.exceptions import FactorizationError
-from spcore.linalg.sparse.factor import INDEFINITE, Factor, log_product
+from spcore.linalg.sparse.decomposition import INDEFINITE, Decomposition, log_product
 from spcore.linalg.sparse.pattern import Pattern
 from spcore.linalg.sparse.tree import Schedule, SupernodalTree
 
 _REMEDY = "Weights with fewer or more local links make a smaller factor."
 
 
-class SupernodalFactor(Factor):
+class SupernodalDecomposition(Decomposition):
     """A = LLᵀ, or A = LUᵀ without pivoting."""
 
     def __init__(
@@ -36,7 +36,7 @@ class SupernodalFactor(Factor):
         return self._tree.schedule(thread_count())
 
     @serial_blas()
-    def _solve(self, b: FloatArray, transpose: bool) -> FloatArray:
+    def solve(self, b: FloatArray, transpose: bool) -> FloatArray:
         out = np.empty_like(b)
         threads = thread_count() if self._factor.size * b.shape[1] > 1e6 else 1
         sparse_solve.solve(TreeView(self._tree), self._factor, transpose, b, out, threads)
@@ -67,22 +67,22 @@ class SupernodalFactor(Factor):
         sparse_factor.differentiate(view, plan, direction, l1, u1, l2, u2, tangent)
         return tangent[0], tangent[-1]
 
-    def _invert(self) -> FloatArray:
+    def invert(self) -> FloatArray:
         return self._selected([self._sides()], len(self._factor) == 1)[0]
 
-    def _differentiate(self, direction: FloatArray) -> FloatArray:
+    def differentiate(self, direction: FloatArray) -> FloatArray:
         symmetric = len(self._factor) == 1 and self.pattern.is_symmetric(direction)
         tangent = self._tangent(direction, 2 * self._sides(), symmetric)
         inverse, slope = self._selected([self._sides(), tangent], symmetric)
-        if self._inverse is None:
-            self._remember(inverse)
+        if self.known_inverse is None:
+            self.known_inverse = inverse
         return slope
 
-    def _product(
-        self, middle: FloatArray, right: Factor, transposes: tuple[bool, bool]
+    def product(
+        self, middle: FloatArray, right: Decomposition, transposes: tuple[bool, bool]
     ) -> FloatArray:
-        if not isinstance(right, SupernodalFactor):
-            return super()._product(middle, right, transposes)
+        if not isinstance(right, SupernodalDecomposition):
+            return super().product(middle, right, transposes)
         first, second = self._sides(transposes[0]), right._sides(transposes[1])
         tangent = self._tangent(middle, first + second, False)
         return -self._selected([first, tangent, second], False)[1]
