@@ -73,6 +73,10 @@ class _BlasLimit:
             self._applied = least
             for blas, threads in self._saved:
                 blas.set_num_threads(threads if least is None else min(least, threads))
+                # From threadpoolctl 3.8 the thread that sets OpenBLAS keeps the sole right to,
+                # and the last fit to leave may be on another.
+                if hasattr(blas, "clear_controlling_thread"):
+                    blas.clear_controlling_thread()
 
 
 _limit = _BlasLimit()

@@ -67,13 +67,17 @@ in_child(lambda: blas() == before and work() > 0 and blas() == before)
 }
 
 
+def run_on_two_threads(code, folder):
+    env = os.environ | {"OMP_NUM_THREADS": "2", "OPENBLAS_NUM_THREADS": "2"}
+    command = [sys.executable, "-c", code]
+    run = subprocess.run(command, env=env, capture_output=True, text=True, cwd=folder)
+    assert run.returncode == 0, run.stderr
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="forks are safe only on Linux")
 @pytest.mark.parametrize("moment", FORKS)
 def test_a_forked_child_works(moment, tmp_path):
-    env = os.environ | {"OMP_NUM_THREADS": "2", "OPENBLAS_NUM_THREADS": "2"}
-    command = [sys.executable, "-c", PRELUDE + FORKS[moment]]
-    run = subprocess.run(command, env=env, capture_output=True, text=True, cwd=tmp_path)
-    assert run.returncode == 0, run.stderr
+    run_on_two_threads(PRELUDE + FORKS[moment], tmp_path)
 
 
 def test_no_kernel_chooses_its_own_thread_count():
@@ -104,3 +108,31 @@ def test_overlapping_blas_limits_give_the_least_and_are_undone():
         assert blas_threads() == {2}
         second.__exit__(None, None, None)
         assert blas_threads() == {3}
+
+
+OVERLAP = """
+from concurrent.futures import ThreadPoolExecutor
+import joblib
+from threadpoolctl import threadpool_info, threadpool_limits
+import spcore as sp
+from spcore._threads import serial_blas, thread_count
+
+first, second = serial_blas(), serial_blas()
+with serial_blas():
+    pass
+before = threadpool_info()
+with ThreadPoolExecutor(1) as other:
+    first.__enter__()
+    other.submit(second.__enter__).result()
+    first.__exit__(None, None, None)
+    other.submit(second.__exit__, None, None, None).result()
+assert threadpool_info() == before
+
+joblib.cpu_count = lambda: 64
+with threadpool_limits(1), joblib.parallel_config(backend="threading"):
+    assert sp.monte_carlo(lambda rng: thread_count(), 4, n_jobs=2).values.max() == 1
+"""
+
+
+def test_limits_cross_threads(tmp_path):
+    run_on_two_threads(OVERLAP, tmp_path)

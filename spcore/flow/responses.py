@@ -109,17 +109,9 @@ def series_length(flows: KroneckerFilter, delta: FloatArray) -> int | None:
     return None
 
 
-def _radius(axis: FlowAxis) -> float:
-    """The rate at which the powers grow. Equal row sums give it without the eigenvalues."""
-    sums = abs(axis.matrix).sum(axis=1)
-    if np.ptp(sums[sums > 0]) <= 1e-12 * sums.max():
-        return float(sums.max())
-    return max(float(np.abs(axis.eigenvalues).max()), 1e-3 * float(sums.max()))
-
-
 def _series_coefficients(flows: KroneckerFilter, delta: FloatArray, length: int) -> FloatArray:
-    """c_pq in 1/(1 − λw − γm − ρwm) = Σ c_pq wᵖmᑫ, for weights scaled to unit radius."""
-    down, across = _radius(flows.destination), _radius(flows.origin)
+    """c_pq in 1/(1 − λw − γm − ρwm) = Σ c_pq wᵖmᑫ, for weights scaled to unit growth."""
+    down, across = flows.destination.growth, flows.origin.growth
     lag_dest, lag_origin, lag_both = delta * [down, across, down * across]
     bands = np.repeat([[1.0], [-lag_origin]], length, axis=1)
     coefficients, forcing = np.empty((length, length)), np.eye(1, length)[0]
@@ -132,7 +124,7 @@ def _series_coefficients(flows: KroneckerFilter, delta: FloatArray, length: int)
 
 def _power_entries(axis: FlowAxis, rows: IntArray, cols: IntArray, length: int) -> FloatArray:
     """For p < length, [Wᵖ, Wᵖ1] at (rows, cols), zero where rows is −1, and its sums at cols."""
-    matrix = (axis.matrix.toarray() if axis.is_dense else axis.matrix) / _radius(axis)
+    matrix = (axis.matrix.toarray() if axis.is_dense else axis.matrix) / axis.growth
     entries = np.empty((2, length, len(rows)))
     start = np.column_stack([np.eye(axis.n), np.ones(axis.n)])
     # Narrow blocks of columns stay in cache through all the powers.

@@ -4,7 +4,7 @@ import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_limits
 
 import spcore as sp
 from spcore.exceptions import InputError
@@ -31,7 +31,7 @@ def orders(n_jobs):
 def probit(n_jobs):
     w, (x, e) = weights(200), np.random.default_rng(1).normal(size=(2, 200))
     model = sp.Probit.from_arrays(lagged(w, x + e) > 0, x[:, None], lag=w)
-    fits = [model.fit(cov_type=c, draws=6, n_jobs=n_jobs) for c in ("sandwich", "bootstrap")]
+    fits = [model.fit(cov_type=c, draws=6, n_jobs=n_jobs) for c in ("sandwich", "latent_bootstrap")]
     return [fit.std_errors for fit in fits]
 
 
@@ -61,19 +61,21 @@ def test_back_ends_agree(job):
 @pytest.mark.parametrize("backend", BACK_ENDS)
 @pytest.mark.parametrize(("limit", "cores"), [(1, 64), (4, 2)])
 def test_workers_keep_to_the_callers_limit_and_their_share(backend, limit, cores, monkeypatch):
-    def most_threads(_):
-        import spcore.linalg  # noqa: F401
+    def threads(_):
+        from spcore._threads import ThreadLimits, thread_count
 
-        return max(library["num_threads"] for library in threadpool_info())
+        return thread_count(), ThreadLimits.current(most=99).blas
 
     monkeypatch.setattr(joblib, "cpu_count", lambda: cores)
-    # The libraries are listed once, so those that other tests loaded would be missed.
-    most_threads(None)
+    threads(None)
     options = {"inner_max_num_threads": 2} if backend == "loky" else {}
     with threadpool_limits(limit), joblib.parallel_config(backend=backend, **options):
-        before = threadpool_info()
-        assert list(parallel_map(most_threads, range(4), 2)) == [1] * 4
-        assert threadpool_info() == before
+        before = threads(None)
+        kernels, blas = np.transpose(list(parallel_map(threads, range(4), 2)))
+        assert threads(None) == before
+    assert kernels.max() == 1
+    # Threads share one BLAS pool, whose size stays with the caller who has set it.
+    assert blas.max() <= (limit if backend == "threading" else 1)
 
 
 @pytest.mark.parametrize("n_jobs", [0, "all"])

@@ -33,6 +33,7 @@ _CHUNKS = 16
 # A basis this long is nearing its limit, so exact eigenvectors take over where they exist.
 _LONG_BASIS = 384
 _STORED_NUMBERS = 1 << 25
+_HIGH_POWER = 32
 
 
 @dataclass(frozen=True)
@@ -174,6 +175,25 @@ class FlowAxis:
         """All eigenvalues: a real array where possible, and otherwise a complex one."""
         matrix = self._symmetrized() if self.symmetric else self.matrix
         return all_eigenvalues(matrix, symmetric=self.symmetric)
+
+    @cached_property
+    def growth(self) -> float:
+        """The rate at which the powers of the weights grow.
+
+        In the end that is the spectral radius, but along a chain of one-way links the powers stay
+        large for as many steps as it has. The norm of one high power bounds all later ones.
+        """
+        sizes = abs(self.matrix)
+        sums = sizes.sum(axis=1)
+        if np.ptp(sums[sums > 0]) <= 1e-12 * self.norm:
+            return self.norm
+        rate = max(float(np.abs(self.eigenvalues).max()), 1e-3 * self.norm)
+        if self.symmetric:
+            return rate
+        reach = np.ones(self.n)
+        for _ in range(_HIGH_POWER):
+            reach = sizes @ reach / self.norm
+        return max(rate, self.norm * float(reach.max()) ** (1 / _HIGH_POWER))
 
     @cached_property
     def corners(self) -> NDArray[Any]:
