@@ -152,7 +152,7 @@ def build_design(
     elif require_response:
         raise InputError(f"The formula {formula!r} has no response: write it as 'y ~ x'.")
     spec, x = fit_terms(parsed, frame, context, drop_intercept=drop_intercept)
-    if response in spec.names or (parsed.response,) in (term.factors for term in parsed.terms):
+    if response in spec.names or any(t.factors == (parsed.response,) for t in parsed.terms):
         raise InputError(f"The response {response!r} is also among the regressors.")
     return Design(y, x, spec.names, response, spec.terms, replace(spec, response=left))
 

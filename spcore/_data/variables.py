@@ -109,12 +109,13 @@ def _chosen(variables: Any, known: Mapping[str, Any], role: str = "variables") -
 
 
 def _readers(spec: FormulaSpec, name: str) -> list[Factor]:
-    return [factor for factor in spec.factors if name in factor.inputs]
+    factors = dict.fromkeys(factor for one in spec.holding[name] for factor, _ in one.parts)
+    return [factor for factor in factors if name in factor.inputs]
 
 
 def is_discrete(spec: FormulaSpec, name: str) -> bool:
     """Whether a variable is Boolean, text or categorical, or enters only as C(variable)."""
-    if spec.table[name].dtype.kind in "bO":
+    if pd.api.types.infer_dtype(spec.table[name]) in ("boolean", "string", "categorical"):
         return True
     return all(factor.category_of == name for factor in _readers(spec, name))
 
@@ -154,7 +155,7 @@ def _column_at(spec: FormulaSpec, name: str, value: Any) -> pd.Series:
             raise InputError(f"at[{name!r}] is a Series whose labels are not those of the data.")
         value = value.reindex(rows)
     if not pd.api.types.is_list_like(value):
-        return _filled(fitted, value, len(rows))
+        return _filled(fitted, value)
     if np.shape(value) != (len(rows),):
         raise InputError(
             f"at[{name!r}] must be one value, or one for each of the {len(rows):,} rows, but has "
@@ -163,10 +164,10 @@ def _column_at(spec: FormulaSpec, name: str, value: Any) -> pd.Series:
     return _like(pd.Series(value).set_axis(rows), fitted)
 
 
-def _filled(fitted: pd.Series, value: Any, count: int) -> pd.Series:
-    """A column like the fitted one, with one value in its first `count` rows."""
+def _filled(fitted: pd.Series, value: Any) -> pd.Series:
+    """A column like the fitted one, with one value in every row."""
     one = _like(pd.Series([value[()] if isinstance(value, np.ndarray) else value]), fitted)
-    return one.iloc[np.zeros(count, dtype=np.intp)].set_axis(fitted.index[:count])
+    return one.iloc[np.zeros(len(fitted), dtype=np.intp)].set_axis(fitted.index)
 
 
 def _like(values: pd.Series, fitted: pd.Series) -> pd.Series:
@@ -217,7 +218,7 @@ def _slope(
             for moving, _ in one.parts
             if moving in slopes
         )
-        for one in spec.holding(name)
+        for one in spec.holding[name]
     ]
     columns = np.array(spec.variables[name])
     delta = np.broadcast_to(_side_by_side(blocks), (len(spec.table), len(columns)))
@@ -229,7 +230,7 @@ def _levels(spec: FormulaSpec, name: str) -> tuple[list[Any], Any]:
     for factor in _readers(spec, name):
         if factor.category_of == name and factor.levels:
             matrix = factor.coding(reduced=True).matrix
-            zeros = [] if matrix is None else np.flatnonzero(abs(matrix).sum(axis=1) == 0)
+            zeros: Any = [] if matrix is None else np.flatnonzero(abs(matrix).sum(axis=1) == 0)
             return list(factor.levels), factor.levels[zeros[0] if len(zeros) == 1 else 0]
     fitted = spec.table[name]
     levels = [False, True] if fitted.dtype.kind == "b" else list(pd.Categorical(fitted).categories)
@@ -239,15 +240,15 @@ def _levels(spec: FormulaSpec, name: str) -> tuple[list[Any], Any]:
 def _contrasts(
     spec: FormulaSpec, name: str, table: pd.DataFrame, values: Evaluated
 ) -> Iterator[Change]:
-    readers, products = _readers(spec, name), spec.holding(name)
-    # A factor of this variable alone is the same in every row, so one row serves.
-    alone = all(factor.inputs == [name] and factor.fitted is None for factor in readers)
-    count = 1 if alone else len(table)
+    readers, products = _readers(spec, name), spec.holding[name]
 
     def columns_at(level: Any) -> FloatArray:
-        changed = table.iloc[:count].copy(deep=False)
-        changed[name] = _filled(spec.table[name], level, count)
-        moved = {factor: factor.values(changed, spec.table) for factor in readers}
+        if all(factor.category_of == name for factor in readers):
+            moved = dict.fromkeys(readers, pd.Categorical([level]))  # One row stands for all.
+        else:
+            changed = table.copy(deep=False)
+            changed[name] = _filled(spec.table[name], level)
+            moved = {factor: factor.values(changed, spec.table) for factor in readers}
         return _side_by_side(
             [
                 one.multiply(

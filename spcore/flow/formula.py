@@ -123,7 +123,8 @@ def read_regressors(
             spanned |= {call.function, *_also_spanned(call.function, geography)}
     require_room(geography.places.shape, len(pair_terms))
 
-    spec, values, nested = None, np.empty((0, 0)), {}
+    spec, values = None, np.empty((0, 0))
+    nested: dict[str, PlaceTerm] = {}
     if pair_terms:
         terms = (Term(()),) * ("dest" in spanned) + tuple(pair_terms)
         spec, values, nested = _fit_pairs(replace(parsed, terms=terms), rows, geography, context)

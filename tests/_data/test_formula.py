@@ -201,6 +201,11 @@ def test_the_dot_is_every_column_but_the_response(data, left):
     assert build_design(f"{left} ~ .", table).names == ("Intercept", "z", "2020", "C")
 
 
+def test_the_dot_knows_the_response_among_aggregated_columns(data):
+    table = data.groupby("y").agg({"x": ["mean"]}).reset_index()
+    assert build_design("y ~ .", table).names == ("Intercept", "('x', 'mean')")
+
+
 def test_names_do_not_collide(data):
     x, z = data.x, data.z
     names = {"a %": x, "a #": z, "a__": 2 * x, "C": x, "I": z, "np": x, "yield": z, "p.2": x}
@@ -340,7 +345,7 @@ def test_later_changes_to_the_callers_names_do_not_reach_the_fit(data, monkeypat
 def test_a_pickled_design_gives_the_same_columns_or_refuses(data, monkeypatch):
     hiding = build_design("y ~ log(x)", data, context={"log": lambda v: np.log(v + 10)})
     with pytest.raises(InputError, match="'log', which was lost in pickling"):
-        pickle.loads(pickle.dumps(hiding)).new_x(data)
+        pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(hiding)))).new_x(data)
     design = build_design("y ~ shifted(x) + {z.map(lambda v: -v)}", data, context=globals())
     copy = pickle.loads(pickle.dumps(design))
     assert_array_equal(copy.new_x(data[:9]), design.x[:9])

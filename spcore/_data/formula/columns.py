@@ -8,6 +8,7 @@ import pandas as pd
 
 from spcore._base.labels import counted, describe_labels
 from spcore._base.tables import column
+from spcore._data.formula.expression import written_as
 from spcore._data.formula.vocabulary import unknown_variable
 from spcore._typing import BoolArray
 from spcore.exceptions import InputError
@@ -17,7 +18,10 @@ _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boole
 
 def _keys(frame: pd.DataFrame, name: str) -> list[Hashable]:
     """The columns, or else the index levels, that are spelt `name`: 2020 is found as `2020`."""
-    found = [key for key in frame.columns if str(key) == name]
+    if frame.columns.inferred_type == "string" and frame.columns.is_unique:
+        found = [name] * (name in frame.columns)
+    else:
+        found = [key for key in frame.columns.tolist() if written_as(key) == name]
     if not found and frame.columns.nlevels > 1 and name in frame.columns:
         return [name]
     return found or [key for key in frame.index.names if key is not None and str(key) == name]

@@ -30,7 +30,9 @@ def snapshot(value: Any, module: str | None, copies: dict[int, Any] | None = Non
 
 def _copy_function(function: FunctionType, module: str | None, copies: dict[int, Any]) -> Any:
     outer, cells = function.__globals__, function.__closure__ or ()
-    names = {name: outer[name] for name in ("__name__", "__builtins__") if name in outer}
+    names: dict[str, Any] = {
+        name: outer[name] for name in ("__name__", "__builtins__") if name in outer
+    }
     closure = tuple(CellType() for _ in cells)
     twin = copies[id(function)] = FunctionType(function.__code__, names, closure=closure)
     twin.__dict__.update(function.__dict__)

@@ -2,7 +2,7 @@
 
 import ast
 import keyword
-from collections.abc import Container
+from collections.abc import Container, Hashable
 from dataclasses import dataclass, field
 from itertools import takewhile
 
@@ -82,6 +82,12 @@ class Expression:
         """The last part of the name of each function or method that is called."""
         calls = (node.func for node in ast.walk(self.tree) if isinstance(node, ast.Call))
         return {ast.unparse(function).rpartition(".")[2] for function in calls}
+
+
+def written_as(key: Hashable) -> str:
+    """The name of a column in a formula. An aggregation leaves keys such as ('y', '')."""
+    padded = isinstance(key, tuple) and set(key[1:]) == {""}
+    return str(key[0] if isinstance(key, tuple) and padded else key)
 
 
 def unquoted(spelling: str) -> str:

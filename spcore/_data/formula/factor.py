@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,7 @@ from spcore._data.formula.values import (
     undefined,
 )
 from spcore._data.formula.vocabulary import is_known, misuse, unknown_variable
+from spcore._memory import require_memory
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
 
@@ -65,7 +67,7 @@ class Factor:
         """The factor as it is written."""
         return self.expression.text
 
-    @property
+    @cached_property
     def inputs(self) -> list[str]:
         """The variables that it reads."""
         return inputs(self.program)
@@ -94,16 +96,17 @@ class Factor:
     def values(self, table: pd.DataFrame, fitted: pd.DataFrame) -> Values:
         """The finite values on `table`, whose columns have the types of the `fitted` one."""
         require_whole(self.program)
-        table, fitted = table[self.inputs], fitted[self.inputs]
-        if self.fitted is not None and _unchanged(table, fitted):
-            return self.fitted
-        if not self.is_rowwise(fitted):
-            raise self._recomputed()
+        if self.fitted is not None:
+            table, fitted = table[self.inputs], fitted[self.inputs]
+            if _unchanged(table, fitted):
+                return self.fitted
+            if not self.is_rowwise(fitted):
+                raise self._recomputed()
         values = self._evaluate(table)
         if self.fitted is not None and not self._holds_beside(table, fitted):
             raise self._recomputed()
         if (bad := undefined(values)).any():
-            raise bad_rows_error(self.text, bad, table)
+            raise bad_rows_error(self.text, bad, table[self.inputs])
         if isinstance(values, pd.Categorical) != (self.levels is not None) or (
             self.levels is None and values.shape[1] != len(self.full.names)
         ):
@@ -116,7 +119,10 @@ class Factor:
             return True
         table = fitted[self.inputs]
         # Halves by rank differ from the whole in their means, extremes and quantiles.
-        orders = (np.argsort(pd.factorize(table[name], sort=True)[0]) for name in table)
+        orders = (
+            np.argsort(column.to_numpy()) if column.dtype.kind in "biuf" else np.arange(len(table))
+            for _, column in table.items()
+        )
         halves = [half for order in orders for half in np.array_split(order[::-1], 2) if len(half)]
         return bool(halves) and all(
             self._gives(self.fitted[half], table.iloc[half]) for half in halves
@@ -163,6 +169,7 @@ def fit_factor(expression: Expression, scope: Scope) -> tuple[Factor, Values]:
         values, keys = as_values(result, text, rows)
         values = _with_gaps(values, expression, program, scope.columns)
         if isinstance(values, pd.Categorical):
+            require_room(len(rows), len(values.categories))
             levels, full, reduced = category_codings(result, text, values)
         else:
             levels, (full, reduced) = None, number_codings(result, text, keys)
@@ -172,6 +179,12 @@ def fit_factor(expression: Expression, scope: Scope) -> tuple[Factor, Values]:
     certain = not isinstance(program, Constant) and all(step.elementwise for step in steps)
     fitted = None if certain else values.copy()
     return Factor(expression, program, full, reduced, levels, fitted), values
+
+
+def require_room(rows: int, columns: int) -> None:
+    """Refuse a design that would not fit in memory."""
+    job = f"a design of {rows:,} rows and {columns:,} columns"
+    require_memory(16 * rows * columns, job, "Use fewer terms or categories.")
 
 
 @contextmanager

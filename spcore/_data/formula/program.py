@@ -41,12 +41,15 @@ class Constant:
             return _known_constant, (self.text,)
         try:
             return _unpickled_constant, (self.text, pickle.dumps(self.original or self.value))
-        except (pickle.PicklingError, AttributeError, TypeError):
+        except (pickle.PicklingError, AttributeError, TypeError, ValueError):
             return Lost, (self.text, None)
 
 
 class Lost(Constant):
     """A constant that did not survive pickling."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Lost, (self.text, None)
 
 
 def _known_constant(name: str) -> Constant:

@@ -157,7 +157,7 @@ def _difference(curve: Curve, x: FloatArray, low: float, high: float) -> FloatAr
     for _ in range(60):
         at = x[rows]
         side = np.where(at - 2 * h < low, 1, np.where(at + 2 * h > high, 2, 0))
-        estimate = sum(
+        estimate: Any = sum(
             weights[:, None] / h * (curve(rows, at + offsets * h) - centre[rows])
             for offsets, weights in zip(_OFFSETS[side].T, _WEIGHTS[side].T, strict=True)
         )

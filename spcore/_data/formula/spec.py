@@ -4,8 +4,9 @@ import hashlib
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from itertools import chain, combinations, product
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,10 @@ from spcore._base.labels import describe_labels
 from spcore._base.tables import as_frame
 from spcore._data.formula.columns import bad_rows_error, has_column, like, read_column
 from spcore._data.formula.expression import Expression
-from spcore._data.formula.factor import Factor, fit_factor
+from spcore._data.formula.factor import Factor, fit_factor, require_room
 from spcore._data.formula.scope import Scope
 from spcore._data.formula.syntax import Formula, Term
 from spcore._data.formula.values import Values, undefined
-from spcore._memory import require_memory
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
 
@@ -91,21 +91,26 @@ class FormulaSpec:
             terms[one.term.label] = (*terms.get(one.term.label, ()), *one.columns)
         return terms
 
-    def holding(self, variable: str) -> list[Product]:
-        """The products that a variable enters."""
-        return [one for one in self.products if any(variable in f.inputs for f, _ in one.parts)]
+    @cached_property
+    def holding(self) -> dict[str, list[Product]]:
+        """The products that each variable enters."""
+        found: dict[str, list[Product]] = {}
+        for one in self.products:
+            for name in dict.fromkeys(name for f, _ in one.parts for name in f.inputs):
+                found.setdefault(name, []).append(one)
+        return found
 
-    @property
+    @cached_property
     def variables(self) -> dict[str, tuple[int, ...]]:
         """The columns that each variable enters."""
-        found = {name: chain(*(one.columns for one in self.holding(name))) for name in self.table}
+        found = {name: chain(*(one.columns for one in own)) for name, own in self.holding.items()}
         return {name: columns for name in found if (columns := tuple(found[name]))}
 
     def tangled(self) -> list[str]:
         """The variables in several terms, or in several columns that are not just their levels."""
 
         def is_tangled(name: str, width: int) -> bool:
-            products = self.holding(name)
+            products = self.holding[name]
             levels = all(f.category_of == name for one in products for f, _ in one.parts)
             return len({one.term for one in products}) > 1 or (width > 1 and not levels)
 
@@ -136,14 +141,14 @@ class FormulaSpec:
 
     def assemble(self, values: Callable[[Factor], Values], table: pd.DataFrame) -> FloatArray:
         """The regressors, from a function that gives each factor's values on `table`."""
-        x, values = np.empty((len(table), len(self.names))), cache(values)
+        blocks, values = [np.empty((len(table), 0))], cache(values)
         for one in self.products:
             with np.errstate(all="ignore"):
                 block = one.multiply(f.block(values(f), reduced) for f, reduced in one.parts)
             if len(one.parts) > 1 and (bad := undefined(block)).any():
-                raise bad_rows_error(one.term.label, np.broadcast_to(bad, len(x)), table[[]])
-            x[:, one.columns.start : one.columns.stop] = block
-        return x
+                raise bad_rows_error(one.term.label, bad, table[[]])
+            blocks.append(np.broadcast_to(block, (len(table), len(one.columns))))
+        return np.concatenate(blocks, axis=1, out=np.empty((len(table), len(self.names))))
 
     def margins(self, columns: Iterable[int]) -> tuple[set[int], bool]:
         """The other columns that a change of reference category would mix into these.
@@ -246,9 +251,7 @@ def _coded(
 def _spec(coded: Sequence[tuple[Term, tuple[Part, ...]]], scope: Scope) -> FormulaSpec:
     rows = scope.frame.index
     labels = [[factor.coding(reduced).names for factor, reduced in parts] for _, parts in coded]
-    width = sum(np.prod([len(names) for names in group], dtype=float) for group in labels)
-    job = f"a design of {len(rows):,} rows and {int(width):,} columns"
-    require_memory(16 * len(rows) * int(width), job, "Use fewer terms or categories.")
+    require_room(len(rows), sum(prod(map(len, group)) for group in labels))
     names: list[str] = []
     products = []
     for (term, parts), group in zip(coded, labels, strict=True):
@@ -278,7 +281,7 @@ def _witnesses(frame: pd.DataFrame) -> dict[str, bytes]:
     if not frame.index.equals(pd.RangeIndex(len(frame))):
         found["index"] = frame.index
     return {
-        name: hashlib.sha256(np.array(pd.util.hash_pandas_object(values, index=False))).digest()
+        name: hashlib.sha256(pd.util.hash_pandas_object(values, index=False).values.data).digest()
         for name, values in found.items()
         if values.is_unique
     }

@@ -6,7 +6,7 @@ from itertools import pairwise
 from math import prod
 from typing import Any
 
-from spcore._data.formula.expression import STATA_PRODUCTS, Expression
+from spcore._data.formula.expression import STATA_PRODUCTS, Expression, written_as
 from spcore.exceptions import InputError
 
 
@@ -43,8 +43,8 @@ def parse(formula: str, columns: Iterable[Hashable], others: Iterable[Hashable] 
 
     if not isinstance(formula, str):
         raise TypeError(f"The formula must be text such as 'y ~ x', not {type(formula).__name__}.")
-    own = list(dict.fromkeys(map(str, columns)))
-    names = {*own, *map(str, others)}
+    own = list(dict.fromkeys(map(written_as, columns)))
+    names = {*own, *map(written_as, others)}
     try:
         left, right = _sides(formula)
         response = _response(left, names) if left.strip() else None
@@ -107,6 +107,7 @@ class _RightSide:
     ) -> None:
         self.formula, self.names, self.unused, self.responses = formula, names, unused, responses
         self.factors: dict[str, Expression] = {}
+        self.stand_ins: dict[Expression, str] = {}
         self.quotients: dict[str, tuple[Expression, ...]] = {}
 
     def read(self, text: str) -> tuple[Term, ...]:
@@ -158,8 +159,7 @@ class _RightSide:
         return "%in%" if text == "in" else text
 
     def _stand_in(self, factor: Expression) -> str:
-        known = (name for name, other in self.factors.items() if other == factor)
-        name = next(known, f"f{len(self.factors)}")
+        name = self.stand_ins.setdefault(factor, f"f{len(self.factors)}")
         self.factors.setdefault(name, factor)
         return name
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from spcore._data.formula.vocabulary import known_names
 from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import InputError
 
-Values = FloatArray | pd.Categorical
+Values: TypeAlias = FloatArray | pd.Categorical
 
 
 def metadata(result: Any) -> Any:
@@ -79,7 +79,8 @@ def undefined(values: Values) -> BoolArray:
     """The rows that are missing or infinite."""
     if isinstance(values, pd.Categorical):
         return np.asarray(values.isna())
-    return np.asarray(~np.isfinite(values).all(axis=1))
+    finite = np.isfinite(values)
+    return np.zeros(len(values), dtype=bool) if finite.all() else np.asarray(~finite.all(axis=1))
 
 
 def same_values(first: Values, second: Values) -> bool:
@@ -133,9 +134,11 @@ def category_codings(
         )
 
     # With no rows, the encoder tells which levels it was given, and has nothing to warn of.
-    encode(values[:0].remove_unused_categories(), False, state := {})
+    state: dict[str, Any] = {}
+    encode(values[:0].remove_unused_categories(), False, state)
     levels = tuple(state.get("categories") or values.categories)
-    if unlisted := [level for level in values.categories if level not in set(levels)]:
+    listed = set(levels)
+    if unlisted := [level for level in values.categories if level not in listed]:
         raise InputError(f"{text!r} has values outside its levels: {describe_labels(unlisted)}.")
     if len(set(map(str, levels))) < len(levels):
         raise InputError(
