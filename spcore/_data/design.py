@@ -163,7 +163,7 @@ def _response(
     spec, values = fit_response(expression, frame, context)
     name, levels = expression.text, spec.factors[0].levels
     if levels is not None and binary and len(levels) == 2:
-        y, name = np.where(values.isna(), np.nan, values == levels[1]), f"{name}[{levels[1]}]"
+        y, name = np.where(pd.isna(values), np.nan, values == levels[1]), f"{name}[{levels[1]}]"
     elif levels is None and len(spec.names) == 1:
         y = np.array(values[:, 0])
     else:

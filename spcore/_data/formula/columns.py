@@ -19,7 +19,7 @@ _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boole
 def _keys(frame: pd.DataFrame, name: str) -> list[Hashable]:
     """The columns, or else the index levels, that are spelt `name`: 2020 is found as `2020`."""
     if frame.columns.inferred_type == "string" and frame.columns.is_unique:
-        found = [name] * (name in frame.columns)
+        found: list[Hashable] = [name] * (name in frame.columns)
     else:
         found = [key for key in frame.columns.tolist() if written_as(key) == name]
     if not found and frame.columns.nlevels > 1 and name in frame.columns:
