@@ -4,6 +4,7 @@ from collections.abc import Hashable, Mapping
 from difflib import get_close_matches
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from spcore._base.columns import has_views
@@ -79,6 +80,21 @@ def column(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
         return plain_series(values)
     except InputError as error:
         raise InputError(f"{role}={name!r}: {error}") from None
+
+
+def snapshot(frame: pd.DataFrame) -> pd.DataFrame:
+    """The columns that could be labels or numbers, safe from the caller's later changes."""
+    kept = [j for j, dtype in enumerate(frame.dtypes) if _is_plain(frame, j, dtype)]
+    if len(kept) < frame.shape[1]:
+        frame = frame.iloc[:, kept]
+    # From pandas 3, whichever side changes a shallow copy gets memory of its own.
+    return frame.copy(deep=pd.__version__.startswith("2."))
+
+
+def _is_plain(frame: pd.DataFrame, position: int, dtype: Any) -> bool:
+    if dtype == np.dtype(object):
+        return all(map(pd.api.types.is_scalar, frame.iloc[:1, position]))
+    return dtype.name != "geometry"
 
 
 def suggest(name: Any, known: Any) -> str:

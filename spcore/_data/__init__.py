@@ -1,7 +1,7 @@
 """Tables in, clean arrays out: formulas, alignment by id, and validation."""
 
 from spcore._data.axes import ArrayAxis, WideAxes
-from spcore._data.checks import check_regressor_names, parameter_vector
+from spcore._data.cross_section import CrossSection
 from spcore._data.design import (
     Design,
     DurbinColumn,
@@ -13,6 +13,13 @@ from spcore._data.design import (
 from spcore._data.formula import FormulaSpec, capture_context
 from spcore._data.grid import PanelGrid, panel_grid
 from spcore._data.panel_rows import PanelRows
+from spcore._data.parameters import (
+    Parameters,
+    StartsLike,
+    ValuesLike,
+    check_regressor_names,
+    parameter_vector,
+)
 from spcore._data.rank import check_gram_rank, check_rank, column_scales
 from spcore._data.rows import UnitRows, by_label, read_arrays, row_labels
 from spcore._data.spatial import (
@@ -23,19 +30,25 @@ from spcore._data.spatial import (
     read_weights,
     weights_matrix,
 )
+from spcore._data.variables import Change, scenario
 from spcore.weights._points import EARTH_RADIUS_KM, as_points
 
 __all__ = [
     "EARTH_RADIUS_KM",
     "ArrayAxis",
+    "Change",
+    "CrossSection",
     "Design",
     "DurbinColumn",
     "FormulaSpec",
     "NamedWeights",
     "PanelGrid",
     "PanelRows",
+    "Parameters",
     "SpatialTerms",
+    "StartsLike",
     "UnitRows",
+    "ValuesLike",
     "WideAxes",
     "add_durbin",
     "array_design",
@@ -55,5 +68,6 @@ __all__ = [
     "read_spatial",
     "read_weights",
     "row_labels",
+    "scenario",
     "weights_matrix",
 ]

@@ -179,6 +179,12 @@ def _response(
     return y, name, spec
 
 
+def require_response(response: str) -> None:
+    """Refuse to fit a model whose formula has no left side, and whose response so has no name."""
+    if not response:
+        raise InputError("The formula has no response, so this model can only simulate.")
+
+
 def _not_numeric(name: str, values: Any, binary: bool) -> InputError:
     wanted = "0 and 1, or two categories" if binary else "one column of numbers"
     return InputError(f"The response {name!r} must be {wanted}, but has {describe_labels(values)}.")

@@ -1,15 +1,16 @@
 """The map between a panel's rows, or wide tables, and its grid of units by periods."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from spcore._base.aliases import RowLabels
 from spcore._base.arrays import real_array
 from spcore._base.checks import warn_about_data
-from spcore._base.containers import keep_index
+from spcore._base.containers import keep_index, plain_series, to_pandas
 from spcore._base.identity import Kind, find_rows, ids_named_by, index_of
 from spcore._base.labels import (
     counted,
@@ -21,7 +22,7 @@ from spcore._base.labels import (
     plain_index,
     unique_ids,
 )
-from spcore._base.tables import column
+from spcore._base.tables import column, snapshot
 from spcore._data.axes import (
     ArrayAxis,
     WideAxes,
@@ -32,6 +33,7 @@ from spcore._data.axes import (
 )
 from spcore._data.grid import PanelGrid, panel_grid
 from spcore._data.periods import order_periods
+from spcore._data.rows import UnitRows, by_label, is_name, named_column
 from spcore._data.spatial import SpatialTerms
 from spcore._typing import BoolArray, FloatArray, IntArray
 from spcore.exceptions import InputError
@@ -76,7 +78,7 @@ class PanelRows:
     ) -> Self:
         """Place each row by its period and its unit, one of `ids` or of those that occur."""
         grid = panel_grid(frame, unit, time, ids, allow_absent_units=allow_absent_units)
-        return cls(grid, frame.copy(deep=False), unit, time)
+        return cls(grid, snapshot(frame), unit, time)
 
     @classmethod
     def of_axes(cls, axes: WideAxes, units: pd.Index, present: BoolArray | None = None) -> Self:
@@ -95,15 +97,45 @@ class PanelRows:
 
     def column(self, name: Hashable, role: str) -> pd.Series:
         """The table's column `name`, which the argument `role` asked for."""
-        if self.frame is None:
-            raise InputError(
-                f"A model made from arrays has no column {name!r}: give labels by unit."
-            )
-        return column(self.frame, name, role)
+        return named_column(self.frame, name, role)
 
-    def without_columns(self) -> Self:
-        """The same map, holding on to nothing of the table but its index."""
-        return self if self.frame is None else replace(self, frame=self.frame.iloc[:, :0].copy())
+    @property
+    def sources(self) -> IntArray:
+        """The table's row in each cell, or the cell's rank in the wide arrays; −1 if absent."""
+        if self.axes is None:
+            return self.grid.row.ravel()
+        cells = self.axes.to_caller(np.arange(self.grid.row.size).reshape(self.grid.shape)).ravel()
+        cells = cells[self.grid.row.ravel()[cells] >= 0]
+        sources = np.full(self.grid.row.size, -1)
+        sources[cells] = np.arange(len(cells))
+        return sources
+
+    @property
+    def owners(self) -> tuple[IntArray, pd.Index]:
+        """The unit of each cell, and the units."""
+        n, periods = self.grid.shape
+        return np.repeat(np.arange(n), periods), self.units
+
+    def per_row(self, given: RowLabels, role: str) -> pd.Series:
+        """A value for each of `sources`: a column by name, or values by row, by cell or by unit."""
+        if is_name(given):
+            return self.column(given, role)
+        given, grid, sources = to_pandas(given, role), self.grid, self.sources
+        cells = np.argsort(sources)[np.count_nonzero(sources < 0) :]
+        if self.axes is not None and np.shape(given) == grid.shape:
+            return pd.Series(np.asarray(self.axes.read(given, role)).ravel()[cells])
+        if self.frame is not None and np.shape(given) == (len(self.frame),):
+            return UnitRows.of_table(self.frame.iloc[:, :0], None).per_row(given, role)
+        if isinstance(given, Mapping | pd.Series):
+            values = by_label(given, self.units, role)
+        elif np.shape(given) == grid.shape[:1]:
+            values = pd.Series(given if self.axes is None else self.axes.rows.to_model(given))
+        else:
+            raise InputError(
+                f"{role} must name a column, or hold a value for each of the {len(cells):,} rows "
+                f"or of the {len(self.units):,} units, but has shape {np.shape(given)}."
+            )
+        return plain_series(values).iloc[cells // grid.shape[1]]
 
     def to_grid(self, values: np.ndarray, fill: float = np.nan) -> np.ndarray:
         """Values by row of the table as an (n, T, …) array, with `fill` in the absent cells."""

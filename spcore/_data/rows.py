@@ -2,13 +2,14 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeGuard
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spcore._base.containers import keep_index
+from spcore._base.aliases import RowLabels
+from spcore._base.containers import keep_index, plain_series, to_pandas
 from spcore._base.identity import Identity, Kind, find_rows, index_of, look_up, match_rows
 from spcore._base.labels import (
     counted,
@@ -18,7 +19,7 @@ from spcore._base.labels import (
     match_ids,
     sort_order,
 )
-from spcore._base.tables import column
+from spcore._base.tables import column, snapshot
 from spcore._data.axes import ArrayAxis, is_in_order, is_positional, warn_of_mixed_weights
 from spcore._data.design import Design, array_design
 from spcore._data.spatial import NamedWeights, weights_matrix
@@ -47,6 +48,7 @@ class UnitRows:
     anchor : what the model's first weights with labels, or else its first, know of the units.
     axis : for a model made from arrays, their first axis.
     order : the caller's row at each position of the model.
+    frame : the table, for columns that are named after the fit.
     """
 
     index: pd.Index
@@ -55,6 +57,7 @@ class UnitRows:
     anchor: Identity
     axis: ArrayAxis | None
     order: IntArray
+    frame: pd.DataFrame | None = None
 
     @classmethod
     def of_table(
@@ -63,7 +66,7 @@ class UnitRows:
         """The rows of a table, held in its order."""
         index, n = frame.index.copy(), len(frame)
         labels = index if unit is None else row_labels(frame, unit)
-        return cls(index, labels, unit, _anchor(weights, n), None, np.arange(n))
+        return cls(index, labels, unit, _anchor(weights, n), None, np.arange(n), snapshot(frame))
 
     @classmethod
     def of_arrays(cls, n: int, index: pd.Index | None, weights: Sequence[Weights] = ()) -> Self:
@@ -79,6 +82,31 @@ class UnitRows:
     def place(self) -> IntArray:
         """Where the model holds each of the caller's rows."""
         return np.argsort(self.order)
+
+    @property
+    def sources(self) -> IntArray:
+        """`order`, under the name that a panel's rows share."""
+        return self.order
+
+    @property
+    def owners(self) -> tuple[IntArray, pd.Index]:
+        """The caller's row at each position of the model, and those rows' ids."""
+        return self.order, self.labels.copy()
+
+    def per_row(self, given: RowLabels, role: str) -> pd.Series:
+        """A value for each of the caller's rows: a column by name, or values by row or by id."""
+        if is_name(given):
+            return named_column(self.frame, given, role)
+        if isinstance(given, Mapping):
+            return by_label(given, self.labels, role).set_axis(self.index)
+        given = to_pandas(given, role)
+        if np.shape(given) != (len(self),):
+            raise InputError(
+                f"{role} must name a column or hold one value for each of the {len(self):,} rows, "
+                f"but has shape {np.shape(given)}."
+            )
+        values = plain_series(pd.Series(given))
+        return values.iloc[self.gather(given, role)].set_axis(self.index)
 
     def in_fixed_order(self) -> Self:
         """The rows held in an order that does not depend on the caller's: by id, or as weights."""
@@ -191,6 +219,20 @@ class UnitRows:
     def series(self, values: np.ndarray, name: str) -> pd.Series:
         """Values in the model's order, indexed like the data so that they can become a column."""
         return pd.Series(values[self.place], index=self.index, name=name)
+
+
+def is_name(given: Any) -> TypeGuard[Hashable]:
+    """Whether an argument names a column, and does not hold values."""
+    return pd.api.types.is_scalar(given)
+
+
+def named_column(frame: pd.DataFrame | None, name: Hashable, role: str) -> pd.Series:
+    """`column` of a model's table, which a model made from arrays lacks."""
+    if frame is None:
+        raise InputError(
+            f"A model made from arrays has no column {name!r}: give {role} the values."
+        )
+    return column(frame, name, role)
 
 
 def _anchor(weights: Sequence[Weights], n: int) -> Identity:

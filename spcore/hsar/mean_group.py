@@ -12,7 +12,7 @@ from spcore.exceptions import InputError
 from spcore.hsar.concentration import concentrate
 from spcore.hsar.estimation import Search, Solution, solve
 from spcore.inference import coefficient_table, standard_errors
-from spcore.inference.hypotheses import linear_restrictions
+from spcore.inference.restrictions import read_restrictions
 
 
 def mean_group(values: FloatArray) -> tuple[FloatArray, FloatArray, IntArray]:
@@ -68,10 +68,12 @@ def combine(
 def _linear_form(names: Sequence[str], text: Any) -> tuple[FloatArray, float]:
     if not isinstance(text, str):
         raise TypeError(f"A combination is text such as 'lag + space_time_lag', not {text!r}.")
-    matrix, target, _ = linear_restrictions(names, text)
-    if len(matrix) != 1:
+    found = read_restrictions(text, names, np.ones(len(names)))
+    if not found.linear:
+        raise InputError(f"{text!r} is not a linear combination of the parameters.")
+    if len(found.gaps) != 1:
         raise InputError(f"{text!r} holds several combinations: give them as a list.")
-    return matrix[0], -target[0]
+    return found.jacobian[0], found.gaps[0] - found.jacobian.sum()
 
 
 def half_panel_solutions(solution: Solution, search: Search) -> list[Solution]:

@@ -3,25 +3,23 @@
 Only the names in ``__all__`` are public. The others are gathered here for the families.
 """
 
-from spcore.inference.covariance import (
+from spcore.inference.algebra import (
     delta_method,
-    form_covariance,
     invert_information,
+    propagate,
     sandwich,
     standard_errors,
 )
-from spcore.inference.hypotheses import HypothesisTest, coefficient_table, linear_restrictions
-from spcore.inference.impacts import EFFECTS, impact_table
-from spcore.inference.multipliers import (
-    Multipliers,
-    linear_impacts,
-    linear_unit_impacts,
-    spatial_multipliers,
-    unit_multipliers,
-)
+from spcore.inference.covariance import COV_TYPES, Covariance, covariance_of, resolve_cov_type
+from spcore.inference.equations import EstimatingEquations, ScoreVariance, form_covariance
+from spcore.inference.fitted import EffectRequest, ModelResult
+from spcore.inference.hypotheses import HypothesisTest, coefficient_table
+from spcore.inference.impacts import EFFECTS, UNIT_EFFECTS, Multipliers
+from spcore.inference.multipliers import LinearMultipliers, inverse_filter
 from spcore.inference.notices import Notice, warn
+from spcore.inference.old_multipliers import impact_table
 from spcore.inference.optimize import Optimum, maximize, rival_notices
-from spcore.inference.profiles import profile_curve
+from spcore.inference.profiles import grid_around, held_maximum, profile_curve
 from spcore.inference.progress import progress_bar
 from spcore.inference.resampling import Draws, fixed_seed, monte_carlo
 from spcore.inference.result import Result

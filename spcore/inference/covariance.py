@@ -1,129 +1,110 @@
-"""Covariance matrices of estimates, of scores and of functions of estimates."""
+"""Every ``cov_type``, written once on an estimator's equations."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg.lapack import dposv
 
-from spcore._typing import BoolArray, FloatArray
-from spcore.exceptions import IdentificationWarning
+from spcore._base.checks import check_option
+from spcore._typing import FloatArray
+from spcore.inference.algebra import invert_information, propagate, sandwich, standard_errors
+from spcore.inference.equations import EstimatingEquations, ScoreVariance
+from spcore.inference.kernels import conley_variance
 from spcore.inference.notices import Notice
 
-# Limits on the eigenvalues of a matrix scaled to a unit diagonal.
-_WEAK = 1e-11
-_SINGULAR = 1e-14
+# What a summary says of each. An estimator offers those that are valid for it, and all have "none".
+COV_TYPES = {
+    "expected": "expected information",
+    "observed": "observed information",
+    "normal": "sandwich, for normal innovations",
+    "sandwich": "sandwich, for non-normal innovations",
+    "robust": "robust to heteroskedasticity",
+    "conley": "Conley's kernel",
+    "none": "not computed",
+}
 
 
-def invert_information(
-    information: FloatArray, names: Sequence[str]
-) -> tuple[FloatArray, tuple[Notice, ...]]:
-    """The inverse of a symmetric information matrix, and a notice if it is ill-conditioned.
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """The estimates' covariance matrix, and what a result reports about it.
 
-    The matrix is scaled to a unit diagonal first, so the parameters' units do not matter.
-    Parameters along which it is singular or not positive get NaN rows and columns.
+    `simulation_error` is the largest error that simulation leaves in a standard error, as a share
+    of it, and `cutoff` the reach of a kernel.
     """
-    if not np.isfinite(information).all():
-        return _not_finite(information)
-    scale = _nonzero(np.sqrt(np.abs(information.diagonal())))
-    scales = scale * scale[:, None]
-    scaled = (information + information.T) / (2 * scales)
-    _, inverse, failed = dposv(scaled, np.eye(scale.size))
-    if not failed and inverse.trace() * _WEAK < 1:
-        return (inverse + inverse.T) / (2 * scales), ()
-    values, vectors = np.linalg.eigh(scaled)
-    usable = values > _SINGULAR * scale.size
-    inverse = (vectors[:, usable] / values[usable]) @ vectors[:, usable].T
-    return _mark_undetermined(inverse / scales, values, vectors, usable, names)
+
+    matrix: FloatArray
+    notices: tuple[Notice, ...] = ()
+    simulation_error: float | None = None
+    cutoff: float | None = None
 
 
-def sandwich(
-    jacobian: FloatArray, score_covariance: FloatArray, names: Sequence[str]
-) -> tuple[FloatArray, tuple[Notice, ...]]:
-    """J⁻¹ V J⁻ᵀ for estimating equations with Jacobian J and covariance V, and any notice.
-
-    J need not be symmetric, and its sign does not matter. Scaling and NaN are as in
-    `invert_information`.
-    """
-    if not (np.isfinite(jacobian).all() and np.isfinite(score_covariance).all()):
-        return _not_finite(jacobian)
-    rows = _nonzero(np.sqrt(np.abs(score_covariance.diagonal())))
-    scaled = jacobian / rows[:, None]
-    columns = _nonzero(np.abs(scaled).max(axis=0))
-    left, values, right = np.linalg.svd(scaled / columns)
-    usable = values > _SINGULAR * values.size
-    inverse = (right[usable].T / values[usable]) @ left[:, usable].T / columns[:, None] / rows
-    covariance = inverse @ score_covariance @ inverse.T
-    return _mark_undetermined((covariance + covariance.T) / 2, values, right.T, usable, names)
+def resolve_cov_type(
+    cov_type: str | None,
+    offered: Sequence[str],
+    aliases: Mapping[str, str] | None = None,
+    argument: str = "cov_type",
+) -> str:
+    """The shared name of `cov_type`: one of `offered`, of which the first is the default."""
+    if cov_type is None:
+        return offered[0]
+    if aliases and isinstance(cov_type, str):
+        cov_type = aliases.get(cov_type, cov_type)
+    check_option(argument, cov_type, (*offered, "none"))
+    return cov_type
 
 
-def delta_method(jacobian: FloatArray, covariance: FloatArray) -> FloatArray:
-    """Standard errors √diag(J V Jᵀ) of functions whose gradients lie along J's last axis.
-
-    A NaN in V reaches only the functions that depend on that parameter.
-    """
-    unknown = np.isnan(covariance.diagonal())
-    known = np.where(unknown | unknown[:, None], 0.0, covariance)
-    variances = ((jacobian @ known) * jacobian).sum(axis=-1)
-    return standard_errors(np.where((jacobian[..., unknown] != 0).any(axis=-1), np.nan, variances))
-
-
-def standard_errors(variances: FloatArray) -> FloatArray:
-    """Square roots, with NaN and no warning where a variance is negative."""
-    return np.sqrt(np.where(variances >= 0, variances, np.nan))
-
-
-def form_covariance(
-    linear: FloatArray,
-    diagonals: FloatArray,
-    traces: FloatArray,
+def covariance_of(
+    equations: EstimatingEquations,
+    cov_type: str,
     *,
-    sigma2: float,
-    skewness: float = 0.0,
-    kurtosis: float = 0.0,
-) -> FloatArray:
-    """Covariance of m linear-quadratic forms aᵢᵀv + vᵀPᵢv in n independent errors v.
-
-    `linear` holds the aᵢ and `diagonals` the pᵢ = diag(Pᵢ), both as columns of n × m arrays;
-    ``traces[i, j]`` is tr(Pᵢ(Pⱼ + Pⱼᵀ)). With skewness κ₃ and excess kurtosis κ₄, entry (i, j) is
-
-        σ² aᵢᵀaⱼ + σ³κ₃ (aᵢᵀpⱼ + aⱼᵀpᵢ) + σ⁴ (κ₄ pᵢᵀpⱼ + tr(Pᵢ(Pⱼ + Pⱼᵀ))).
-    """
-    mixed = linear.T @ diagonals
-    return (
-        sigma2 * (linear.T @ linear)
-        + sigma2**1.5 * skewness * (mixed + mixed.T)
-        + sigma2**2 * (kurtosis * (diagonals.T @ diagonals) + traces)
-    )
-
-
-def _nonzero(scale: FloatArray) -> FloatArray:
-    return np.where(scale > 0, scale, 1.0)
+    coords: FloatArray | None = None,
+    cutoff: float | None = None,
+) -> Covariance:
+    """The covariance that `cov_type`, a key of `COV_TYPES`, stands for."""
+    match cov_type:
+        case "none":
+            return Covariance(np.full((len(equations.names),) * 2, np.nan))
+        case "expected":
+            return _inverted(equations, equations.expected_information())
+        case "observed":
+            return _inverted(equations, equations.observed_information())
+        case "normal" | "sandwich":
+            return sandwich_of(equations, equations.model_variance(normal=cov_type == "normal"))
+        case "robust":
+            return sandwich_of(equations, equations.robust_variance())
+        case "conley" if coords is not None:
+            variance, cutoff = conley_variance(*equations.located_scores(coords), cutoff)
+            return replace(sandwich_of(equations, ScoreVariance(variance)), cutoff=cutoff)
+    raise ValueError(f"{cov_type!r} was not resolved, or lacks its arguments.")
 
 
-def _not_finite(matrix: FloatArray) -> tuple[FloatArray, tuple[Notice, ...]]:
-    message = "The derivatives are not finite at the estimates, so there are no standard errors."
-    notice = Notice("weak_identification", message, IdentificationWarning)
-    return np.full(matrix.shape, np.nan), (notice,)
-
-
-def _mark_undetermined(
-    covariance: FloatArray,
-    values: FloatArray,
-    vectors: FloatArray,
-    usable: BoolArray,
-    names: Sequence[str],
-) -> tuple[FloatArray, tuple[Notice, ...]]:
-    """Blank the parameters that load on unusable directions, and name those on weak ones."""
-    if values.min() > _WEAK:
-        return covariance, ()
-    if usable.all():
-        involved = np.linalg.norm(vectors[:, values <= _WEAK], axis=1) > 0.05
-        problem = "The data barely tell apart {}: the information matrix is nearly singular."
+def sandwich_of(equations: EstimatingEquations, variance: ScoreVariance) -> Covariance:
+    """J⁻¹VJ⁻ᵀ, with the jackknife's estimate of any simulation error."""
+    jacobian, meats = equations.jacobian(), (variance.matrix, *variance.replicates)
+    if equations.symmetric:
+        inverse, notices = invert_information(jacobian, equations.names)
+        bread, unknown = np.nan_to_num(inverse), np.isnan(inverse)
+        matrices = [np.where(unknown, np.nan, propagate(bread, meat)) for meat in meats]
     else:
-        involved = np.linalg.norm(vectors[:, ~usable], axis=1) > 1e-6
-        covariance[involved] = covariance[:, involved] = np.nan
-        state = "not positive definite" if values.min() < -_WEAK else "singular"
-        problem = f"The information matrix is {state}, so there is no standard error for {{}}."
-    listed = ", ".join(name for name, hit in zip(names, involved, strict=True) if hit)
-    notice = Notice("weak_identification", problem.format(listed), IdentificationWarning)
-    return covariance, (notice,)
+        found = [sandwich(jacobian, meat, equations.names) for meat in meats]
+        matrices, notices = [matrix for matrix, _ in found], found[0][1]
+    matrix, *replicates = _as_reported(equations, matrices)
+    return Covariance(matrix, notices, _jackknife_error(replicates) if replicates else None)
+
+
+def _inverted(equations: EstimatingEquations, information: FloatArray) -> Covariance:
+    inverse, notices = invert_information(information, equations.names)
+    return Covariance(_as_reported(equations, [inverse])[0], notices)
+
+
+def _as_reported(equations: EstimatingEquations, matrices: list[FloatArray]) -> list[FloatArray]:
+    change = equations.to_reported()
+    return matrices if change is None else [propagate(change, matrix) for matrix in matrices]
+
+
+def _jackknife_error(replicates: list[FloatArray]) -> float:
+    """The largest simulation error of any standard error, as a share of it."""
+    errors = standard_errors(np.array([matrix.diagonal() for matrix in replicates]))
+    errors = errors[:, (errors > 0).all(axis=0)]
+    spread = errors.std(axis=0) * np.sqrt(len(replicates) - 1) / errors.mean(axis=0)
+    return float(spread.max(initial=0))

@@ -1,152 +1,195 @@
-"""Exact impacts in linear models, where ∂y/∂xᵀ = S⁻¹(βI + Σ θⱼDⱼ) for each regressor x.
+"""Exact multipliers of a spatial filter S, from its selected inverse and a few solves.
 
-With Z = S⁻¹, the direct impact is that matrix's mean diagonal entry and the total impact its mean
-row sum. Both come from the selected inverse and a few solves; no dense inverse is formed.
+With Z = S⁻¹, a shift s in a regressor moves Sy's mean by Σ βₘDₘs, where D₀ = I and the other Dₘ are
+the Durbin matrices. Each m is a *channel*. Row i's own shift moves y there by (ZDₘ)ᵢᵢsᵢ for each
+unit of βₘ, and everyone's by (ZDₘs)ᵢ.
+
+An array "with slopes" has a last axis that holds a value and then its derivatives.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
-import pandas as pd
-from numpy.typing import ArrayLike
 from scipy import sparse
 
-from spcore._data import Design
-from spcore._typing import FloatArray
+from spcore._data import Change, Design
+from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
-from spcore.inference.impacts import EFFECTS, impact_table
-from spcore.linalg import FilterFactor, SpatialFilter
-from spcore.linalg.sparse.pattern import Matrix
+from spcore.inference.impacts import (
+    EFFECTS,
+    UNIT_EFFECTS,
+    Effect,
+    Groups,
+    linear_effect,
+    split_total,
+)
+from spcore.linalg import Factor, SpatialFilter
 
-UNIT_EFFECTS = ("direct", "spill_in", "spill_out")
+
+class InverseFilter(ABC):
+    """Z and the Durbin matrices, of order `size`, with slopes in the parameters at `lags`.
+
+    The model may have several rows for each of theirs, side by side, as a panel has periods.
+    """
+
+    def __init__(self, size: int, durbin: Sequence[sparse.csr_array], lags: IntArray) -> None:
+        self.size, self.lags = size, lags
+        self.channels = [sparse.eye_array(size, format="csr"), *durbin]
+
+    @abstractmethod
+    def solve(self, b: FloatArray, transpose: bool = False) -> FloatArray:
+        """Zb, or Zᵀb, for a matrix b."""
+
+    @abstractmethod
+    def solve_with_slopes(self, b: FloatArray, transpose: bool = False) -> FloatArray:
+        """`solve` with slopes."""
+
+    @property
+    @abstractmethod
+    def diagonals(self) -> FloatArray:
+        """diag(ZDₘ) for each channel, with slopes."""
+
+    def received(self, channel: int, shift: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Each row's response to its own shift, and to everyone's, with slopes."""
+        table = shift.reshape(self.size, -1)
+        own = self.diagonals[channel][:, None] * table[..., None]
+        everyone = self.solve_with_slopes(self.channels[channel] @ table)
+        return own.reshape(len(shift), -1), everyone.reshape(len(shift), -1)
+
+    def sent(self, channel: int, weights: FloatArray) -> FloatArray:
+        """The weighted sum of all responses to a unit shift in each row, with slopes."""
+        reach = self.solve_with_slopes(weights.reshape(self.size, -1), transpose=True)
+        return (self.channels[channel].T @ reach.reshape(self.size, -1)).reshape(len(weights), -1)
+
+
+class IdentityInverse(InverseFilter):
+    """Z = I, for a model without a lag."""
+
+    def __init__(self, size: int, durbin: Sequence[sparse.csr_array]) -> None:
+        super().__init__(size, durbin, np.arange(0))
+
+    def solve(self, b: FloatArray, transpose: bool = False) -> FloatArray:
+        return b
+
+    def solve_with_slopes(self, b: FloatArray, transpose: bool = False) -> FloatArray:
+        return b[..., None]
+
+    @cached_property
+    def diagonals(self) -> FloatArray:
+        return np.array([matrix.diagonal() for matrix in self.channels])[..., None]
+
+
+class SparseInverse(InverseFilter):
+    """Z from a factor of S whose pattern holds the Durbin matrices.
+
+    `numerators` holds a Bₖ = −∂S/∂δₖ for each of `lags`, so that ∂Z/∂δₖ = ZBₖZ.
+    """
+
+    def __init__(
+        self,
+        factor: Factor,
+        numerators: Sequence[sparse.csr_array],
+        durbin: Sequence[sparse.csr_array],
+        lags: IntArray,
+    ) -> None:
+        super().__init__(factor.pattern.n, durbin, lags)
+        self._factor, self._numerators = factor, numerators
+
+    def solve(self, b: FloatArray, transpose: bool = False) -> FloatArray:
+        return self._factor.solve(b, transpose)
+
+    def solve_with_slopes(self, b: FloatArray, transpose: bool = False) -> FloatArray:
+        solved = self.solve(b, transpose)
+        pushed = ((w.T if transpose else w) @ solved for w in self._numerators)
+        return np.stack([solved, *(self.solve(one, transpose) for one in pushed)], axis=-1)
+
+    @cached_property
+    def diagonals(self) -> FloatArray:
+        factor, pattern = self._factor, self._factor.pattern
+        # The derivatives come first, since the inverse is then free.
+        slopes = [-factor.inverse_derivative(b).values for b in self._numerators]
+        inverses = [factor.inverse().values, *slopes]
+        transposes = (pattern.values(matrix)[pattern.mirror] for matrix in self.channels)
+        return np.array([[pattern.row_sums(z * d) for z in inverses] for d in transposes]).mT
+
+
+def inverse_filter(
+    filter: SpatialFilter | None,
+    size: int,
+    durbin: Sequence[sparse.csr_array],
+    estimates: FloatArray,
+    lags: IntArray,
+    *,
+    slopes: bool = True,
+) -> InverseFilter:
+    """Z at the lag coefficients ``estimates[lags]``. Without `slopes` it treats them as known."""
+    if filter is None:
+        return IdentityInverse(size, durbin)
+    try:
+        for matrix in durbin:
+            filter.analysis.values(matrix)
+    except InputError:
+        filter = SpatialFilter(filter.matrices, extra=list(durbin))
+    count = len(lags) if slopes else 0
+    factor = filter.factor(estimates[lags])
+    return SparseInverse(factor, filter.matrices[:count], durbin, lags[:count])
+
+
+def channel_shifts(
+    design: Design, columns: IntArray, shifts: FloatArray
+) -> Iterator[tuple[int, int, FloatArray]]:
+    """(coefficient's position, channel, shift) for each way in which these columns act."""
+    for column, shift in zip(columns, shifts.T, strict=True):
+        yield column, 0, shift
+        for lagged in design.durbin:
+            if lagged.source == column:
+                yield lagged.column, 1 + lagged.matrix, shift
 
 
 @dataclass(frozen=True, eq=False)
-class Multipliers:
-    """The direct, indirect and total multipliers of Z, ZD₁, ZD₂ …, one row for each matrix.
+class LinearMultipliers:
+    """Effects on E y = ZXβ, where β begins `estimates`, averaged over `groups`.
 
-    `gradients` adds a last axis for the lag coefficients.
+    ``spill_in`` among `UNIT_EFFECTS` is a row's response to the change everywhere else, and
+    ``spill_out`` the summed response of all other rows to the change there.
     """
 
-    values: FloatArray
-    gradients: FloatArray
+    inverse: InverseFilter
+    design: Design
+    estimates: FloatArray
+    groups: Groups
+    kinds: tuple[str, ...] = EFFECTS
+    # Most shifts are the same in every row, so each channel's response to ones is kept.
+    _to_ones: dict[int, FloatArray] = field(default_factory=dict)
 
-    @classmethod
-    def average(
-        cls, parts: Sequence["Multipliers"], weights: ArrayLike | None = None
-    ) -> "Multipliers":
-        """The weighted mean, for weights that change from period to period."""
-        stacks = (np.array([getattr(part, field.name) for part in parts]) for field in fields(cls))
-        shares = np.ones(len(parts)) if weights is None else np.asarray(weights, dtype=float)
-        return cls(*(np.tensordot(shares / shares.sum(), stack, 1) for stack in stacks))
+    def __call__(self, change: Change) -> Effect:
+        responses = {
+            position: self._response(channel, shift)
+            for position, channel, shift in channel_shifts(
+                self.design, change.columns, change.delta
+            )
+        }
+        return linear_effect(change.label, self.kinds, responses, self.estimates, self.inverse.lags)
 
-
-def spatial_multipliers(
-    filter: SpatialFilter | None, lag: ArrayLike, durbin_matrices: Sequence[Matrix] = ()
-) -> Multipliers:
-    """tr(ZD)/n and 1ᵀZD1/n for D = I and each Durbin matrix; with no `filter`, Z = I.
-
-    Their gradients follow from ∂Z/∂δₖ = ZWₖZ.
-    """
-    if filter is None:
-        direct = np.array([1.0, *(d.diagonal().mean() for d in durbin_matrices)])
-        total = np.array([1.0, *(d.sum() / d.shape[0] for d in durbin_matrices)])
-        return Multipliers(_three_effects(direct, total), np.empty((direct.size, 3, 0)))
-    n = filter.n
-    factor, transposes = _factor_for(filter, lag, durbin_matrices)
-    direct_slopes = [
-        -transposes @ factor.inverse_derivative(values).values for values in factor.filter.values
-    ]
-    direct = transposes @ factor.inverse().values
-    row_sums = factor.solve(_row_sums(n, durbin_matrices))
-    column_sums = factor.solve(np.ones(n), transpose=True)
-    total_slopes = [column_sums @ (w @ row_sums) for w in filter.matrices]
-    return Multipliers(
-        _three_effects(direct, row_sums.sum(axis=0)) / n,
-        _three_effects(np.transpose(direct_slopes), np.transpose(total_slopes)) / n,
-    )
+    def _response(self, channel: int, shift: FloatArray) -> FloatArray:
+        if np.ptp(shift) > 0:
+            return averaged_response(self.inverse, channel, shift, self.groups, self.kinds)
+        if channel not in self._to_ones:
+            self._to_ones[channel] = averaged_response(
+                self.inverse, channel, np.ones(len(shift)), self.groups, self.kinds
+            )
+        return shift[0] * self._to_ones[channel]
 
 
-def unit_multipliers(
-    filter: SpatialFilter | None, lag: ArrayLike, durbin_matrices: Sequence[Matrix], n: int
+def averaged_response(
+    inverse: InverseFilter, channel: int, shift: FloatArray, groups: Groups, kinds: tuple[str, ...]
 ) -> FloatArray:
-    """The diagonal of ZD and the rest of its rows and columns, shaped (units, matrices, 3)."""
-    diagonals = np.column_stack([np.ones(n), *(d.diagonal() for d in durbin_matrices)])
-    rows, reach = _row_sums(n, durbin_matrices), np.ones(n)
-    if filter is not None:
-        factor, transposes = _factor_for(filter, lag, durbin_matrices)
-        products = transposes * factor.inverse().values
-        diagonals = np.column_stack([factor.pattern.row_sums(values) for values in products])
-        rows, reach = factor.solve(rows), factor.solve(reach, transpose=True)
-    columns = np.column_stack([reach, *(d.T @ reach for d in durbin_matrices)])
-    return np.stack([diagonals, rows - diagonals, columns - diagonals], axis=-1)
-
-
-def linear_impacts(
-    multipliers: Multipliers,
-    design: Design,
-    estimates: FloatArray,
-    covariance: FloatArray,
-    level: float = 0.95,
-) -> pd.DataFrame:
-    """The impact table of every regressor that varies, each paired with its Durbin terms.
-
-    The parameters are the design's columns, then the lag coefficients, then any others.
-    """
-    terms, selector = _pairing(design, len(multipliers.values))
-    k, lags = len(design.names), multipliers.gradients.shape[-1]
-    coefficients = selector @ estimates[:k]
-    jacobian = np.zeros((len(terms), len(EFFECTS), len(estimates)))
-    jacobian[..., :k] = np.einsum("me,tmk->tek", multipliers.values, selector)
-    jacobian[..., k : k + lags] = np.tensordot(coefficients, multipliers.gradients, 1)
-    impacts = coefficients @ multipliers.values
-    return impact_table(terms, EFFECTS, impacts, jacobian, covariance, level)
-
-
-def linear_unit_impacts(
-    multipliers: FloatArray, design: Design, estimates: FloatArray, index: pd.Index
-) -> pd.DataFrame:
-    """Each unit's impacts from its `unit_multipliers`, in columns (term, effect).
-
-    ``spill_in`` is a unit's response to a rise of one everywhere else, and ``spill_out`` the
-    summed response of all others to a rise of one there. Both average to the indirect impact.
-    """
-    terms, selector = _pairing(design, multipliers.shape[1])
-    impacts = selector @ estimates[: len(design.names)] @ multipliers
-    columns = pd.MultiIndex.from_product([terms, UNIT_EFFECTS], names=["term", "effect"])
-    return pd.DataFrame(impacts.reshape(len(index), len(columns)), index=index, columns=columns)
-
-
-def _three_effects(direct: FloatArray, total: FloatArray) -> FloatArray:
-    return np.stack([direct, total - direct, total], axis=1)
-
-
-def _row_sums(n: int, durbin_matrices: Sequence[Matrix]) -> FloatArray:
-    ones = np.ones(n)
-    return np.column_stack([ones, *(d @ ones for d in durbin_matrices)])
-
-
-def _factor_for(
-    filter: SpatialFilter, lag: ArrayLike, durbin_matrices: Sequence[Matrix]
-) -> tuple[FilterFactor, FloatArray]:
-    """S factorized on a pattern that holds each D, and there the values of I and each Dᵀ."""
-    matrices = [sparse.eye_array(filter.n, format="csr"), *durbin_matrices]
-    try:
-        values = np.array([filter.analysis.values(matrix) for matrix in matrices])
-    except InputError:
-        filter = SpatialFilter(filter.matrices, extra=list(durbin_matrices))
-        values = np.array([filter.analysis.values(matrix) for matrix in matrices])
-    return filter.factor(lag), values[:, filter.analysis.mirror]
-
-
-def _pairing(design: Design, n_matrices: int) -> tuple[list[str], FloatArray]:
-    """The regressors that vary, and a 0/1 array that picks each one's (β, θ₁, θ₂ …)."""
-    k = len(design.names)
-    varies = np.ptp(design.x.reshape(design.y.size, k), axis=0) > 0
-    own = np.flatnonzero(varies[: k - len(design.durbin)])
-    selector = np.zeros((k, n_matrices, k))
-    selector[own, 0, own] = 1
-    for lagged in design.durbin:
-        selector[lagged.source, 1 + lagged.matrix, lagged.column] = 1
-    return [design.names[column] for column in own], selector[own]
+    """The response to one unit of a channel's coefficient, by group and kind, with slopes."""
+    own, everyone = map(groups.mean, inverse.received(channel, shift))
+    if kinds != UNIT_EFFECTS:
+        return split_total(own, everyone)
+    sent = groups.mean(inverse.sent(channel, np.ones(len(shift))) * shift[:, None])
+    return np.stack([own, everyone - own, sent - own], axis=1)

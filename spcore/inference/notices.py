@@ -17,9 +17,20 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 class Notice:
     """One thing the reader of a result should know.
 
-    `flag` is a short key for programs, such as ``"not_converged"``, ``"boundary"``,
-    ``"weak_identification"`` or ``"approximation"``; `message` is a sentence for people.
-    With `category` None the notice is recorded on the result but raises no warning.
+    Parameters
+    ----------
+    flag
+        A short key for programs, such as ``"not_converged"``, ``"boundary"``,
+        ``"weak_identification"`` or ``"approximation"``.
+    message
+        A sentence for people.
+    category
+        The warning to raise. With None the notice is only recorded on the result.
+
+    Examples
+    --------
+    >>> Notice("boundary", "The lag is on the edge of its space.").flag
+    'boundary'
     """
 
     flag: str

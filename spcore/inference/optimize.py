@@ -91,7 +91,7 @@ def check_stopping_rule(tol: float, max_iter: int) -> None:
         raise InputError(f"max_iter must be a non-negative integer, not {max_iter!r}.")
 
 
-class _Point(NamedTuple):
+class _Iterate(NamedTuple):
     x: FloatArray
     value: float
     gradient: FloatArray
@@ -132,10 +132,10 @@ def maximize(
         x = _clip(x, box)
     evaluations = 0
 
-    def evaluate(x: FloatArray) -> _Point:
+    def evaluate(x: FloatArray) -> _Iterate:
         nonlocal evaluations
         evaluations += 1
-        return _Point(x, *objective(x))
+        return _Iterate(x, *objective(x))
 
     point = evaluate(x)
     if not _is_finite(point):
@@ -185,11 +185,11 @@ def _clip(x: FloatArray, box: FloatArray | None) -> FloatArray:
     return x if box is None else np.minimum(np.maximum(x, box[0]), box[1])
 
 
-def _is_finite(point: _Point) -> bool:
+def _is_finite(point: _Iterate) -> bool:
     return math.isfinite(point.value) and math.isfinite(point.gradient @ point.gradient)
 
 
-def _newton_target(point: _Point, box: FloatArray | None) -> tuple[FloatArray, float]:
+def _newton_target(point: _Iterate, box: FloatArray | None) -> tuple[FloatArray, float]:
     """The point a full step aims at, and the Newton decrement √(gᵀ(−H)⁻¹g)."""
     x, gradient, hessian = point.x, point.gradient, point.hessian
     if box is None or not ((x == box[0]) | (x == box[1])).any():
@@ -205,7 +205,7 @@ def _newton_target(point: _Point, box: FloatArray | None) -> tuple[FloatArray, f
 
 
 def _pin_to_bounds(
-    point: _Point, target: FloatArray, free: BoolArray | None, box: FloatArray
+    point: _Iterate, target: FloatArray, free: BoolArray | None, box: FloatArray
 ) -> FloatArray:
     """Stop at its bound each coordinate that would cross one, and solve again for the others.
 
@@ -280,12 +280,12 @@ def _conjugate_gradients(hessian: Any, gradient: FloatArray, free: BoolArray | N
 
 
 def _line_search(
-    evaluate: Callable[[FloatArray], _Point],
-    point: _Point,
+    evaluate: Callable[[FloatArray], _Iterate],
+    point: _Iterate,
     target: FloatArray,
     box: FloatArray | None,
     max_step: float,
-) -> _Point | None:
+) -> _Iterate | None:
     """Backtrack along the projected step until Armijo's condition holds, up to rounding."""
     step = target - point.x
     longest = np.abs(step).max()
@@ -311,7 +311,7 @@ def _line_search(
     return None
 
 
-def _bfgs_update(old: _Point, new: _Point, rescale: bool) -> FloatArray:
+def _bfgs_update(old: _Iterate, new: _Iterate, rescale: bool) -> FloatArray:
     """Powell's damped BFGS update, which keeps the Hessian estimate negative definite."""
     step, change = new.x - old.x, old.gradient - new.gradient
     curvature = -old.hessian

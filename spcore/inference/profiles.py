@@ -1,31 +1,86 @@
-"""The grid and the labels of a profile likelihood."""
+"""Profile likelihoods: the walk along the grid, and the search with one coefficient held."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from spcore._base.arrays import float_array
+from spcore._base.checks import check_option
 from spcore._typing import FloatArray
+from spcore.exceptions import InputError
+from spcore.inference.optimize import OUTSIDE, maximize
+from spcore.inference.progress import progress_bar
+
+Start = TypeVar("Start")
 
 
 def profile_curve(
-    heights: Callable[[FloatArray], ArrayLike],
-    name: str,
-    values: ArrayLike | None,
+    climb: Callable[[float, Start], tuple[float, Start]],
+    start: Start,
     *,
+    name: str,
     centre: float,
-    error: float,
-    reach: float,
+    values: ArrayLike | None,
+    default: FloatArray,
+    progress: bool | None,
 ) -> pd.Series:
-    """`heights` at `values`, or else within four standard errors of `centre`, where it is defined.
+    """The profile at `values`, NaN where it has no maximum; or at those of `default` where it has.
 
-    `reach` stands in for the four standard errors when `error` is unknown.
+    ``climb(value, start)`` gives the maximum with the coefficient at `value`, and the start for the
+    next value. The walk goes outwards on each side from `start`, which belongs to `centre`.
     """
-    if values is None:
-        grid = centre + (4 * error if np.isfinite(error) else reach) * np.linspace(-1, 1, 41)
-    else:
-        grid = float_array(values, "values").ravel()
-    curve = pd.Series(heights(grid), index=pd.Index(grid, name=name), name="loglik")
+    grid = default if values is None else float_array(values, "values").ravel()
+    heights, starts = np.full(grid.size, np.nan), [start, start]
+    for position in progress_bar(np.argsort(np.abs(grid - centre)), progress, label="Profile"):
+        side = int(grid[position] > centre)
+        try:
+            heights[position], starts[side] = climb(grid[position], starts[side])
+        except OUTSIDE:
+            continue
+    curve = pd.Series(heights, index=pd.Index(grid, name=name), name="loglik")
     return curve.dropna() if values is None else curve
+
+
+def profiled_name(name: str | None, names: Sequence[str]) -> tuple[str, int]:
+    """The coefficient asked for, by default the first of `names`, and its place among them."""
+    if not names:
+        raise InputError("The model has no spatial coefficient to profile.")
+    name = names[0] if name is None else name
+    check_option("name", name, names)
+    return name, names.index(name)
+
+
+def grid_around(centre: float, error: float, reach: float, count: int = 41) -> FloatArray:
+    """Values within four standard errors of `centre`, or within `reach` if `error` is unknown."""
+    return centre + (4 * error if np.isfinite(error) else reach) * np.linspace(-1, 1, count)
+
+
+def held_maximum(
+    objective: Callable[[FloatArray], tuple[Any, ...]],
+    start: FloatArray,
+    position: int,
+    value: float,
+    *,
+    box: ArrayLike = (-np.inf, np.inf),
+    **options: Any,
+) -> tuple[float, FloatArray]:
+    """The maximum within `box` with x[position] = `value`, or NaN if none is found; and its place.
+
+    The other coordinates begin at `start`, or else at zero. `options` go to `maximize`.
+    """
+    held = np.arange(start.size) == position
+    lower, upper = (np.where(held, value, end) for end in np.asarray(box))
+
+    def search(others: ArrayLike) -> tuple[float, FloatArray]:
+        found = maximize(
+            objective, np.where(held, value, others), lower=lower, upper=upper, **options
+        )
+        return (found.value, found.x) if found.converged else (np.nan, start)
+
+    try:
+        return search(start)
+    except OUTSIDE:
+        return search(0.0)

@@ -5,23 +5,47 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any, ClassVar
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
-from spcore.inference.covariance import standard_errors
+from spcore.inference.algebra import standard_errors
 from spcore.inference.hypotheses import HypothesisTest, coefficient_table, wald_test
 from spcore.inference.notices import Notice
+from spcore.inference.restrictions import RestrictionsLike, read_restrictions
 from spcore.inference.summary import Summary, format_number, make_summary
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result:
-    """Estimates with their covariance. Each family adds `impacts`, `predict` and `simulate`.
+    """Estimates with their covariance. Every model's ``fit`` returns one, with methods of its own.
 
-    The fields are plain arrays. Labelled views are built on request, so that a simulation pays
+    A result cannot be changed. Labelled views are built on request, so that a simulation pays
     nothing for them, and each is a copy that the caller may change.
+
+    Attributes
+    ----------
+    names, estimates, covariance
+        What `params` and `cov` hold, as a tuple and read-only arrays.
+    nobs, converged, response, method, cov_type
+        What was fitted, and how.
+    loglik
+        Summed, with constants. None where the estimator has no likelihood.
+    notices
+        Whatever the reader should know; `flags` has their keys.
+
+    Examples
+    --------
+    >>> import spcore as sp
+    >>> from spcore.demo import house_sales
+    >>> sales, w = house_sales()
+    >>> result = sp.SARAR("np.log(price) ~ nbath", sales, lag=w).fit("ml")
+    >>> result.names
+    ('Intercept', 'nbath', 'lag', 'sigma2')
+    >>> result.wald_test("lag").p_value < 0.001
+    True
     """
 
     names: tuple[str, ...]
@@ -36,7 +60,17 @@ class Result:
     cov_type: str
 
     # False where `loglik` is a composite likelihood, to which AIC, BIC and LR tests do not apply.
-    _full_likelihood: ClassVar[bool] = True
+    full_likelihood: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        for name in ("estimates", "covariance"):
+            array = np.array(getattr(self, name))
+            array.flags.writeable = False
+            object.__setattr__(self, name, array)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
 
     @property
     def params(self) -> pd.Series:
@@ -75,35 +109,78 @@ class Result:
         return self._penalised_deviance(math.log(self.nobs))
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """One row a parameter: estimate, std_error, statistic, p_value, conf_low, conf_high."""
+        """The estimates with their tests and intervals, by normal theory.
+
+        Parameters
+        ----------
+        level
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            One row a parameter: estimate, std_error, statistic, p_value, conf_low, conf_high.
+        """
         errors = standard_errors(self.covariance.diagonal())
         return coefficient_table(self._index(), self.estimates, errors, level)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Normal confidence intervals, in the columns conf_low and conf_high."""
+        """Confidence intervals, by normal theory.
+
+        Parameters
+        ----------
+        level
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            The columns conf_low and conf_high of `tidy`.
+        """
         return self.tidy(level)[["conf_low", "conf_high"]]
 
     def wald_test(
-        self, restrictions: Any = None, values: ArrayLike | None = None
+        self, restrictions: RestrictionsLike | None = None, values: ArrayLike | None = None
     ) -> HypothesisTest:
-        """Test linear restrictions Rθ = r.
+        """Test restrictions on the parameters, nonlinear ones by the delta method.
 
-        `restrictions` is a name or a list of names (each is zero), equations such as
-        ``"lag = error, x1 + 2 * x2 = 1"``, a mapping from names to values, or the matrix R with r
-        in `values`. By default every parameter but the intercept and the variance is zero.
+        Parameters
+        ----------
+        restrictions
+            A name or a list of names (each is zero); equations such as ``"lag = error, x1 = 1"``
+            or ``"W:x + lag * x = 0"``, which may also use /, **, exp, log and sqrt; a mapping from
+            names to values; or the matrix R of Rθ = r. By default every parameter but the
+            intercept and the variance is zero.
+        values
+            r, which is zero by default.
+
+        Returns
+        -------
+        HypothesisTest
         """
         if restrictions is None:
             restrictions = [name for name in self.names if name not in ("Intercept", "sigma2")]
-        return wald_test(self.names, self.estimates, self.covariance, restrictions, values)
+        found = read_restrictions(restrictions, self.names, self.estimates)
+        return wald_test(found, self.covariance, values)
 
     def lr_test(self, restricted: "Result") -> HypothesisTest:
-        """The likelihood-ratio test of a `restricted` fit, nested in this one, on the same data."""
+        """The likelihood-ratio test against a smaller model.
+
+        Parameters
+        ----------
+        restricted
+            A fit to the same data. That it is nested in this one is for you to ensure.
+
+        Returns
+        -------
+        HypothesisTest
+        """
         if not isinstance(restricted, Result):
             raise TypeError(f"restricted must be a fitted result, not {type(restricted).__name__}.")
         if (
             self.loglik is None
             or restricted.loglik is None
-            or not (self._full_likelihood and restricted._full_likelihood)
+            or not (self.full_likelihood and restricted.full_likelihood)
         ):
             raise InputError("Both fits must maximise a full likelihood. Use wald_test instead.")
         if (self.nobs, self.response) != (restricted.nobs, restricted.response):
@@ -123,7 +200,18 @@ class Result:
         return HypothesisTest.chi_squared(max(statistic, 0), df, "Likelihood-ratio test")
 
     def summary(self, level: float = 0.95) -> Summary:
-        """A report of the fit: a string to print, which a notebook shows as a table."""
+        """A report of the fit.
+
+        Parameters
+        ----------
+        level
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Summary
+            A string to print, which a notebook shows as a table.
+        """
         rows = [
             [
                 name,
@@ -187,7 +275,7 @@ class Result:
             "Covariance": self.cov_type,
         }
         if self.loglik is not None:
-            lines[self._loglik_label()] = f"{self.loglik:.3f}"
+            lines[loglik_label(self)] = f"{self.loglik:.3f}"
         if self.aic is not None:
             lines["AIC, BIC"] = f"{self.aic:.1f}, {self.bic:.1f}"
         if not self.converged:
@@ -197,13 +285,15 @@ class Result:
         replaced = {label: value for label, value in details if label in lines}
         return [*(lines | replaced).items(), *(line for line in details if line[0] not in lines)]
 
-    def _loglik_label(self) -> str:
-        return "Log-likelihood" if self._full_likelihood else "Composite log-likelihood"
-
     def _penalised_deviance(self, penalty: float) -> float | None:
-        if self.loglik is None or not self._full_likelihood:
+        if self.loglik is None or not self.full_likelihood:
             return None
         return penalty * self.n_params - 2 * self.loglik
 
     def _index(self) -> pd.Index:
         return pd.Index(self.names, name="term")
+
+
+def loglik_label(result: Result) -> str:
+    """What tables call the result's `loglik`."""
+    return "Log-likelihood" if result.full_likelihood else "Composite log-likelihood"

@@ -5,13 +5,27 @@ import textwrap
 from collections.abc import Sequence
 from html import escape
 
-Rows = Sequence[Sequence[str]]
+Cells = Sequence[Sequence[str]]
 
 _MIN_WIDTH = 72
 
 
 class Summary(str):
-    """A report that is an ordinary string, and shows as a table in a notebook."""
+    """A report that is an ordinary string, and shows as a table in a notebook.
+
+    Attributes
+    ----------
+    html
+        The same report as HTML.
+
+    Examples
+    --------
+    >>> import spcore as sp
+    >>> from spcore.demo import house_sales
+    >>> sales, w = house_sales()
+    >>> sp.SARAR("np.log(price) ~ nbath", sales, lag=w).fit().summary().splitlines()[0]
+    'SARAR(1, 0)'
+    """
 
     html: str
 
@@ -26,7 +40,7 @@ def make_summary(
     title: str,
     details: Sequence[tuple[str, str]],
     header: Sequence[str],
-    blocks: Sequence[Rows],
+    blocks: Sequence[Cells],
     notes: Sequence[str],
 ) -> Summary:
     """A title, labelled lines, a table whose `blocks` of rows are ruled apart, and notes."""
@@ -51,7 +65,7 @@ def _as_text(
     title: str,
     details: Sequence[tuple[str, str]],
     header: Sequence[str],
-    blocks: Sequence[Rows],
+    blocks: Sequence[Cells],
     notes: Sequence[str],
 ) -> str:
     rows = [header, *(row for block in blocks for row in block)]
@@ -92,7 +106,7 @@ def _as_html(
     title: str,
     details: Sequence[tuple[str, str]],
     header: Sequence[str],
-    blocks: Sequence[Rows],
+    blocks: Sequence[Cells],
     notes: Sequence[str],
 ) -> str:
     def row(cells: Sequence[str], tag: str = "td", align: str = "right") -> str:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from spcore._base.checks import check_count
 from spcore.exceptions import InputError
-from spcore.inference.result import Result
+from spcore.inference.result import Result, loglik_label
 from spcore.inference.summary import Summary, format_number, make_summary
 
 _STAR_LEVELS = (0.1, 0.05, 0.01)
@@ -37,24 +37,63 @@ _LATEX = str.maketrans(
 class Comparison:
     """The table that `compare` makes. Print it, show it in a notebook, or `save` it.
 
-    `frame` holds the cells as text, indexed by (block, label), with a column for each fit.
     Labels are escaped in every format, so they appear as they were written.
+
+    Parameters
+    ----------
+    frame
+        The cells as text, indexed by (block, label), with a column for each fit.
+    notes
+        The sentences under the table.
+
+    Examples
+    --------
+    >>> import spcore as sp
+    >>> from spcore.demo import house_sales
+    >>> sales, w = house_sales()
+    >>> fit = sp.SARAR("np.log(price) ~ nbath", sales, lag=w).fit("ml")
+    >>> sp.compare({"Lag": fit}).frame.loc[("facts", "Observations"), "Lag"]
+    '211'
     """
 
     frame: pd.DataFrame
     notes: tuple[str, ...]
 
     def to_html(self) -> str:
-        """An HTML fragment."""
+        """The table as HTML.
+
+        Returns
+        -------
+        str
+            A fragment, for a page of your own.
+        """
         return self._summary().html
 
     def to_latex(self, **options: Any) -> str:
-        """LaTeX source from maketables; `options` such as ``caption`` go to its ``MTable``."""
+        """The table as LaTeX, from maketables.
+
+        Parameters
+        ----------
+        **options
+            Passed to its ``MTable`` unescaped, such as ``caption``.
+
+        Returns
+        -------
+        str
+        """
         frame = self.frame.map(_escape).rename(index=_escape, columns=_escape)
         return str(_mtable(frame, _escape(" ".join(self.notes)), options).make(type="tex"))
 
     def save(self, path: str | PathLike[str], **options: Any) -> None:
-        """Write a ``.txt``, ``.html``, ``.tex`` or ``.docx`` file; the last two need maketables."""
+        """Write the table to a file.
+
+        Parameters
+        ----------
+        path
+            It ends in ``.txt``, ``.html``, ``.tex`` or ``.docx``. The last two need maketables.
+        **options
+            As in `to_latex`.
+        """
         target = Path(path)
         match target.suffix.lower():
             case ".txt":
@@ -95,8 +134,20 @@ def compare(
 ) -> Comparison:
     """Put fits side by side, with standard errors in parentheses.
 
-    Pass the results one by one, as a list, or as a mapping from column headings to results.
-    `labels` renames parameters and responses for display.
+    Parameters
+    ----------
+    *results
+        Results one by one, as a list, or as a mapping from column headings to results.
+    labels
+        Names to show in place of parameters' and responses' own.
+    digits
+        The number of decimals.
+    stars
+        Whether to mark significance at 10%, 5% and 1%.
+
+    Returns
+    -------
+    Comparison
     """
     fits, labels = named_results(*results), labels or {}
     check_count("digits", digits, 0)
@@ -157,7 +208,7 @@ def _facts(fit: Result, labels: Mapping[str, str]) -> dict[str, str]:
         "Covariance": fit.cov_type,
         "Observations": f"{fit.nobs:,}",
         "Log-likelihood": "",
-        fit._loglik_label(): "" if fit.loglik is None else f"{fit.loglik:.2f}",
+        loglik_label(fit): "" if fit.loglik is None else f"{fit.loglik:.2f}",
         "AIC": "" if fit.aic is None else f"{fit.aic:.1f}",
     }
 

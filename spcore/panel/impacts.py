@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from spcore._typing import BoolArray, FloatArray
-from spcore.inference.multipliers import Multipliers, spatial_multipliers, unit_multipliers
+from spcore.inference.old_multipliers import Multipliers, spatial_multipliers, unit_multipliers
 from spcore.panel.filters import Matrices, SpatialProcess, on_cells
 from spcore.panel.scores import column_blocks, unit_vectors
 

@@ -141,7 +141,7 @@ class Panel:
         design = rows.naming_cells(read, frame)
         y = design.y if design.response else np.zeros(len(frame))
         y, x = rows.to_grid(y, np.nan), rows.to_grid(design.x, 0.0)
-        self._prepare(replace(design, y=y, x=x), rows.without_columns(), spatial, options)
+        self._prepare(replace(design, y=y, x=x), rows, spatial, options)
 
     @classmethod
     def from_arrays(

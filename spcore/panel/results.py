@@ -11,8 +11,8 @@ from spcore._base.checks import check_option
 from spcore._threads import serial_blas
 from spcore._typing import FloatArray, Seed
 from spcore.exceptions import InputError
-from spcore.inference import Result, coefficient_table, profile_curve, weights_label
-from spcore.inference.multipliers import linear_impacts, linear_unit_impacts
+from spcore.inference import Result, coefficient_table, grid_around, profile_curve, weights_label
+from spcore.inference.old_multipliers import linear_impacts, linear_unit_impacts
 from spcore.linalg.sparse.compressed import CompressedRows
 from spcore.panel.covariance import Linearisation, dummy_errors
 from spcore.panel.effects import EFFECT_NAMES
@@ -199,12 +199,18 @@ class PanelResult(Result):
             )
         position = self.model._delta_names.index(name)
         return profile_curve(
-            lambda grid: profile(problem, adjusted, self._delta, position, grid),
-            name,
-            values,
+            lambda value, _: (
+                profile(problem, adjusted, self._delta, position, np.r_[value])[0],
+                0,
+            ),
+            0,
+            name=name,
             centre=self._delta[position],
-            error=self.std_errors[name],
-            reach=0.5 / problem.scales[position],
+            values=values,
+            default=grid_around(
+                self._delta[position], self.std_errors[name], 0.5 / problem.scales[position]
+            ),
+            progress=None,
         )
 
     @property

@@ -15,7 +15,7 @@ from spcore._threads import serial_blas
 from spcore._typing import FloatArray, Seed
 from spcore.exceptions import InputError
 from spcore.inference import EFFECTS, Result, delta_method, impact_table, weights_label
-from spcore.inference.multipliers import UNIT_EFFECTS
+from spcore.inference.old_multipliers import UNIT_EFFECTS
 from spcore.probit.effects import MarginalEffects
 from spcore.probit.estimation import profile_along
 
@@ -46,7 +46,7 @@ class ProbitResult(Result):
     cutoff: float | None
     _refits: FloatArray | None
 
-    _full_likelihood: ClassVar[bool] = False
+    full_likelihood: ClassVar[bool] = False
 
     @property
     def bootstrap_params(self) -> pd.DataFrame | None:

@@ -14,14 +14,14 @@ from scipy.linalg.lapack import dgetrf, dgetri
 from spcore._typing import FloatArray
 from spcore.exceptions import ParameterSpaceError
 from spcore.linalg import SpatialFilter
-from spcore.sarar.problem import Problem
+from spcore.sarar.problem import SARARProblem
 
 Determinant = Callable[[FloatArray], tuple[Any, ...]]
 
 _PATIENCE = 5
 
 
-def exact(problem: Problem, *, hessian: bool = False) -> list[Determinant]:
+def exact(problem: SARARProblem, *, hessian: bool = False) -> list[Determinant]:
     """The determinant of each filter, for one search. `hessian` insists on the exact Hessian."""
     if problem.is_small:
         return [
@@ -40,7 +40,9 @@ def _spectral(eigenvalues: FloatArray, at: FloatArray) -> tuple[float, FloatArra
     return np.log(roots).sum(), -g.sum(keepdims=True), np.array([[-g @ g]])
 
 
-def _dense(problem: Problem, number: int, at: FloatArray) -> tuple[float, FloatArray, FloatArray]:
+def _dense(
+    problem: SARARProblem, number: int, at: FloatArray
+) -> tuple[float, FloatArray, FloatArray]:
     """log|S|, −tr(Gₖ) and −tr(GₖGₗ) from the inverse itself."""
     if not problem.part_contains(number, at):
         raise ParameterSpaceError("The spatial coefficients are outside the parameter space.")

@@ -9,17 +9,17 @@ from scipy import sparse
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
 from spcore.inference import HypothesisTest
-from spcore.sarar.indirect import Binding
+from spcore.sarar.binding import Binding
 from spcore.sarar.moments import form_products
-from spcore.sarar.multipliers import inner, multipliers
-from spcore.sarar.problem import Problem
-from spcore.sarar.records import Expansion
+from spcore.sarar.operators import inner, score_operators
+from spcore.sarar.problem import SARARProblem
+from spcore.sarar.scores import Expansion
 
 _NULL = "no spatial correlation"
 
 
 def moran_type_test(
-    problem: Problem,
+    problem: SARARProblem,
     gamma: FloatArray,
     innovations: FloatArray,
     variances: FloatArray,
@@ -41,7 +41,7 @@ def moran_type_test(
         if expansion.concentrated:
             slopes, halves = _projected_traces(Binding(problem, gamma), a, left @ sigma)
         else:
-            slopes, halves = multipliers(problem, gamma).traces_with([left, left @ sigma])
+            slopes, halves = score_operators(problem, gamma).traces_with([left, left @ sigma])
         if expansion.forms is None:
             joint = 2 * halves
         else:
@@ -62,7 +62,7 @@ def _projected_traces(
     """t₁ and t₂ of (14), and tr(ΣAΣEₐ), with the rank-k terms that H adds. `weighted` is ΣAΣ."""
     p, basis, variances = binding.problem.p, binding.fit.basis, binding.variances
     left = sparse.diags_array(variances, format="csr") @ a
-    slopes, halves = binding.forms.traces_with([left, weighted])
+    slopes, halves = binding.operators.traces_with([left, weighted])
     ahead, behind = (left @ basis)[None], (left.T @ basis)[None]
     slopes = slopes - inner(binding.back_basis, ahead)[:, 0]
     slopes[p:] -= inner(binding.tilts, ahead + behind)[:, 0]
@@ -81,7 +81,7 @@ class MoransI(HypothesisTest):
         return f"Moran's I = {self.i:.4f}: z = {self.statistic:.4f}, p = {self.p_value:.4g}"
 
 
-def morans_i(problem: Problem, matrix: sparse.csr_array) -> MoransI:
+def morans_i(problem: SARARProblem, matrix: sparse.csr_array) -> MoransI:
     """(n/ΣW) eᵀWe/eᵀe for least-squares residuals e, with Cliff and Ord's moments."""
     fit, free = problem.regress(np.empty(0)), problem.n - problem.k
     e, a = fit.innovations, (matrix + matrix.T) / 2
@@ -101,7 +101,7 @@ def morans_i(problem: Problem, matrix: sparse.csr_array) -> MoransI:
     )
 
 
-def lm_tests(problem: Problem, matrix: sparse.csr_array) -> pd.DataFrame:
+def lm_tests(problem: SARARProblem, matrix: sparse.csr_array) -> pd.DataFrame:
     """The score tests of Anselin, Bera, Florax and Yoon (1996) after least squares."""
     fit = problem.regress(np.empty(0))
     e = fit.innovations

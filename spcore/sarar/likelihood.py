@@ -15,7 +15,7 @@ from scipy.linalg.lapack import dgeqrf, dtrtrs
 
 from spcore._typing import FloatArray
 from spcore.sarar.determinants import Determinant, exact
-from spcore.sarar.problem import Problem
+from spcore.sarar.problem import SARARProblem
 
 Quadratic = tuple[float, FloatArray, FloatArray]
 
@@ -34,7 +34,7 @@ def _triangle(a: FloatArray) -> FloatArray:
 class SumOfSquares:
     """vᵀv as a function of the parameters, from the QR decomposition of [Z, M₁Z, …, M_q Z]."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: SARARProblem) -> None:
         self.n, self.k, self.p = problem.n, problem.k, problem.p
         z = problem.columns
         whole = _triangle(np.hstack([z, *(m @ z for m in problem.error)]) if problem.q else z)
@@ -85,7 +85,7 @@ class Value(NamedTuple):
 
 
 def concentrated_loglik(
-    problem: Problem, squares: SumOfSquares, determinants: Sequence[Determinant] | None = None
+    problem: SARARProblem, squares: SumOfSquares, determinants: Sequence[Determinant] | None = None
 ) -> Callable[[FloatArray], Value]:
     """ℓ as an objective for `maximize`: exact, or with these stand-ins for the determinants."""
     n = problem.n

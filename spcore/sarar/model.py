@@ -1,39 +1,46 @@
 """The SARAR model: its data, their checks, and the choice of estimator."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from copy import copy
+from functools import partial
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from spcore._base.aliases import Table
 from spcore._base.arrays import float_array
 from spcore._base.checks import check_count, check_option
 from spcore._base.labels import counted
 from spcore._base.tables import as_frame
 from spcore._data import (
-    Design,
-    SpatialTerms,
+    CrossSection,
+    Parameters,
+    StartsLike,
     UnitRows,
+    ValuesLike,
     build_design,
     capture_context,
     check_rank,
-    check_regressor_names,
     parameter_vector,
     read_arrays,
     read_spatial,
 )
-from spcore._typing import FloatArray, Seed
+from spcore._data.design import require_response
+from spcore._typing import Seed
 from spcore.exceptions import InputError
-from spcore.inference import warn
+from spcore.inference import resolve_cov_type, warn
+from spcore.inference.notices import collect_notices
 from spcore.inference.optimize import check_stopping_rule
-from spcore.sarar import selection
 from spcore.sarar.estimation import METHODS, estimate
-from spcore.sarar.problem import Problem
-from spcore.sarar.records import Options
-from spcore.sarar.results import SARARResult
-from spcore.sarar.simulation import draw_response, innovation_scales
+from spcore.sarar.problem import SARARProblem
+from spcore.sarar.records import SearchOptions
+from spcore.sarar.results import SARARResult, sarar_result
+from spcore.sarar.selection import criteria, order_table
+from spcore.sarar.simulation import normal_response
+from spcore.weights import WeightsLike
 
 
 class SARAR:
@@ -57,30 +64,32 @@ class SARAR:
 
     Examples
     --------
-    >>> from spcore import Weights
-    >>> w = Weights.lattice(20, 20).standardize("row")
-    >>> data = pd.DataFrame({"x": np.random.default_rng(0).normal(size=400)})
-    >>> truth = {"Intercept": 1, "x": 2, "lag": 0.5, "sigma2": 1}
-    >>> data["y"] = SARAR("~ x", data, lag=w).simulate(truth, rng=1)
-    >>> SARAR("y ~ x", data, lag=w).fit(method="ml").params.round(1).tolist()
-    [0.9, 2.0, 0.5, 0.8]
+    >>> import numpy as np, pandas as pd, spcore as sp
+    >>> w = sp.Weights.lattice(40, 40).standardize("row")
+    >>> data = pd.DataFrame({"x": np.random.default_rng(0).normal(size=1600)})
+    >>> truth = {"Intercept": 1, "x": 2, "lag": 0.5, "sigma2": 0.1}
+    >>> data["y"] = sp.SARAR("~ x", data, lag=w).simulate(truth, rng=1)
+    >>> sp.SARAR("y ~ x", data, lag=w).fit(method="ml").params.round(1).to_dict()
+    {'Intercept': 1.0, 'x': 2.0, 'lag': 0.5, 'sigma2': 0.1}
     """
 
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Table,
         *,
-        lag: Any = None,
-        error: Any = None,
+        lag: WeightsLike | Sequence[WeightsLike] | None = None,
+        error: WeightsLike | Sequence[WeightsLike] | None = None,
         durbin: bool | Sequence[str] | None = None,
-        durbin_weights: Any = None,
+        durbin_weights: WeightsLike | Sequence[WeightsLike] | None = None,
         unit: Hashable | None = None,
     ) -> None:
         frame = as_frame(data)
         design = build_design(formula, frame, context=capture_context(1), require_response=False)
         spatial = read_spatial(lag, error, durbin, durbin_weights)
-        self._set_up(design, UnitRows.of_table(frame, unit, spatial.weights), spatial)
+        rows = UnitRows.of_table(frame, unit, spatial.weights)
+        self._use(CrossSection.of(design, rows, spatial))
+        self._check_identified()
 
     @classmethod
     def from_arrays(
@@ -88,39 +97,42 @@ class SARAR:
         y: ArrayLike,
         x: ArrayLike | None,
         *,
-        lag: Any = None,
-        error: Any = None,
+        lag: WeightsLike | Sequence[WeightsLike] | None = None,
+        error: WeightsLike | Sequence[WeightsLike] | None = None,
         durbin: bool | Sequence[str] | None = None,
-        durbin_weights: Any = None,
+        durbin_weights: WeightsLike | Sequence[WeightsLike] | None = None,
         names: Sequence[str] | None = None,
     ) -> Self:
-        """A model of y (n,) on x (n, k) as given.
+        """A model of y on x as given, with no intercept added.
 
-        No intercept is added, and `x` may be None. Arrays are in the weights' order; a Series or
-        DataFrame meets the weights by its index.
+        Parameters
+        ----------
+        y, x
+            Of shapes (n,) and (n, k); `x` may be None. Arrays are in the weights' order, and a
+            Series or DataFrame meets the weights by its index.
+        lag, error, durbin, durbin_weights
+            As for the class.
+        names
+            The names of the columns of `x`.
+
+        Returns
+        -------
+        SARAR
         """
         model = cls.__new__(cls)
         spatial = read_spatial(lag, error, durbin, durbin_weights)
-        model._set_up(*read_arrays(y, x, names, spatial.weights), spatial)
+        model._use(CrossSection.of(*read_arrays(y, x, names, spatial.weights), spatial))
+        model._check_identified()
         return model
 
-    def _set_up(self, design: Design, rows: UnitRows, spatial: SpatialTerms) -> None:
-        self._rows, self._matrices = rows, spatial.matrices(rows.matrix)
-        self._design = spatial.add_durbin(design, self._matrices.durbin)
-        self._use(spatial)
-        check_regressor_names(self._design.names, [*spatial.names, "sigma2"])
-        if design.y.size:
-            self._check_identified()
-
-    def _use(self, spatial: SpatialTerms) -> None:
-        design, (lag, error, _) = self._design, self._matrices
-        y = design.y if design.y.size else np.zeros(len(design.x))
-        self._spatial = spatial
-        lag, error = lag[: len(spatial.lag)], error[: len(spatial.error)]
-        self._problem = Problem(y, design.x, lag, error, design.has_reference)
+    def _use(self, inputs: CrossSection) -> None:
+        self._inputs, self._design, self._problem = inputs, inputs.design, SARARProblem.of(inputs)
+        self._parameters = Parameters.of(inputs.design, inputs.spatial, variance=("sigma2",))
 
     def _check_identified(self) -> None:
         problem, names, response = self._problem, self.names, self._design.response
+        if not response:
+            return
         if problem.n <= len(names):
             raise InputError(
                 f"The model has {counted(len(names), 'coefficient')} but only "
@@ -147,7 +159,7 @@ class SARAR:
     @property
     def names(self) -> tuple[str, ...]:
         """The names of the coefficients. Maximum likelihood adds ``sigma2``."""
-        return self._design.names + self._spatial.names
+        return self._parameters.names[:-1]
 
     @property
     def order(self) -> tuple[int, int]:
@@ -157,7 +169,7 @@ class SARAR:
     @property
     def units(self) -> pd.Index:
         """The ids of the rows, in the order in which they were given."""
-        return self._rows.labels.copy()
+        return self._inputs.rows.labels.copy()
 
     def __repr__(self) -> str:
         p, q = self.order
@@ -169,7 +181,7 @@ class SARAR:
         method: str = "ii",
         *,
         cov_type: str | None = None,
-        starts: int | ArrayLike | None = None,
+        starts: StartsLike | None = None,
         tol: float | None = None,
         max_iter: int = 100,
     ) -> SARARResult:
@@ -185,77 +197,66 @@ class SARAR:
             that allows for skewness and kurtosis. The other methods have "robust". With any method,
             "none" saves the cost of standard errors.
         starts
-            More starting points than the automatic ones: a number of them, or rows of spatial
-            coefficients. Every solution found is kept in `SARARResult.solutions`.
+            More starting points than the automatic ones: an integer for that many, or values of
+            the spatial coefficients. Every solution found is kept in `SARARResult.solutions`.
         tol, max_iter
             When each search stops. `tol` is about the error left in a spatial coefficient.
+
+        Returns
+        -------
+        SARARResult
         """
         options = self._options(method, cov_type, starts, tol, max_iter)
-        found = estimate(self._problem, method, options)
-        size = len(options.names)
-        warn(found.notices)
-        return SARARResult(
-            names=options.names,
-            estimates=found.values,
-            covariance=(
-                np.full((size, size), np.nan) if found.covariance is None else found.covariance
-            ),
-            nobs=self._problem.n,
-            converged=found.converged,
-            loglik=found.loglik,
-            notices=found.notices,
-            response=self._design.response,
-            method=method,
-            cov_type=options.cov_type,
-            model=self,
-            _found=found,
-        )
+        fit = estimate(self._problem, method, options)
+        warn(fit.notices)
+        return sarar_result(self, self._inputs, self._problem, method, options, fit)
 
     def _options(
-        self, method: str, cov_type: str | None, starts: Any, tol: float | None, max_iter: int
-    ) -> Options:
-        if not self._design.y.size:
-            raise InputError("The formula has no response, so this model can only simulate.")
+        self,
+        method: str,
+        cov_type: str | None,
+        starts: StartsLike | None,
+        tol: float | None,
+        max_iter: int,
+    ) -> SearchOptions:
+        require_response(self._design.response)
         check_option("method", method, METHODS)
         rules = METHODS[method]
-        cov_type = rules.cov_types[0] if cov_type is None else cov_type
-        check_option(f"cov_type for method={method!r}", cov_type, (*rules.cov_types, "none"))
+        cov_type = resolve_cov_type(
+            cov_type, rules.cov_types, argument=f"cov_type for method={method!r}"
+        )
         if not self.names and method != "ml":
             raise InputError("The model has no regressors and no weights: nothing to estimate.")
         if starts is not None and method == "gs2sls":
             raise InputError('method="gs2sls" has no starting values to choose.')
         tol = rules.tol if tol is None else tol
         check_stopping_rule(tol, max_iter)
-        return Options(
-            names=self.names + (("sigma2",) if method == "ml" else ()),
-            cov_type=cov_type,
-            starts=None if starts is None else self._checked_starts(starts),
-            tol=tol,
-            max_iter=max_iter,
-        )
-
-    def _checked_starts(self, starts: Any) -> int | FloatArray:
-        if np.isscalar(starts):
-            check_count("starts", starts, 1)
-            return int(starts)  # type: ignore[arg-type]
-        names = self.names[self._problem.k :]
-        if isinstance(starts, pd.DataFrame):
-            starts = [row for _, row in starts.iterrows()]
-        elif isinstance(starts, Mapping | pd.Series) or (len(starts) and np.isscalar(starts[0])):
-            starts = [starts]
-        points = [parameter_vector(point, names) for point in starts]
+        points = self._parameters.read_starts(starts, self._problem.scales)
         for point in points:
             self._problem.require_inside(point)
-        return np.reshape(points, (len(points), len(names)))
+        names = self._parameters.names if method == "ml" else self.names
+        return SearchOptions(
+            names=names, cov_type=cov_type, starts=points, tol=tol, max_iter=max_iter
+        )
 
     def with_order(self, p: int, q: int) -> Self:
-        """The same regressors with only the first p lag and the first q error matrices."""
+        """The same regressors with fewer weights.
+
+        Parameters
+        ----------
+        p, q
+            How many of the lag and of the error matrices to keep, from the first.
+
+        Returns
+        -------
+        SARAR
+        """
         for name, value, most in zip("pq", (p, q), self.order, strict=True):
             check_count(name, value, 0)
             if value > most:
                 raise InputError(f"{name} is {value}, but the model is a SARAR{self.order}.")
         model = copy(self)
-        model._use(self._spatial.head(p, q))
+        model._use(self._inputs.head(p, q))
         return model
 
     def select_order(
@@ -266,37 +267,72 @@ class SARAR:
         n_jobs: int = 1,
         progress: bool | None = None,
     ) -> pd.DataFrame:
-        """Fit ``with_order(p, q)`` for all `orders`, by default every one up to this model's.
+        """Fit ``with_order(p, q)`` for several orders, and compare their criteria.
 
-        The table has a row for each (p, q), and the columns ric, rmspe, converged and flags, with
-        loglik, aic and bic for "ml". Smaller criteria are better, and a fit that did not converge
-        has none. One residual near zero can swing RIC, so read it together with RMSPE.
+        Smaller criteria are better, and a fit that did not converge has none. One residual near
+        zero can swing RIC, so read it together with RMSPE.
+
+        Parameters
+        ----------
+        method
+            As in `fit`.
+        orders
+            The pairs (p, q); by default every one up to this model's.
+        n_jobs, progress
+            The number of joblib workers, and whether to show a bar.
+
+        Returns
+        -------
+        DataFrame
+            A row for each (p, q): ric, rmspe, converged and flags, after loglik, aic and bic for
+            "ml".
         """
-        return selection.select_order(self, method, orders, n_jobs, progress)
+        if orders is None:
+            orders = product(range(self.order[0] + 1), range(self.order[1] + 1))
+            orders = [order for order in orders if self._problem.k or any(order) or method == "ml"]
+        grid = list(orders)
+        if not grid or any(np.shape(order) != (2,) for order in grid):
+            raise InputError("orders must list pairs (p, q), such as [(1, 0), (1, 1), (2, 1)].")
+        for order in grid:
+            self.with_order(*order)._options(method, "none", None, None, 1)
+        return order_table(partial(self._criteria, method), grid, n_jobs, progress)
+
+    def _criteria(self, method: str, order: tuple[int, int]) -> dict[str, Any]:
+        model = self.with_order(*order)
+        with collect_notices():
+            result = model.fit(method, cov_type="none")
+        gamma = result.estimates[model._problem.k : len(model.names)]
+        return criteria(result, result.converged and model._problem.contains(gamma))
 
     def simulate(
-        self, params: Any, *, variances: ArrayLike | None = None, rng: Seed = None
+        self, params: ValuesLike, *, variances: ArrayLike | None = None, rng: Seed = None
     ) -> pd.Series:
         """Draw a response with normal innovations.
 
-        `params` holds the coefficients and ``sigma2``. For heteroskedastic innovations, leave
-        ``sigma2`` out and give `variances`, one for each row.
+        Parameters
+        ----------
+        params
+            The coefficients and ``sigma2``, by name or by position.
+        variances
+            A variance for each row, in place of ``sigma2``.
+        rng
+            A seed or a generator.
+
+        Returns
+        -------
+        Series
+            Indexed like the data.
         """
+        rows = self._inputs.rows
         if variances is None:
-            values = parameter_vector(params, (*self.names, "sigma2"))
+            values = parameter_vector(params, self._parameters.names)
             values, spread = values[:-1], values[-1]
         else:
-            values, spread = parameter_vector(params, self.names), self._by_row(variances)
-        scales = innovation_scales(spread, self._problem.n)
-        innovations = scales * np.random.default_rng(rng).standard_normal(self._problem.n)
-        return self._labelled(draw_response(self._problem, values, innovations))
-
-    def _by_row(self, variances: Any) -> FloatArray:
-        values = float_array(variances, "variances")
-        if values.shape != (self._problem.n,):
-            return values
-        return values[self._rows.gather(variances, "variances")]
-
-    def _labelled(self, values: FloatArray, name: str | None = None) -> pd.Series:
-        """One value a row, indexed like the data so that it can be assigned to a column."""
-        return self._rows.series(values, name or self._design.response or "y")
+            values, spread = (
+                parameter_vector(params, self.names),
+                float_array(variances, "variances"),
+            )
+            if spread.shape == (len(rows),):
+                spread = spread[rows.gather(variances, "variances")]
+        y = normal_response(self._problem, values, spread, rng)
+        return rows.series(y, self._design.response or "y")

@@ -14,16 +14,17 @@ from scipy import linalg, sparse
 from spcore._data.design import is_explained
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
-from spcore.inference import HypothesisTest, Optimum, invert_information, maximize
+from spcore.inference import HypothesisTest, Optimum, maximize
 from spcore.sarar import starts
 from spcore.sarar.likelihood import SumOfSquares
-from spcore.sarar.multipliers import multipliers
-from spcore.sarar.problem import Matrices, Problem, filtered
-from spcore.sarar.records import Estimate, Expansion, Options
+from spcore.sarar.operators import score_operators
+from spcore.sarar.problem import Matrices, SARARProblem, filtered
+from spcore.sarar.records import SARAREstimate, SearchOptions
+from spcore.sarar.scores import MomentEquations, whitener
 
 
 @dataclass(frozen=True, eq=False)
-class Moments:
+class PolynomialMoments:
     """Moments of v = R(ρ)(u − Zδ) as functions of (δ, ρ), reduced to small matrices.
 
     v = Cc, where C = [Z, u, M₁Z, M₁u, …] and c = (1, −ρ) ⊗ (−δ, 1). Moment r is then
@@ -37,7 +38,7 @@ class Moments:
     @classmethod
     def build(
         cls, columns: FloatArray, instruments: FloatArray, images: Sequence[FloatArray], q: int
-    ) -> "Moments":
+    ) -> "PolynomialMoments":
         """From C, the vectors a as columns, and the products QC."""
         count, size = instruments.shape[1], columns.shape[1]
         linear = np.zeros((count + len(images), size))
@@ -65,24 +66,16 @@ class Moments:
         return (self.linear + half) @ c, pulls @ slopes.T, second
 
 
-def _stack(problem: Problem, columns: FloatArray) -> FloatArray:
+def _stack(problem: SARARProblem, columns: FloatArray) -> FloatArray:
     return np.hstack([columns, *(m @ columns for m in problem.error)])
 
 
-def _whitener(covariance: FloatArray) -> FloatArray:
-    """L with LᵀL a generalised inverse of `covariance`: redundant moments get no weight."""
-    scale = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1.0))
-    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
-    keep = values > 1e-11 * values.max()
-    return (vectors[:, keep] / np.sqrt(values[keep])).T / scale
-
-
 def _minimize(
-    problem: Problem,
-    moments: Moments,
-    whitener: FloatArray,
+    problem: SARARProblem,
+    moments: PolynomialMoments,
+    root: FloatArray,
     start: FloatArray,
-    options: Options,
+    options: SearchOptions,
     origin: FloatArray | float = 0.0,
 ) -> Optimum:
     """Minimise ‖Lg‖² over (β, γ), or over ρ alone, for moments whose zero is at `origin`.
@@ -93,8 +86,8 @@ def _minimize(
 
     def objective(theta: FloatArray) -> tuple[float, FloatArray, FloatArray]:
         values, first, second = moments.expand(theta - origin)
-        g, slopes = whitener @ values, whitener @ first
-        hessian = slopes.T @ slopes + np.tensordot(g @ whitener, second, 1)
+        g, slopes = root @ values, root @ first
+        hessian = slopes.T @ slopes + np.tensordot(g @ root, second, 1)
         return -float(g @ g) / 2, -g @ slopes, -hessian
 
     search = partial(maximize, objective, start, tol=options.tol, max_iter=options.max_iter)
@@ -106,7 +99,7 @@ def _minimize(
     return boxed if not boxed.at_bound.any() and _is_inside(problem, boxed) else free
 
 
-def _is_inside(problem: Problem, optimum: Optimum) -> bool:
+def _is_inside(problem: SARARProblem, optimum: Optimum) -> bool:
     """Whether a search converged to a point whose spatial coefficients are admissible."""
     count = problem.p + problem.q
     padded = np.append(np.zeros(count), optimum.x)
@@ -134,7 +127,7 @@ def _orthonormal(columns: FloatArray) -> FloatArray:
     return basis[:, np.abs(triangle.diagonal()) > 1e-9]
 
 
-def instruments(problem: Problem) -> FloatArray:
+def instruments(problem: SARARProblem) -> FloatArray:
     """A basis of [X, WᵢX*, Wᵢ²X*], where X* leaves out the constant (footnote 11).
 
     With categories and unequal row sums X* keeps it, or the basis would depend on the reference.
@@ -148,7 +141,7 @@ def instruments(problem: Problem) -> FloatArray:
     return _orthonormal(np.hstack([problem.x, *lags, *squares]))
 
 
-def fit_gs2sls(problem: Problem, options: Options) -> Estimate:
+def fit_gs2sls(problem: SARARProblem, options: SearchOptions) -> SARAREstimate:
     """Kelejian and Prucha's (2010) estimator.
 
     Two-stage least squares gives residuals, and their moments a first ρ. The filtered model is
@@ -178,29 +171,21 @@ def fit_gs2sls(problem: Problem, options: Options) -> Estimate:
         rho = searches[-1].x
         delta, u = _two_stage(problem, basis, rho)
         moments = _error_moments(problem, forms, u)
-        whitener = _whitener(_gs2sls_variance(problem, basis, forms, rho, u)[size:, size:])
-        searches.append(_minimize(problem, moments, whitener, rho, options))
+        root = whitener(_gs2sls_variance(problem, basis, forms, rho, u)[size:, size:])
+        searches.append(_minimize(problem, moments, root, rho, options))
         rho = searches[-1].x
 
     variance = _gs2sls_variance(problem, basis, forms, rho, u)
-    loadings = np.eye(size + q, len(variance))
-    notices = searches[-1].notices if q else ()
-    if q:
-        whitener = _whitener(variance[size:, size:])
-        slopes = whitener @ moments.expand(rho)[1]
-        inverse, trouble = invert_information(slopes.T @ slopes, options.names[size:])
-        loadings[size:, size:] = -inverse @ slopes.T @ whitener
-        notices += trouble
-    return Estimate(
+    slopes = moments.expand(rho)[1] if q else np.empty((0, 0))
+    return SARAREstimate(
         values=np.concatenate([delta, rho]),
         converged=not q or searches[-1].converged,
-        notices=notices,
-        covariance=loadings @ variance @ loadings.T,
-        expansion=Expansion(loadings[problem.k :, size:], forms),
+        notices=searches[-1].notices if q else (),
+        equations=MomentEquations.two_step(options.names, slopes, variance, problem.k, forms),
     )
 
 
-def _influence(problem: Problem, basis: FloatArray, regressors: FloatArray) -> FloatArray:
+def _influence(problem: SARARProblem, basis: FloatArray, regressors: FloatArray) -> FloatArray:
     """The n × (k + p) matrix A for which two-stage least squares is δ̂ − δ = Aᵀv."""
     # Without a lag nothing is endogenous, and the filtered regressors instrument themselves.
     fitted = basis @ (basis.T @ regressors) if problem.p else regressors
@@ -209,7 +194,7 @@ def _influence(problem: Problem, basis: FloatArray, regressors: FloatArray) -> F
 
 
 def _two_stage(
-    problem: Problem, basis: FloatArray, rho: FloatArray
+    problem: SARARProblem, basis: FloatArray, rho: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """δ from the model filtered by R(ρ), and the unfiltered residuals u."""
     columns = filtered(problem.error, rho, problem.columns)
@@ -217,13 +202,13 @@ def _two_stage(
     return delta, problem.columns @ np.append(-delta, 1.0)
 
 
-def _error_moments(problem: Problem, forms: Matrices, u: FloatArray) -> Moments:
+def _error_moments(problem: SARARProblem, forms: Matrices, u: FloatArray) -> PolynomialMoments:
     columns = _stack(problem, u[:, None])
-    return Moments.build(columns, columns[:, :0], [a @ columns for a in forms], problem.q)
+    return PolynomialMoments.build(columns, columns[:, :0], [a @ columns for a in forms], problem.q)
 
 
 def _gs2sls_variance(
-    problem: Problem, basis: FloatArray, forms: Matrices, rho: FloatArray, u: FloatArray
+    problem: SARARProblem, basis: FloatArray, forms: Matrices, rho: FloatArray, u: FloatArray
 ) -> FloatArray:
     """The joint covariance of δ̂ and the quadratic moments, which δ̂ moves through the residuals."""
     regressors = filtered(problem.error, rho, problem.columns[:, :-1])
@@ -239,7 +224,7 @@ def _gs2sls_variance(
     return variance
 
 
-def initial_gmm(problem: Problem, options: Options) -> FloatArray:
+def initial_gmm(problem: SARARProblem, options: SearchOptions) -> FloatArray:
     """A consistent (β, γ) from moments that need no estimate.
 
     They are footnote 11's instruments, and quadratic forms in each matrix and its square. Should
@@ -252,20 +237,20 @@ def initial_gmm(problem: Problem, options: Options) -> FloatArray:
     center = np.concatenate([squares.beta(candidates[0]), candidates[0]])
     columns, v, origin = _centered_columns(problem, center)
     basis = instruments(problem)
-    moments = Moments.build(columns, basis, [a @ columns for a in forms], problem.q)
+    moments = PolynomialMoments.build(columns, basis, [a @ columns for a in forms], problem.q)
     variance = linalg.block_diag(
         basis.T @ (v[:, None] ** 2 * basis), form_products(forms, forms, v**2)
     )
-    whitener = _whitener(variance)
+    root = whitener(variance)
     searches = [
-        _minimize(problem, moments, whitener, np.append(squares.beta(g), g), options, origin)
-        for g in (candidates[0], *starts.requested(problem, options.starts))
+        _minimize(problem, moments, root, np.append(squares.beta(g), g), options, origin)
+        for g in (candidates[0], *options.starts)
     ]
     minima = [optimum for optimum in searches if _is_inside(problem, optimum)]
     return max(minima, key=lambda optimum: optimum.value).x if minima else center
 
 
-def _centered_columns(problem: Problem, center: FloatArray) -> tuple[FloatArray, ...]:
+def _centered_columns(problem: SARARProblem, center: FloatArray) -> tuple[FloatArray, ...]:
     """C with the residuals at `center` in place of y, which keeps CᵀQC accurate.
 
     Also v at `center`, and the (β, γ) that is then the moments' origin.
@@ -280,36 +265,33 @@ def _centered_columns(problem: Problem, center: FloatArray) -> tuple[FloatArray,
     )
 
 
-def fit_gmm(problem: Problem, options: Options) -> Estimate:
+def fit_gmm(problem: SARARProblem, options: SearchOptions) -> SARAREstimate:
     """Optimally weighted GMM on the moments (19), built at a consistent first estimate."""
     k, p = problem.k, problem.p
     initial = initial_gmm(problem, options)
     columns, v, origin = _centered_columns(problem, initial)
-    forms = multipliers(problem, initial[k:])
+    forms = score_operators(problem, initial[k:])
     x = filtered(problem.error, initial[k + p :], problem.x)
     shifts = forms.apply((x @ initial[:k])[:, None])[:p, :, 0].T
     basis = _orthonormal(np.hstack([x, shifts]))
     images = forms.apply(columns) - forms.diagonals[:, :, None] * columns
-    moments = Moments.build(columns, basis, list(images), problem.q)
+    moments = PolynomialMoments.build(columns, basis, list(images), problem.q)
     diagonal = forms.diagonals * v**2
     variance = linalg.block_diag(
         basis.T @ (v[:, None] ** 2 * basis), forms.second_order(v**2)[1] - 2 * diagonal @ diagonal.T
     )
-    whitener = _whitener(variance)
-    optimum = _minimize(problem, moments, whitener, initial, options, origin)
+    root = whitener(variance)
+    optimum = _minimize(problem, moments, root, initial, options, origin)
     values = optimum.x
 
-    slopes = whitener @ moments.expand(values - origin)[1]
-    covariance, notices = invert_information(slopes.T @ slopes, options.names)
-    loadings = -covariance[k:] @ slopes.T @ whitener[:, basis.shape[1] :]
-    test, spare = None, len(whitener) - values.size
+    slopes = moments.expand(values - origin)[1]
+    test, spare = None, len(root) - values.size
     if spare > 0:
         test = HypothesisTest.chi_squared(-2 * optimum.value, spare, "J test", "valid moments")
-    return Estimate(
+    return SARAREstimate(
         values=values,
         converged=optimum.converged,
-        notices=optimum.notices + notices,
-        covariance=covariance,
-        expansion=Expansion(loadings),
+        notices=optimum.notices,
+        equations=MomentEquations.weighted(options.names, slopes, variance, k, basis.shape[1]),
         overidentification=test,
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,32 +12,27 @@ from spcore._base.checks import warn_about_data
 from spcore._base.identity import Identity, Kind, find_rows, index_of, require_every_unit
 from spcore._base.labels import find_ids, match_ids
 from spcore._base.tables import as_frame
-from spcore._data import NamedWeights, UnitRows, read_weights, row_labels
+from spcore._data import CrossSection, NamedWeights, UnitRows, read_weights, row_labels
 from spcore._data.rows import refuse_repeats, reproducing
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
 from spcore.linalg import analyze
-from spcore.sarar.problem import Problem, filter_matrix, filtered, same_matrix
+from spcore.sarar.problem import SARARProblem, filter_matrix, same_matrix
 from spcore.sarar.simulation import reduced_form
 from spcore.weights import Weights, identity_of
-
-if TYPE_CHECKING:
-    from spcore.sarar.model import SARAR
 
 RESIDUALS = ("innovation", "structural", "reduced")
 PREDICTIONS = ("reduced", "trend", "structural", "leave_one_out", "conditional")
 
 
-def residuals(problem: Problem, values: FloatArray, kind: str) -> FloatArray:
+def residuals(problem: SARARProblem, values: FloatArray, kind: str) -> FloatArray:
     """v = Ru, u = Sy − Xβ or y − S⁻¹Xβ, at the coefficients (β, γ)."""
     if kind == "reduced":
         return problem.y - reduced_form(problem, values)
-    size = problem.k + problem.p
-    errors = problem.columns @ np.append(-values[:size], 1.0)
-    return errors if kind == "structural" else filtered(problem.error, values[size:], errors)
+    return problem.errors(values) if kind == "structural" else problem.innovations(values)
 
 
-def _whole_filter(problem: Problem, values: FloatArray) -> sparse.csr_array:
+def _whole_filter(problem: SARARProblem, values: FloatArray) -> sparse.csr_array:
     """RS, whose Gram matrix is the precision of y up to σ²."""
     lag, error = np.split(values[problem.k :], [problem.p])
     return filter_matrix(problem.error, error, problem.n) @ filter_matrix(
@@ -45,7 +40,7 @@ def _whole_filter(problem: Problem, values: FloatArray) -> sparse.csr_array:
     )
 
 
-def predict(problem: Problem, values: FloatArray, kind: str) -> FloatArray:
+def predict(problem: SARARProblem, values: FloatArray, kind: str) -> FloatArray:
     """Predictions for the units of `problem`, whose y is NaN where it is not observed."""
     if kind == "trend":
         return problem.x @ values[: problem.k]
@@ -67,27 +62,28 @@ def predict(problem: Problem, values: FloatArray, kind: str) -> FloatArray:
 
 
 def predict_new(
-    model: "SARAR", values: FloatArray, data: Any, kind: str, given: Mapping[str, Any]
+    inputs: CrossSection, values: FloatArray, data: Any, kind: str, given: Mapping[str, Any]
 ) -> pd.Series:
     """Predictions for the rows of `data`, on the weights in `given` or else the model's own."""
     if kind in ("structural", "leave_one_out"):
         raise InputError(f'kind="{kind}" is only for the fitted data. Try "conditional".')
-    design, fitted = model._design, model._rows
+    design, fitted = inputs.design, inputs.rows
     if design.spec is None:
-        frame, x = None, replace(design, names=_own_names(model), durbin=()).new_x(data)
+        own = design.names[: len(design.names) - len(design.durbin)]
+        frame, x = None, replace(design, names=own, durbin=()).new_x(data)
     else:
         frame = as_frame(data)
         x = design.spec.transform(frame)
     index = index_of(data) if frame is None else frame.index
     old_x = design.x[:, : x.shape[1]]
-    groups = _weights_for(model, given, kind)
+    groups = _weights_for(inputs, given, kind)
     weights = [item.weights for group in groups for item in group]
     if not weights:
         units = _Units(len(x), np.arange(len(x)), np.arange(0))
         lag = error = durbin = ()
     elif all(source is None for source in given.values()):
         units = _own_units(fitted, data if frame is None else frame, x, old_x)
-        lag, error, durbin = (m[: len(g)] for m, g in zip(model._matrices, groups, strict=True))
+        lag, error, durbin = (m[: len(g)] for m, g in zip(inputs.matrices, groups, strict=True))
     else:
         rows, units = _new_units(fitted, old_x, frame, index, x, weights, kind == "conditional")
         lag, error, durbin = (tuple(map(rows.matrix, group)) for group in groups)
@@ -100,29 +96,23 @@ def predict_new(
         if len(kept) < len(fitted):
             raise InputError('kind="conditional" needs every fitted unit to be in the new weights.')
         y[units.fitted] = design.y
-    problem = Problem(y, design.with_lags(all_x, durbin), lag, error)
+    problem = SARARProblem(y, design.with_lags(all_x, durbin), lag, error)
     if index is None and len(x) == len(fitted):
         index = fitted.index
     return pd.Series(predict(problem, values, kind)[units.asked], index=index, name=design.response)
 
 
-def _own_names(model: "SARAR") -> tuple[str, ...]:
-    """The regressors that are not Durbin terms."""
-    design = model._design
-    return design.names[: len(design.names) - len(design.durbin)]
-
-
 def _weights_for(
-    model: "SARAR", given: Mapping[str, Any], kind: str
+    inputs: CrossSection, given: Mapping[str, Any], kind: str
 ) -> list[tuple[NamedWeights, ...]]:
     """The lag, error and Durbin weights that this kind of prediction uses.
 
     A new matrix replaces the old one wherever the model used that, so a model with W = M or with
     Durbin terms on W needs only the new `lag`.
     """
-    spatial, roles = model._spatial, ("lag", "error", "durbin_weights")
+    spatial, roles = inputs.spatial, ("lag", "error", "durbin_weights")
     old = dict(zip(roles, (spatial.lag, spatial.error, spatial.durbin), strict=True))
-    matrices = {role: m[: len(old[role])] for role, m in zip(roles, model._matrices, strict=True)}
+    matrices = dict(zip(roles, inputs.matrices, strict=True))
     chosen: dict[str, tuple[NamedWeights, ...]] = {}
     swaps: list[tuple[sparse.csr_array, NamedWeights]] = []
     for role, group in old.items():

@@ -8,11 +8,13 @@ Higher-order Spatial Autoregressive Models".
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import linalg, sparse
 
+from spcore._data import CrossSection
+from spcore._data.parameters import spread
 from spcore._memory import require_memory
 from spcore._typing import FloatArray
 from spcore.exceptions import ParameterSpaceError
@@ -79,7 +81,7 @@ class Regression:
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class SARARProblem:
     """Validated arrays in one row order. Symbolic analyses are made on demand and kept.
 
     `has_reference` says that x codes categories against a reference, which the intercept holds.
@@ -91,8 +93,15 @@ class Problem:
     error: Matrices
     has_reference: bool = False
 
+    @classmethod
+    def of(cls, inputs: CrossSection) -> Self:
+        """The arrays of a model. Without a response, y is zero."""
+        design, (lag, error, _) = inputs.design, inputs.matrices
+        y = design.y if design.y.size else np.zeros(len(design.x))
+        return cls(y, design.x, lag, error, design.has_reference)
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return Problem, (self.y, self.x, self.lag, self.error, self.has_reference)
+        return SARARProblem, (self.y, self.x, self.lag, self.error, self.has_reference)
 
     @property
     def n(self) -> int:
@@ -206,6 +215,18 @@ class Problem:
                 f"The spatial coefficients {np.round(gamma, 6).tolist()} are outside the "
                 "parameter space: the region around zero in which the filters can be inverted."
             )
+
+    def spread(self, count: int) -> FloatArray:
+        """`count` fixed points of the parameter space, beginning with zero."""
+        return spread(count, (self.p, self.q, 0), self.scales)
+
+    def errors(self, values: FloatArray) -> FloatArray:
+        """u = Sy − Xβ at the coefficients (β, γ)."""
+        return self.columns @ np.append(-values[: self.k + self.p], 1.0)
+
+    def innovations(self, values: FloatArray) -> FloatArray:
+        """v = Ru at the coefficients (β, γ)."""
+        return filtered(self.error, values[self.k + self.p :], self.errors(values))
 
     def regress(self, gamma: FloatArray) -> Regression:
         lag, error = gamma[: self.p], gamma[self.p :]

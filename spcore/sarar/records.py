@@ -4,43 +4,46 @@ from dataclasses import dataclass
 
 from spcore._typing import FloatArray
 from spcore.inference import HypothesisTest, Notice
-from spcore.sarar.problem import Matrices
+from spcore.sarar.scores import Expansion, SARAREquations
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Options:
+class SearchOptions:
     """The checked arguments of `SARAR.fit`, with the parameters' names for messages."""
 
     names: tuple[str, ...]
     cov_type: str
-    starts: int | FloatArray | None
+    starts: FloatArray
     tol: float
     max_iter: int
 
 
-@dataclass(frozen=True, eq=False)
-class Expansion:
-    """γ̂ − γ ≈ loadings · (vᵀQ₁v, vᵀQ₂v, …) + terms linear in v, for the Moran-type test.
-
-    The Qᵣ are the `forms`, or the multipliers where that is None. If `concentrated`, they are the
-    Eᵢ and Lⱼ of the binding functions.
-    """
-
-    loadings: FloatArray
-    forms: Matrices | None = None
-    concentrated: bool = False
-
-
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Estimate:
+class SARAREstimate:
     """(β, γ), with σ² after them for maximum likelihood, and whatever else the method knows."""
 
     values: FloatArray
     converged: bool
+    equations: SARAREquations
     notices: tuple[Notice, ...] = ()
-    covariance: FloatArray | None = None
-    expansion: Expansion | None = None
     loglik: float | None = None
     solutions: FloatArray | None = None
-    jacobian: FloatArray | None = None
     overidentification: HypothesisTest | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SARARFit:
+    """An estimate with what its equations gave, since those hold factors too large to keep.
+
+    `jacobian` is Ψ of indirect inference. It and `expansion` are None without a covariance.
+    """
+
+    values: FloatArray
+    covariance: FloatArray
+    converged: bool
+    notices: tuple[Notice, ...]
+    loglik: float | None
+    solutions: FloatArray | None
+    overidentification: HypothesisTest | None
+    expansion: Expansion | None
+    jacobian: FloatArray | None

@@ -8,32 +8,22 @@ from spcore._typing import FloatArray
 from spcore.inference import maximize
 from spcore.sarar.determinants import calibrated
 from spcore.sarar.likelihood import SumOfSquares, concentrated_loglik
-from spcore.sarar.problem import Problem
+from spcore.sarar.problem import SARARProblem
 
-# The total weight on the lag and on the error process. Rival optima trade one for the other.
-_SPLITS = np.array([[0.0, 0.0], [0.8, -0.6], [-0.6, 0.8], [0.8, 0.3], [0.3, 0.8]])
+# A lag and an error process can trade places, so a model with both begins from several points.
+_RIVAL_STARTS = 5
 # The approximation is a series, which converges only within one natural unit of zero.
 _REACH = 0.999
 
 
-def spread(problem: Problem, count: int) -> FloatArray:
-    """`count` fixed points of the parameter space, beginning with zero."""
-    p, q = problem.p, problem.q
-    points = np.repeat(_SPLITS[:count] / np.maximum([p, q], 1), [p, q], axis=1)
-    if count > len(points):
-        more = np.random.default_rng(0).uniform(-0.95, 0.95, (count - len(points), p + q))
-        for part in problem.parts:
-            more[:, part] /= np.maximum(np.abs(more[:, part]).sum(axis=1, keepdims=True) / 0.95, 1)
-        points = np.vstack([points, more])
-    return points * problem.scales
-
-
-def is_new(point: FloatArray, known: list[FloatArray], problem: Problem) -> bool:
+def is_new(point: FloatArray, known: list[FloatArray], problem: SARARProblem) -> bool:
     """Whether `point` is a different solution from each of the `known` ones."""
     return all(np.abs((point - other) / problem.scales).max() > 1e-2 for other in known)
 
 
-def approximate_peaks(problem: Problem, squares: SumOfSquares) -> list[tuple[float, FloatArray]]:
+def approximate_peaks(
+    problem: SARARProblem, squares: SumOfSquares
+) -> list[tuple[float, FloatArray]]:
     """The distinct local maxima of the approximate likelihood with their heights, best first.
 
     One that stopped at the end of the series' reach may rise further, so its height is infinite.
@@ -47,8 +37,8 @@ def approximate_peaks(problem: Problem, squares: SumOfSquares) -> list[tuple[flo
         series = [filt.approximate_logdet for filt in problem.filters]
         objective = concentrated_loglik(problem, squares, series)
         search = partial(search, lower=-_REACH * problem.scales, upper=_REACH * problem.scales)
-    count = len(_SPLITS) if problem.p and problem.q else 1
-    found = [search(objective, start) for start in spread(problem, count)]
+    count = _RIVAL_STARTS if problem.p and problem.q else 1
+    found = [search(objective, start) for start in problem.spread(count)]
     peaks: list[tuple[float, FloatArray]] = []
     for optimum in sorted(found, key=lambda optimum: -optimum.value):
         if is_new(optimum.x, [point for _, point in peaks], problem):
@@ -56,7 +46,7 @@ def approximate_peaks(problem: Problem, squares: SumOfSquares) -> list[tuple[flo
     return [(height, _pull_inside(point, problem)) for height, point in peaks]
 
 
-def refine(problem: Problem, squares: SumOfSquares, point: FloatArray) -> FloatArray | None:
+def refine(problem: SARARProblem, squares: SumOfSquares, point: FloatArray) -> FloatArray | None:
     """The exact likelihood's peak near `point`, to about 1e-8, from a few determinants alone.
 
     This needs each filter to have one matrix, and the peak to be within the series' reach.
@@ -78,7 +68,7 @@ def refine(problem: Problem, squares: SumOfSquares, point: FloatArray) -> FloatA
     return None
 
 
-def _pull_inside(point: FloatArray, problem: Problem) -> FloatArray:
+def _pull_inside(point: FloatArray, problem: SARARProblem) -> FloatArray:
     """Shrink each filter's coefficients towards zero until they are in its parameter space."""
     point = point.copy()
     for number, part in enumerate(problem.parts):
@@ -87,10 +77,3 @@ def _pull_inside(point: FloatArray, problem: Problem) -> FloatArray:
             point[part] *= shrink
             shrink = max(shrink**1.5, 0.5)
     return point
-
-
-def requested(problem: Problem, starts: int | FloatArray | None) -> FloatArray:
-    """The starting points that the caller asked for, in addition to the approximate peaks."""
-    if starts is None:
-        return np.empty((0, problem.p + problem.q))
-    return spread(problem, starts) if isinstance(starts, int) else starts

@@ -1,4 +1,4 @@
-"""Exact traces of products of two multipliers, from sparse factors alone.
+"""Exact traces of products of two operators, from sparse factors alone.
 
 Σ is a diagonal matrix of `variances`. The cost grows with the cube of the distance that a pattern
 spans, so a model with one matrix, which can stay on that matrix's own pattern, has its own route.

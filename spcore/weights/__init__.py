@@ -1,6 +1,7 @@
 """Spatial weights: who is whose neighbour, and how strongly."""
 
 from spcore.weights._weights import Weights
+from spcore.weights._weights import WeightsLike as WeightsLike
 from spcore.weights._weights import as_weights as as_weights
 from spcore.weights._weights import identity_of as identity_of
 from spcore.weights._weights import relabelled as relabelled

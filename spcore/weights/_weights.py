@@ -4,7 +4,7 @@ import os
 from collections.abc import Hashable, Sequence
 from copy import copy
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Protocol, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -540,6 +540,16 @@ class Weights:
         """The links as a table with the columns from, to and weight."""
         links, ids = self._matrix.tocoo(), self.ids
         return pd.DataFrame({"from": ids[links.row], "to": ids[links.col], "weight": links.data})
+
+
+class HasSparse(Protocol):
+    """A libpysal ``W`` or ``Graph``."""
+
+    @property
+    def sparse(self) -> Any: ...
+
+
+WeightsLike: TypeAlias = Weights | HasSparse | sps.sparray | sps.spmatrix | pd.DataFrame | ArrayLike
 
 
 def as_weights(source: Any, name: str = "lag") -> Weights:

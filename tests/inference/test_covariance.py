@@ -42,14 +42,17 @@ def test_trouble_is_named(corner, words):
 def test_form_covariance_against_every_outcome_of_skewed_errors():
     rng = np.random.default_rng(1)
     linear, quadratic = rng.normal(size=(4, 3)), rng.normal(size=(3, 4, 4))
+    quadratic[0] = 0
+    diagonals = np.einsum("kii->ik", quadratic[1:])
     support, chance = np.array([-1.0, 4.0]), np.array([0.8, 0.2])
     cases = np.array(list(itertools.product([0, 1], repeat=4)))
     v = support[cases]
     forms = v @ linear + np.einsum("si,kij,sj->sk", v, quadratic, v)
     found = form_covariance(
-        linear,
-        np.einsum("kii->ik", quadratic),
-        np.einsum("kij,lji->kl", quadratic, quadratic + quadratic.transpose(0, 2, 1)),
+        linear.T @ linear,
+        np.einsum("kij,lji->kl", quadratic, quadratic + quadratic.mT)[1:, 1:],
+        linear.T @ diagonals,
+        diagonals.T @ diagonals,
         sigma2=4.0,
         skewness=chance @ support**3 / 8,
         kurtosis=chance @ support**4 / 16 - 3,

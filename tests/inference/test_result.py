@@ -62,10 +62,39 @@ def test_wald_by_name_and_by_default(result):
     assert result.wald_test().df == 4
 
 
-@pytest.mark.parametrize("bad", ["rho = 0", "lag * lag = 1", ["lag", "lag"], [[1, 0]], [], ""])
+@pytest.mark.parametrize(
+    "bad", ["rho = 0", "lag % 2", "log(-1 - lag**2)", "_9", ["lag", "lag"], [[1, 0]], [], ""]
+)
 def test_bad_restrictions(result, bad):
     with pytest.raises(InputError):
         result.wald_test(bad)
+
+
+@pytest.mark.parametrize(
+    ("text", "function"),
+    [
+        ("W:np.log(x) + lag[1] * np.log(x) = 0", lambda t: [t[2] + t[3] * t[1]]),
+        ("np.log(x) / (1 - lag[1]) = 1, sigma2^2", lambda t: [t[1] / (1 - t[3]) - 1, t[5] ** 2]),
+        ("exp(-lag[1]) = np.sqrt(sigma2)", lambda t: [np.exp(-t[3]) - np.sqrt(t[5])]),
+        (
+            "log(sigma2) = 2**lag[1] + W:np.log(x)**2",
+            lambda t: [np.log(t[5]) - 2 ** t[3] - t[2] ** 2],
+        ),
+    ],
+)
+def test_nonlinear_restrictions_against_complex_steps(result, text, function):
+    gap = np.array(function(result.estimates))
+    jacobian = np.array([function(result.estimates + 1e-20j * e) for e in np.eye(6)]).imag.T * 1e20
+    expected = gap @ np.linalg.solve(jacobian @ result.covariance @ jacobian.T, gap)
+    test = result.wald_test(text)
+    assert (test.statistic, test.df) == (pytest.approx(expected, rel=1e-12), len(gap))
+
+
+def test_arrays_are_read_only_also_after_pickling(result):
+    for one in (result, pickle.loads(pickle.dumps(result))):
+        for array in (one.estimates, one.covariance):
+            with pytest.raises(ValueError, match="read-only"):
+                array[0] = 0
 
 
 def test_likelihood_ratio_and_criteria(result):

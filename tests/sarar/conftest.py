@@ -5,7 +5,7 @@ import pytest
 
 from reference import sarar as reference
 from spcore import SARAR, Weights
-from spcore.sarar import multipliers
+from spcore.sarar import operators
 
 # The lag and the error matrices of each design, by name.
 DESIGNS = {
@@ -64,8 +64,8 @@ def design(request):
 
 @pytest.fixture(params=["dense", "solves", "selected"])
 def route(request, monkeypatch):
-    """Send a small problem down each of the ways to the multipliers' traces."""
+    """Send a small problem down each of the ways to the operators' traces."""
     if request.param != "dense":
-        monkeypatch.setattr(multipliers, "_DENSE_ORDER", 0)
+        monkeypatch.setattr(operators, "_DENSE_ORDER", 0)
     if request.param == "selected":
-        monkeypatch.setattr(multipliers, "_LARGEST_EXPLICIT", 0)
+        monkeypatch.setattr(operators, "_LARGEST_EXPLICIT", 0)

@@ -32,7 +32,7 @@ def test_jacobian_matches_finite_differences_away_from_the_root(sample, design, 
     values = binding.numerators / binding.denominators
     assert_allclose(values, reference.binding(gamma, *case.arrays), atol=1e-12)
     numerical = reference.jacobian(lambda at: Binding(problem, at).numerators, gamma)
-    exact = binding.jacobian(binding.forms.second_order(binding.variances)[0])
+    exact = binding.jacobian(binding.operators.second_order(binding.variances)[0])
     assert_allclose(exact, numerical, rtol=1e-6, atol=1e-6)
 
 

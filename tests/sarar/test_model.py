@@ -87,8 +87,8 @@ def test_bad_models_are_refused(formula, options, message):
     [
         (lambda m: m.fit("qml"), "method must be one of"),
         (lambda m: m.fit("ii", cov_type="observed"), "cov_type for method='ii'"),
-        (lambda m: m.fit(starts=0), "starts"),
-        (lambda m: m.fit(starts=[0.1, 0.2]), "1 value"),
+        (lambda m: m.fit(starts=-1), "starts"),
+        (lambda m: m.fit(starts=[[0.1, 0.2]]), "1 value"),
         (lambda m: m.fit("gs2sls", starts=3), "no starting values"),
         (lambda m: m.fit(tol=-1), "tol"),
         (lambda m: m.with_order(2, 0), r"SARAR\(1, 0\)"),

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from reference import sarar as reference
 from spcore import SARAR
 from spcore.exceptions import BoundaryWarning, InputError, ParameterSpaceError
-from spcore.sarar.moments import Moments, initial_gmm
+from spcore.sarar.moments import PolynomialMoments, initial_gmm
 
 
 @pytest.mark.parametrize("name", ["same", "different", "two each"])
@@ -34,7 +34,10 @@ def test_moments_have_the_right_derivatives():
     rng = np.random.default_rng(0)
     columns = rng.normal(size=(30, 12))
     images = [rng.normal(size=(30, 30)) @ columns for _ in range(2)]
-    moments, theta = Moments.build(columns, rng.normal(size=(30, 2)), images, 2), rng.normal(size=5)
+    moments, theta = (
+        PolynomialMoments.build(columns, rng.normal(size=(30, 2)), images, 2),
+        rng.normal(size=5),
+    )
     _, first, second = moments.expand(theta)
     assert_allclose(first, reference.jacobian(lambda t: moments.expand(t)[0], theta), atol=1e-5)
     slopes = reference.jacobian(lambda t: moments.expand(t)[1].ravel(), theta)

@@ -52,7 +52,6 @@ def test_column_scales_are_exact_powers_of_two():
 def test_parameters_go_by_name_or_by_position():
     for params in ({"b": 2, "a": 1}, pd.Series({"b": 2, "a": 1}), [1, 2]):
         assert_array_equal(parameter_vector(params, ["a", "b"]), [1, 2])
-    assert_array_equal(parameter_vector({"a": 1}, ["a", "b"], {"b": 5}), [1, 5])
     with pytest.raises(InputError, match="lacks 'b' and has the unknown 'c'"):
         parameter_vector({"a": 1, "c": 2}, ["a", "b"])
     with pytest.raises(InputError, match="must hold 2 values"):

@@ -1,0 +1,38 @@
+"""A cross-section's design, rows and weights, in one order."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+from spcore._data.axes import is_in_order
+from spcore._data.design import Design
+from spcore._data.rows import UnitRows
+from spcore._data.spatial import SpatialMatrices, SpatialTerms
+from spcore.weights import take
+
+
+@dataclass(frozen=True, eq=False)
+class CrossSection:
+    """What the caller gave a model with a row for each unit. Arrays are in the order of `rows`."""
+
+    design: Design
+    rows: UnitRows
+    spatial: SpatialTerms
+    matrices: SpatialMatrices
+
+    @classmethod
+    def of(cls, design: Design, rows: UnitRows, spatial: SpatialTerms) -> Self:
+        """From a design in the caller's order and without its Durbin columns."""
+        order = rows.order
+        if is_in_order(order):
+            matrices = spatial.matrices(rows.matrix)
+        else:
+            matrices = spatial.matrices(lambda named: take(rows.matrix(named), order))
+            y = design.y[order] if design.y.size else design.y
+            design = replace(design, y=y, x=design.x[order])
+        return cls(spatial.add_durbin(design, matrices.durbin), rows, spatial, matrices)
+
+    def head(self, p: int, q: int) -> Self:
+        """The same regressors with the first p lag and the first q error weights."""
+        lag, error, durbin = self.matrices
+        matrices = SpatialMatrices(lag[:p], error[:q], durbin)
+        return replace(self, spatial=self.spatial.head(p, q), matrices=matrices)
