@@ -51,7 +51,8 @@ class _BlasLimit:
         hold = threading.get_ident(), threads
         with self.lock:
             if not self._holds:
-                self._saved = [(blas, blas.get_num_threads()) for blas in _libraries("blas")]
+                found = [(blas, blas.get_num_threads()) for blas in _libraries("blas")]
+                self._saved = [(blas, count) for blas, count in found if count > 1]
             self._holds.append(hold)
             self._apply()
         return hold

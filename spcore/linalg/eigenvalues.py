@@ -61,6 +61,11 @@ def _rescaled(matrix: sparse.csr_array, logs: FloatArray) -> sparse.csr_array:
     return scaled
 
 
+def _uneven(matrix: sparse.csr_array) -> bool:
+    sizes = np.abs(matrix.data)
+    return bool(matrix.nnz and np.ptp(sizes) > 1e-12 * sizes.max())
+
+
 def balanced(matrices: Sequence[sparse.csr_array]) -> list[sparse.csr_array]:
     """Cyclic parts under one diagonal scaling that brings them nearer to normal, if one does.
 
@@ -69,7 +74,7 @@ def balanced(matrices: Sequence[sparse.csr_array]) -> list[sparse.csr_array]:
     links most nearly equal, which is already the answer for a tree or a single cycle.
     """
     sizes = sum((abs(matrix) for matrix in matrices[1:]), abs(matrices[0]))
-    if not sizes.nnz or np.ptp(np.log(sizes.data)) < 1e-12:
+    if not _uneven(sizes):
         return list(matrices)
     links, logs = sizes.copy(), sizes.copy()
     links.data[:], logs.data[:] = 1, np.log(sizes.data) - np.log(sizes.data).mean()
@@ -107,7 +112,7 @@ def all_eigenvalues(matrix: sparse.csr_array, *, symmetric: bool) -> NDArray[Any
     largest = int(sizes.max())
     require_memory(16 * largest**2, f"the spectrum of weights among {largest:,} places")
     # Chains are short in full weights, and there LAPACK's own balancing is enough.
-    if not symmetric and matrix.nnz < matrix.shape[0] ** 2 / 4:
+    if not symmetric and matrix.nnz < matrix.shape[0] ** 2 / 4 and _uneven(matrix):
         [matrix] = balanced(cyclic_parts([matrix]))
     solver = np.linalg.eigvalsh if symmetric else np.linalg.eigvals
     found = [matrix.diagonal()[sizes[labels] == 1]]

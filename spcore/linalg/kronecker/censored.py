@@ -10,11 +10,7 @@ from spcore._typing import FloatArray
 from spcore.exceptions import ConvergenceError, InputError, ParameterSpaceError
 from spcore.linalg.kronecker.filter import KroneckerFilter
 from spcore.linalg.kronecker.iteration import FlowMap, iterate, largest, solve_iteratively
-from spcore.linalg.kronecker.product import (
-    checked_mask,
-    checked_tables,
-    flow_coefficients,
-)
+from spcore.linalg.kronecker.product import checked_mask, checked_tables, flow_coefficients
 
 _NEWTON_STEPS = 30
 

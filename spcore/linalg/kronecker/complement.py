@@ -14,9 +14,7 @@ from spcore._memory import require_memory
 from spcore._threads import thread_count
 from spcore._typing import BoolArray, FloatArray, IntArray
 from spcore.linalg.kronecker.basis import Basis
-from spcore.linalg.kronecker.product import (
-    flow_coefficients,
-)
+from spcore.linalg.kronecker.product import flow_coefficients
 from spcore.linalg.kronecker.routes import Route, combine, quadratic_logdet
 from spcore.linalg.kronecker.spectrum import InverseExpansion, LogDeterminant, expand_inverse
 from spcore.linalg.kronecker.whole import WholeTable, outside_space

@@ -6,13 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spcore._typing import Seed
-from spcore.exceptions import InputError
 from spcore.linalg.kronecker.axis import FlowAxis, checked_weights
-from spcore.linalg.kronecker.product import (
-    checked_mask,
-)
-from spcore.linalg.kronecker.routes import SpectralRoute
-from spcore.linalg.kronecker.subset import ROUTES, KroneckerSubset, cheapest_route
+from spcore.linalg.kronecker.subset import KroneckerSubset
 from spcore.linalg.kronecker.whole import WholeTable
 from spcore.linalg.sparse.pattern import MatrixLike
 
@@ -72,14 +67,5 @@ class KroneckerFilter(WholeTable):
         KroneckerSubset
             The determinant, solves and traces on those cells.
         """
-        if not isinstance(route, str) or route not in ("auto", *ROUTES):
-            raise InputError(f"route must be one of {('auto', *ROUTES)}, not {route!r}.")
-        cells = checked_mask(self, mask).copy()
-        cells.flags.writeable = False
-        if not cells.any():
-            raise InputError("mask selects no cell.")
         seed = 0 if rng is None else int(np.random.default_rng(rng).integers(2**63))
-        if cells.all() and route in ("auto", "complement"):
-            return KroneckerSubset(SpectralRoute(self, cells, seed))
-        make = cheapest_route if route == "auto" else ROUTES[route]
-        return KroneckerSubset(make(self, cells, seed))
+        return KroneckerSubset(self, mask, seed, route)

@@ -10,11 +10,7 @@ from spcore._memory import require_memory
 from spcore._threads import serial_blas
 from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import ConvergenceError
-from spcore.linalg.kronecker.product import (
-    KroneckerProduct,
-    multiply,
-    run_kernel,
-)
+from spcore.linalg.kronecker.product import KroneckerProduct, multiply, run_kernel
 
 # An extrapolation costs about as much as a sweep, so it is made once in a cycle of several.
 _CYCLE = 4

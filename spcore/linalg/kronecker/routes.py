@@ -13,11 +13,7 @@ from spcore._memory import require_memory
 from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import ParameterSpaceError
 from spcore.linalg.kronecker.iteration import solve_iteratively
-from spcore.linalg.kronecker.product import (
-    KroneckerProduct,
-    flow_coefficients,
-    multiply,
-)
+from spcore.linalg.kronecker.product import KroneckerProduct, flow_coefficients, multiply
 from spcore.linalg.kronecker.spectrum import LogDeterminant
 from spcore.linalg.kronecker.traces import lag_diagonals, return_walks
 from spcore.linalg.kronecker.whole import WholeTable, inside, outside_space

@@ -1,29 +1,25 @@
 """The principal submatrix S₂₂ of a flow filter on a set of cells."""
 
+from copy import copy
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import InputError
 from spcore.linalg.kronecker.complement import ComplementRoute
-from spcore.linalg.kronecker.product import (
-    checked_tables,
-)
+from spcore.linalg.kronecker.product import checked_mask, checked_tables
 from spcore.linalg.kronecker.routes import (
     MAX_DENSE_ORDER,
     Route,
     SeriesRoute,
     SparseRoute,
+    SpectralRoute,
     entry_count,
     series_cost,
 )
 from spcore.linalg.kronecker.spectrum import LogDeterminant
-from spcore.linalg.kronecker.traces import (
-    FilterTraces,
-    Projector,
-    dense_traces,
-    simulated_traces,
-)
+from spcore.linalg.kronecker.traces import FilterTraces, Projector, dense_traces, simulated_traces
 from spcore.linalg.kronecker.whole import WholeTable
 
 # Up to this many cells the submatrix is inverted outright.
@@ -44,8 +40,14 @@ class KroneckerSubset:
 
     Parameters
     ----------
-    route : Route
-        The method that `restrict` chose, with its filter and cells.
+    filter : KroneckerFilter
+        The filter on all cells.
+    mask : array_like of bool
+        A table that is true on the cells to keep.
+    seed : int
+        Fixes the probes.
+    route : {"auto", "complement", "sparse", "series"}
+        As for `KroneckerFilter.restrict`.
 
     Attributes
     ----------
@@ -67,9 +69,20 @@ class KroneckerSubset:
     (3, -0.2877)
     """
 
-    def __init__(self, route: Route) -> None:
-        self._route, self.route = route, route.name
-        self.filter, self.mask, self.size = route.filter, route.mask, route.size
+    def __init__(self, filter: WholeTable, mask: ArrayLike, seed: int, route: str = "auto") -> None:
+        if not isinstance(route, str) or route not in ("auto", *_ROUTES):
+            raise InputError(f"route must be one of {('auto', *_ROUTES)}, not {route!r}.")
+        cells = checked_mask(filter, mask).copy()
+        cells.flags.writeable = False
+        if not cells.any():
+            raise InputError("mask selects no cell.")
+        if cells.all() and route in ("auto", "complement"):
+            self._route: Route = SpectralRoute(filter, cells, seed)
+        else:
+            make = _cheapest_route if route == "auto" else _ROUTES[route]
+            self._route = make(filter, cells, seed)
+        self.filter, self.mask = filter, cells
+        self.size, self.route = self._route.size, self._route.name
 
     def logdet(self, coefficients: ArrayLike) -> LogDeterminant:
         """log |S₂₂| with its gradient and Hessian, or `ParameterSpaceError`.
@@ -110,7 +123,11 @@ class KroneckerSubset:
             A subset on the same cells, whose first probes are these.
         """
         finer = self._route.refined()
-        return self if finer is self._route else KroneckerSubset(finer)
+        if finer is self._route:
+            return self
+        subset = copy(self)
+        subset._route = finer
+        return subset
 
     def solve(
         self, coefficients: ArrayLike, tables: ArrayLike, *, transpose: bool = False
@@ -170,14 +187,14 @@ class KroneckerSubset:
         )
 
 
-ROUTES: dict[str, type[Route]] = {
+_ROUTES: dict[str, type[Route]] = {
     "complement": ComplementRoute,
     "sparse": SparseRoute,
     "series": SeriesRoute,
 }
 
 
-def cheapest_route(filter: WholeTable, mask: BoolArray, seed: int) -> Route:
+def _cheapest_route(filter: WholeTable, mask: BoolArray, seed: int) -> Route:
     """The cheaper exact route, unless it is both slow and far slower than the series."""
     inside = int(np.count_nonzero(mask))
     outside = mask.size - inside

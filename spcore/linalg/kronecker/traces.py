@@ -8,9 +8,7 @@ import numpy as np
 
 from spcore._memory import require_memory
 from spcore._typing import BoolArray, FloatArray
-from spcore.linalg.kronecker.product import (
-    KroneckerProduct,
-)
+from spcore.linalg.kronecker.product import KroneckerProduct
 from spcore.linalg.kronecker.spectrum import InverseExpansion, LogDeterminant
 from spcore.linalg.probes import mean_and_error, numbered_signs, probe_batches
 

@@ -11,11 +11,7 @@ from spcore._typing import FloatArray
 from spcore.exceptions import ConvergenceError, InputError, ParameterSpaceError
 from spcore.linalg.kronecker.basis import SchurForm, schur_solve
 from spcore.linalg.kronecker.iteration import solve_iteratively
-from spcore.linalg.kronecker.product import (
-    KroneckerProduct,
-    checked_tables,
-    flow_coefficients,
-)
+from spcore.linalg.kronecker.product import KroneckerProduct, checked_tables, flow_coefficients
 from spcore.linalg.kronecker.spectrum import (
     EDGE,
     InverseExpansion,

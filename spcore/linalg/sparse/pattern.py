@@ -62,8 +62,10 @@ class Pattern:
     """
 
     def __init__(self, matrices: MatrixLike | Sequence[MatrixLike]) -> None:
-        several = isinstance(matrices, list | tuple) and all(np.ndim(m) == 2 for m in matrices)
-        listed = [as_square_csr(matrix) for matrix in (matrices if several else [matrices])]
+        given: Sequence[MatrixLike] = [matrices]
+        if isinstance(matrices, list | tuple) and all(np.ndim(m) == 2 for m in matrices):
+            given = matrices
+        listed = [as_square_csr(matrix) for matrix in given]
         if not listed:
             raise InputError("A pattern needs at least one matrix.")
         self.n: int = listed[0].shape[0]
