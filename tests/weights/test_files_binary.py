@@ -110,7 +110,7 @@ def test_a_sheet_is_chosen_where_there_are_several(tmp_path):
     pytest.importorskip("openpyxl")
     path = tmp_path / "w.xlsx"
     with pd.ExcelWriter(path) as book:
-        pd.DataFrame().to_excel(book, sheet_name="empty")
+        pd.Series(["Source: a map"]).to_excel(book, sheet_name="notes", index=False)
         pd.DataFrame(MATRIX, CODES, CODES).to_excel(book, sheet_name="W", startrow=2, startcol=1)
         edge_list(NUMBERS).to_excel(book, sheet_name="links")
     with pytest.raises(InputError, match="sheet= with one of 'W', 'links'"):

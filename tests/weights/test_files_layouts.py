@@ -55,6 +55,12 @@ CASES = {
     "lists with semicolons": ("id,neighbours\np,q;r\nq,p;r\nr,p;q\n", PQR | chain("p", "r")),
     "lists with spaces": ("id,neighbors\n1,2\n2,1 3\n3,2\n4,\n", NUMBERED),
     "lists from Python": ("id,nb\np,['q']\nq,\"['p', 'r']\"\nr,['q']\ns,[]\n", PQR),
+    "lists of numbers": ("id,nb\n1,2 3\n2,1 3\n3,1 2\n", NUMBERED | chain(1, 3)),
+    "lists first": ("neighbors,name\nq,p\np r,q\nq,r\n", PQR),
+    "twins": ("id1,id2,note,weight\np,q,road,2\nq,p,rail,3\n", {("p", "q"): 2, ("q", "p"): 3}),
+    "an id called FID": ("FID,other,share\n5,6,0.5\n5,7,0.5\n", {(5, 6): 0.5, (5, 7): 0.5}),
+    "positions above ids": (",0,1,2\n1,0,1,0\n2,1,0,1\n3,0,1,0\n", NUMBERED),
+    "matrix of write.table": ("V1 V2 V3\n7 0.0 1 0\n8 1 0.0 1\n9 0 1 0.0\n", chain(7, 8, 9)),
     "neighbours in columns": ("id,nb1,nb2\n1,2,\n2,1,3\n3,2,\n", NUMBERED),
     "blank for zero": (",p,q,r\np,,1,\nq,1,,1\nr,,1,\n", PQR),
     "blank diagonal": (",p,q,r\np,,1,0\nq,1,,1\nr,0,1,\n", PQR),
@@ -102,6 +108,11 @@ def test_a_doubt_is_refused_and_its_remedy_works(read, content, message, remedy,
 def test_a_first_row_unlike_the_rest_is_not_dropped_silently(read):
     with pytest.warns(DataWarning, match="taken for a header"):
         assert links(read("w.csv", "de,vers\np,q\nq,p\n")) == chain("p", "q")
+
+
+def test_a_bad_value_does_not_turn_the_first_link_into_a_header(read):
+    with pytest.raises(InputError, match="line 1 has '#REF!'"):
+        read("w.csv", "p,q,#REF!\nq,p,1\n")
 
 
 def test_half_a_matrix_is_refused(read):

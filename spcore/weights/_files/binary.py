@@ -114,13 +114,15 @@ def read_excel(raw: bytes, options: Options) -> Links:
         names = [names[options.sheet]]
     elif options.sheet is not None:
         names = [_choose("sheet", options.sheet, names)]
-    texts = {}
-    for name in names:
-        # Of several sheets, the first cell that is filled shows that one is not empty.
-        if len(names) == 1 or any(any(map(spell, row)) for row in sheets[name]()):
-            texts[name] = sheets[name]
-    text = _as_csv(texts[_choose("sheet", None, list(texts))]())
+    if len(names) > 1:
+        # A sheet of notes, with no two cells side by side, cannot hold weights.
+        names = [name for name in names if any(_is_wide(row) for row in sheets[name]())]
+    text = _as_csv(sheets[_choose("sheet", None, names)]())
     return read_delimited(text, ";", options.decimal, lambda table: table_links(table, options))
+
+
+def _is_wide(row: Iterable[Any]) -> bool:
+    return sum(cell not in (None, "") for cell in row) > 1
 
 
 def _xlsx_sheets(raw: bytes) -> dict[str, Any]:

@@ -45,6 +45,8 @@ def find_delimiter(text: bytes) -> str:
             # Under a header "id,neighbours" the mark separates the neighbours, not the cells.
             lists = all(line.count(",") == line.partition(mark)[0].count(",") == 1 for line in bare)
             return "," if lists and mark not in bare[0] else mark
+    if all(line.count(",") == line.partition(" ")[0].count(",") == 1 for line in bare):
+        return ","
     with_commas = [line for line in bare if "," in line]
     decimals = sum(
         " " in line and all(_DECIMAL_COMMA.fullmatch(w) for w in line.split() if "," in w)

@@ -78,10 +78,11 @@ def _holds_values(words: list[str]) -> bool:
 
 def _counts_rows(body: Table, j: int, name: str) -> bool:
     """Whether a column is called a row number, or counts up by one from 0 or 1."""
-    if name.casefold() in ROW_NUMBER_NAMES and all(map(is_count, body.words(j, SAMPLE_ROWS))):
-        return True
+    words = body.words(j, SAMPLE_ROWS)
+    if name.casefold() in ROW_NUMBER_NAMES and all(map(is_count, words)):
+        return len(set(words)) == len(words)
     starts = [[str(first + i) for i in range(min(body.height, SAMPLE_ROWS))] for first in (0, 1)]
-    return body.height > 2 and body.words(j, SAMPLE_ROWS) in starts
+    return body.height > 2 and words in starts
 
 
 def _check_source(body: Table, ends: Sequence[int], others: Sequence[int]) -> None:
@@ -94,7 +95,8 @@ def _check_source(body: Table, ends: Sequence[int], others: Sequence[int]) -> No
     targets = set(body.words(ends[1]))
     for j in others:
         words = set(body.words(j))
-        if len(words) > 1 and words != {"0", "1"} and 2 * len(words & targets) > len(words):
+        shared = 2 * len(words & targets) >= max(len(words), len(targets))
+        if shared and len(words) > 1 and words != {"0", "1"}:
             raise InputError(f"column {ends[0] + 1} may only number the rows. {_ASK}")
 
 
@@ -105,8 +107,12 @@ def _begins_with_index(table: Table) -> bool:
         return False
     if not first[0]:
         return bool(first[1:].all())
-    if table.width == 3 and first[2].casefold() in WEIGHT_NAMES:
-        return False
+    if table.width == 3:
+        # With one neighbour each, the units' own ids count the rows too, and values come last.
+        second, third = (set(table.words(j)[1:]) for j in (1, 2))
+        values = first[2].casefold() in WEIGHT_NAMES or names_distance(first[2]) or third == {"1"}
+        if values or second.isdisjoint(third):
+            return False
     return first[0].casefold() in ROW_NUMBER_NAMES and _counts_rows(table.below(1), 0, first[0])
 
 

@@ -26,6 +26,7 @@ _END_NAMES = (
     ("in", "near"),
     *(("id", name) for name in _NEIGHBOUR),
     ("id", "nid"),
+    *(("name", name) for name in _NEIGHBOUR[2:]),
     ("row", "col"),
     ("row", "column"),
     ("i", "j"),
@@ -75,6 +76,11 @@ def named_columns(header: Sequence[str], loosely: bool = False) -> list[int] | N
             unique = len(sources) == len(targets) == 1 and sources != targets
             if sources and targets and (unique or words is stems):
                 return [sources[0], targets[0], *weight]
+    for j, name in enumerate(names[:-1] if loosely else []):
+        stem = name.removesuffix("1")
+        if stem not in ("", name) and names[j + 1] == stem + "2" and stem + "3" not in names:
+            # Twins such as id1 and id2, unless they come after ids, as lat1 and lat2 would.
+            return [j, j + 1, *weight] if j == 0 or stem.endswith(("id", "id_")) else None
     return None
 
 
@@ -96,15 +102,17 @@ def has_header(table: Table) -> bool:
         return False
     if table.width > 2 and first[-1].casefold() in _MISSING and first[0]:
         return False
-    for j, name in enumerate(first):
-        below = body.words(j, SAMPLE_ROWS)
-        truth = j > 1 and are_truth_values(below) and not are_truth_values([name])
-        if name and (truth or all(map(is_value, below))):
-            # A name above numbers is a header, unless the other column shows ids of both kinds.
-            return j > 1 or not row_holds_ids(table, 0, (0, 1))
+    above_values = [
+        bool(name) and all(map(is_value, body.words(j, SAMPLE_ROWS)))
+        for j, name in enumerate(first)
+    ]
+    if all(above_values[:2]):
+        return True
     sources, targets = (set(body.words(j)) for j in (0, 1))
     if set(first[:2]) & (sources | targets):
         return False
+    if any(above_values) or (table.width > 2 and not are_truth_values(first[2:])):
+        return True
     in_ids = {part for word in body.words(0, SAMPLE_ROWS) for part in _parts(word)}
     if all(set(_parts(name)) & (_UNIT_WORDS - in_ids) for name in first[:2]):
         return True

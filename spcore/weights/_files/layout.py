@@ -83,4 +83,6 @@ def _title_rows(table: Table) -> int:
 
 def _has_row_names(rows: np.ndarray) -> bool:
     """Whether the rows begin with R's row numbers, and not with the ids of a matrix."""
-    return rows[0, 1] != "0" and all(is_count(word) and word != "0" for word in rows[:, 0])
+    if len(rows) == 3 and not any(word.strip("0.,") for word in rows.diagonal(1)):
+        return False
+    return all(is_count(word) and word != "0" for word in rows[:, 0])

@@ -64,7 +64,9 @@ def gunzip(raw: bytes) -> bytes:
             if (declared := int.from_bytes(raw[-4:], "little")) < 1032 * len(raw):
                 check_expanded(declared)
             size = 0
-            while chunk := stream.read(16 * CHUNK_BYTES):
+            while chunk := stream.read(MAX_LINE_BYTES + 1):
+                if not (b"\0" in chunk or b"\r" in chunk or size):
+                    check_lines(chunk)
                 size += len(chunk)
                 check_expanded(size)
             stream.seek(0)

@@ -48,6 +48,9 @@ def labelled_matrix(table: Table, options: Options) -> Links | None:
     if numeric_corner and n == 2 and not options.header:
         return None
     values, ids = _values(body), body.unit_ids()
+    if n == 2 and values[:, order].diagonal().any() and set(names) != set(body.words(0)):
+        # Two numbered links under the names id1 and id2 have this shape too.
+        return None
     if numeric_corner and not options.header and not _border_holds_ids(ids, values[:, order]):
         return None
     if numbering_stem(names) is not None:
@@ -57,7 +60,7 @@ def labelled_matrix(table: Table, options: Options) -> Links | None:
 
 def _column_order(rows: list[str], columns: list[str]) -> IntArray | None:
     """Each row's column. Names as R and Stata spell them, X1001 or new_york, stand for the ids."""
-    prefix = re.sub(r"\d+$", "", commonprefix(columns))  # noqa: RUF071
+    prefix = commonprefix(columns).rstrip("0123456789")  # noqa: RUF071
     pairs = (
         (rows, columns),
         (rows, [word.removeprefix(prefix) for word in columns]),
@@ -138,8 +141,9 @@ def plain_matrix(table: Table, options: Options) -> Links | None:
     header = True if table.typed else options.header
     top, left = int(height > width), int(width > height)
     if height == width:
-        numbered = numbering_stem(first[1:]) is not None and (header or not is_number(first[0]))
-        if numbered and not set(first[1:]) & set(stub[1:]):
+        stem = numbering_stem(first[1:])
+        numbered = stem is not None and (header or not is_number(first[0]))
+        if numbered and (stem in _DEFAULT_STEMS or set(first[1:]).isdisjoint(stub[1:])):
             top = left = 1
         elif header or not all(map(is_value, [first[0], stub[-1], first[-1]])):
             if (certain or width > 3) and header is not False:
