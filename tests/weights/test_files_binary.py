@@ -199,3 +199,10 @@ def test_a_missing_reader_names_the_extra(tmp_path, monkeypatch, suffix):
     monkeypatch.setitem(sys.modules, NEEDS[suffix], None)
     with pytest.raises(ImportError, match=r"spcore\[files\]"):
         Weights.read(path)
+
+
+def test_a_parquet_table_counts_at_its_size_in_memory(tmp_path, monkeypatch):
+    path = saved(pd.DataFrame({"from": np.ones(50_000), "to": 2.0}), tmp_path / "w.parquet")
+    monkeypatch.setattr(limits, "MAX_EXPANDED_BYTES", 100_000)
+    with pytest.raises(InputError, match="expands"):
+        Weights.read(path)
