@@ -3,7 +3,7 @@
 Each function draws on `ax`, or on a new figure, and returns the axes.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
+from spcore._base.aliases import Table
 from spcore._base.arrays import real_array
 from spcore._base.containers import to_pandas
 from spcore._base.identity import POSITION, Identity, look_up
@@ -19,6 +20,7 @@ from spcore._base.tables import as_frame, column
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
 from spcore.inference import Result
+from spcore.inference.result import loglik_label
 from spcore.inference.tables import merged_names, named_results
 from spcore.weights._points import are_degrees, latitude_first
 
@@ -38,9 +40,22 @@ def coefficients(
     level: float = 0.95,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Estimates with confidence intervals, for one fit or for several given as to `compare`.
+    """Estimates with confidence intervals.
 
-    By default the intercept and the variance are left out.
+    Parameters
+    ----------
+    *results
+        One fit or several, given as to `compare`.
+    terms
+        The parameters to draw; by default all but the intercept and the variance.
+    level
+        The coverage of the intervals.
+    ax
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    Axes
     """
     fits = named_results(*results)
     tables, known = {heading: fit.tidy(level) for heading, fit in fits.items()}, merged_names(fits)
@@ -53,8 +68,22 @@ def coefficients(
 def impacts(
     source: Result | pd.DataFrame, *, terms: Sequence[str] | None = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """Impacts with their intervals, from a result or from a table that its ``impacts`` made."""
-    table = source.impacts() if hasattr(source, "impacts") else source
+    """Impacts or marginal effects with their intervals.
+
+    Parameters
+    ----------
+    source
+        A result, or a table from its ``impacts`` or ``marginal_effects``.
+    terms
+        The terms or variables to draw; by default all.
+    ax
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    Axes
+    """
+    table = _by_term(source.impacts() if hasattr(source, "impacts") else source)
     if not isinstance(table, pd.DataFrame) or "term" not in table.index.names:
         raise TypeError("source must be a fitted result, or the table from its impacts().")
     if "horizon" in table.index.names:
@@ -70,10 +99,22 @@ def horizons(
     effects: Sequence[str] | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Effects against the horizon, with bands, from ``HSARResult.impacts(horizons=...)``.
+    """Effects against the horizon, with a line and a band for each combination of other levels.
 
-    There is one line for each combination of the other index levels; `term` and `effects` select.
+    Parameters
+    ----------
+    table
+        From ``impacts(horizons=...)`` or ``marginal_effects(horizons=...)``.
+    term, effects
+        The term or variable, and the effects, to draw; by default all.
+    ax
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    Axes
     """
+    table = _by_term(table)
     if not isinstance(table, pd.DataFrame) or "horizon" not in table.index.names:
         raise TypeError("table must be indexed by horizon, as from result.impacts(horizons=8).")
     for name, wanted in (("term", term), ("effect", effects)):
@@ -96,18 +137,34 @@ def horizons(
 
 
 def profile(
-    result: Any,
+    result: Result,
     name: str,
     values: ArrayLike | None = None,
     *,
-    unit: Any = None,
+    unit: Hashable = None,
     level: float = 0.95,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The profile log-likelihood of the spatial parameter `name`, at `values`.
+    """The profile log-likelihood of a spatial parameter.
 
     For a full likelihood, the points above the dashed line form the likelihood-ratio interval.
-    A heterogeneous panel has a coefficient for each unit, so it needs `unit`.
+
+    Parameters
+    ----------
+    result
+        A fit that has a ``profile``.
+    name, values
+        The parameter and its values, as for that method.
+    unit
+        The unit, in a heterogeneous panel.
+    level
+        The coverage of the interval.
+    ax
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    Axes
     """
     if not hasattr(result, "profile"):
         raise TypeError(f"{type(result).__name__} has no profile likelihood.")
@@ -115,9 +172,13 @@ def profile(
         raise InputError(f"level must lie between 0 and 1, such as 0.95; it is {level!r}.")
     if unit is None:
         curve, estimate = result.profile(name, values), result.params[name]
-    else:
+    elif hasattr(result, "unit_params"):
         curve = result.profile(name, values, unit=unit)
         estimate = result.unit_params.loc[unit, name]
+    else:
+        raise TypeError(
+            "unit is for a heterogeneous panel, whose units have coefficients of their own."
+        )
     ax = _axes(ax)
     ax.plot(curve.sort_index())
     marks = {"Estimate": ax.axvline(estimate, color="0.3", linewidth=0.8)}
@@ -125,15 +186,15 @@ def profile(
         cutoff = np.nanmax([result.loglik, curve.max()]) - special.chdtri(1, 1 - level) / 2
         line = ax.axhline(cutoff, color="0.3", linewidth=0.8, linestyle="--")
         marks[f"{100 * level:g}% cut-off"] = line
-    ax.set(xlabel=_text(name), ylabel=f"Profile {result._loglik_label().lower()}")
+    ax.set(xlabel=_text(name), ylabel=f"Profile {loglik_label(result).lower()}")
     ax.ticklabel_format(useOffset=False)
     _legend(ax, list(marks.values()), list(marks))
     return ax
 
 
 def flows(
-    data: Any,
-    value: Any = None,
+    data: Table,
+    value: str | ArrayLike | None = None,
     *,
     origin: str = "origin",
     destination: str = "destination",
@@ -144,9 +205,26 @@ def flows(
 ) -> "Axes":
     """A heat map with destinations down the side and origins along the bottom.
 
-    `data` is a long table, and `value` one of its columns or a value for each of its rows, such
-    as ``result.residuals()``. Without `value` it is a ``[destination, origin]`` matrix. `order`
-    selects and arranges the places. Absent pairs are grey, as are zeros on the `log` scale.
+    Absent pairs are grey, as are zeros on the `log` scale.
+
+    Parameters
+    ----------
+    data
+        A long table or, without `value`, a ``[destination, origin]`` matrix.
+    value
+        A column of the table, or a value for each of its rows, such as ``result.residuals()``.
+    origin, destination
+        The columns that hold a pair's two ends.
+    order
+        The places to show, in the order wanted.
+    log, cmap
+        Whether the colour scale is logarithmic, and matplotlib's name for its colours.
+    ax
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    Axes
     """
     data = to_pandas(data)
     label = value if isinstance(value, str) else getattr(value, "name", None)
@@ -174,14 +252,35 @@ def flows(
 
 
 def unit_map(
-    values: Any, places: Any, *, cmap: str | None = None, ax: "Axes | None" = None
+    values: pd.Series | FloatArray,
+    places: pd.DataFrame | pd.Series | FloatArray,
+    *,
+    cmap: str | None = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """A map of one value for each unit, such as a column of ``unit_impacts()``.
 
-    `places` is a GeoDataFrame or GeoSeries, or a table of x and y (longitude and latitude).
-    A Series of values meets labelled places by index; arrays go by position. Places without a
-    value are grey.
+    Places without a value are grey.
+
+    Parameters
+    ----------
+    values
+        A Series meets labelled places by index; an array goes by position.
+    places
+        A GeoDataFrame or GeoSeries, or a table of x and y (longitude and latitude).
+    cmap
+        matplotlib's name for the colours.
+    ax
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    Axes
     """
+    return _unit_map(values, places, cmap, ax)
+
+
+def _unit_map(values: Any, places: Any, cmap: str | None, ax: "Axes | None") -> "Axes":
     if np.ndim(values) != 1:
         raise InputError("values must be one column, such as result.unit_params['lag'].")
     numbers = pd.Series(values).to_numpy(dtype=float, na_value=np.nan)
@@ -229,6 +328,13 @@ def _axes(ax: "Axes | None", size: tuple[float, float] = (7, 4.2)) -> "Axes":
     _, created = pyplot.subplots(figsize=size, layout="constrained")
     created.spines[["top", "right"]].set_visible(False)
     return created
+
+
+def _by_term(table: Any) -> Any:
+    """Marginal effects under the level names of impacts; anything else as it is."""
+    if isinstance(table, pd.DataFrame) and "variable" in table.index.names:
+        return table.rename_axis(index=lambda name: "term" if name == "variable" else name)
+    return table
 
 
 def _text(label: Any) -> str:

@@ -22,7 +22,7 @@ FUNCTIONS = {name: member for name, member in PUBLIC.items() if inspect.isfuncti
     f"{name}.{method}": function
     for name, cls in CLASSES.items()
     for method, function in inspect.getmembers(cls, inspect.isroutine)
-    if not method.startswith("_") and getattr(function, "__module__", "").startswith("spcore")
+    if not method.startswith("_") and "spcore" in str(getattr(function, "__module__", ""))
 }
 MODULES = [found.name for found in pkgutil.walk_packages(spcore.__path__, "spcore.")]
 

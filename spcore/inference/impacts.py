@@ -126,7 +126,8 @@ def unit_table(
     effects: Iterable[Effect], units: Groups, covariance: FloatArray | None = None
 ) -> pd.DataFrame:
     """A row a unit, in columns (term, effect): the values, or given `covariance` their errors."""
-    blocks, labels, kinds = [], [], []
+    blocks, labels = [], []
+    kinds: list[str] = []
     for effect in effects:
         blocks.append(effect.values if covariance is None else effect.std_errors(covariance))
         labels += [effect.label] * len(effect.kinds)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ RestrictionsLike: TypeAlias = (
 )
 
 # Each function with its derivative.
-_FUNCTIONS = {
+_FUNCTIONS: dict[str, tuple[Any, Any]] = {
     "exp": (np.exp, np.exp),
     "log": (np.log, np.reciprocal),
     "sqrt": (np.sqrt, lambda x: 0.5 / np.sqrt(x)),
@@ -69,7 +69,7 @@ def read_restrictions(
         given = [given]
     if not np.iterable(given):
         raise TypeError(f"restrictions must be text, a mapping or a matrix, not {given!r}.")
-    items = list(given)
+    items: list[Any] = list(given)
     if not items:
         raise InputError("There is no restriction to test.")
     if all(isinstance(item, str) for item in items):

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse as sps
 
+from spcore._base.aliases import Table
 from spcore._base.arrays import real_array
 from spcore._base.checks import check_option
 from spcore._base.identity import (
@@ -64,7 +65,9 @@ class Weights:
     _identity: Identity
     _scaling: str | None = None
 
-    def __init__(self, matrix: Any, ids: Any = None, *, allow_negative: bool = False) -> None:
+    def __init__(
+        self, matrix: "WeightsLike", ids: ArrayLike | None = None, *, allow_negative: bool = False
+    ) -> None:
         if isinstance(matrix, Weights):
             self._matrix, self._identity = matrix._matrix, matrix._identity
             self._scaling, allow_negative = matrix._scaling, True
@@ -116,19 +119,33 @@ class Weights:
     @classmethod
     def from_edges(
         cls,
-        frame: Any,
+        frame: Table,
         source: str = "from",
         target: str = "to",
         weight: str | None = "weight",
-        ids: Any = None,
+        ids: ArrayLike | None = None,
         *,
         allow_negative: bool = False,
     ) -> Self:
         """Weights from a table with one row for each link: W[source, target] = weight.
 
-        Links are directed, so list both directions of a mutual one. With ``weight=None``, or
-        a table of two columns, every link has weight one. Pass `ids` to fix the order of the
-        units and to include those without links; otherwise the ids that occur are sorted.
+        Links are directed, so list both directions of a mutual one.
+
+        Parameters
+        ----------
+        frame
+            The edge list.
+        source, target, weight
+            Its columns. With ``weight=None``, or only two columns, every link has weight one.
+        ids
+            All units in the order wanted, including those without links; by default the ids that
+            occur, sorted.
+        allow_negative
+            Accept negative weights.
+
+        Returns
+        -------
+        Weights
         """
         frame = as_frame(frame, "The edge list")
         ends = column(frame, source, "source"), column(frame, target, "target")
@@ -146,7 +163,7 @@ class Weights:
         path: str | os.PathLike[str],
         format: str | None = None,
         *,
-        ids: Any = None,
+        ids: ArrayLike | None = None,
         values: str | None = None,
         columns: Sequence[str | int] | None = None,
         header: bool | None = None,
@@ -208,10 +225,6 @@ class Weights:
             Its suffix sets the format. From .npz, .csv and .parquet, `read` returns the same ids,
             order, islands and values. Other programs' formats, .gal, .gwt and .mtx, warn or refuse
             where they would lose something. Add .gz to compress text.
-
-        Returns
-        -------
-        None
         """
         from spcore.weights._files import Contents, write_weights
 
@@ -220,10 +233,10 @@ class Weights:
     @classmethod
     def knn(
         cls,
-        coords: Any,
+        coords: Table | ArrayLike,
         k: int,
         skip: int = 0,
-        ids: Any = None,
+        ids: ArrayLike | None = None,
         metric: str | None = None,
         *,
         radius: float = EARTH_RADIUS_KM,
@@ -259,9 +272,9 @@ class Weights:
     @classmethod
     def distance_band(
         cls,
-        coords: Any,
+        coords: Table | ArrayLike,
         threshold: float,
-        ids: Any = None,
+        ids: ArrayLike | None = None,
         metric: str | None = None,
         *,
         inner: float | None = None,
@@ -286,9 +299,9 @@ class Weights:
     @classmethod
     def inverse_distance(
         cls,
-        coords: Any,
+        coords: Table | ArrayLike,
         threshold: float | None = None,
-        ids: Any = None,
+        ids: ArrayLike | None = None,
         metric: str | None = None,
         *,
         power: float = 1.0,
@@ -356,7 +369,13 @@ class Weights:
 
     @classmethod
     def lattice(
-        cls, rows: int, cols: int, kind: str = "rook", *, ids: Any = None, torus: bool = False
+        cls,
+        rows: int,
+        cols: int,
+        kind: str = "rook",
+        *,
+        ids: ArrayLike | None = None,
+        torus: bool = False,
     ) -> Self:
         """Binary "rook", "queen" or "bishop" contiguity on a grid numbered row by row.
 
@@ -432,7 +451,12 @@ class Weights:
         return self._matrix @ np.ones(self.n)
 
     def describe(self) -> str:
-        """One line on the size, the normalisation and any islands, as summaries show it."""
+        """One line on the size, the normalisation and any islands, as summaries show it.
+
+        Returns
+        -------
+        str
+        """
         parts = [counted(self.n, "unit"), counted(self._matrix.nnz, "link"), self.normalization]
         if islands := np.count_nonzero(np.diff(self._matrix.indptr) == 0):
             parts.append(counted(int(islands), "island"))
@@ -444,9 +468,16 @@ class Weights:
     def standardize(self, kind: str = "row") -> Self:
         """Rescaled weights. Islands keep their rows of zeros.
 
-        "row" makes each row sum to one, and "binary" sets every link to one. "spectral" divides
-        by the spectral radius, and "minmax" by the smaller of the largest absolute row and column
-        sums; both keep symmetry and the links' relative sizes.
+        Parameters
+        ----------
+        kind
+            "row" makes each row sum to one, and "binary" sets every link to one. "spectral" divides
+            by the spectral radius, and "minmax" by the smaller of the largest absolute row and
+            column sums; both keep symmetry and the links' relative sizes.
+
+        Returns
+        -------
+        Weights
         """
         check_option("kind", kind, ("row", "binary", "spectral", "minmax"))
         matrix = self._matrix.copy()
@@ -499,14 +530,24 @@ class Weights:
         return self._adopt(take(self._matrix, order), kept)
 
     def symmetrize(self) -> Self:
-        """Weights in which every link is mutual, with the larger of its two values."""
+        """Weights in which every link is mutual, with the larger of its two values.
+
+        Returns
+        -------
+        Weights
+        """
         forward, back = self._matrix, self._matrix.T.tocsr()
         if (forward.data < 0).any():
             raise InputError("symmetrize is not defined for negative weights.")
         return self._adopt(canonical(forward.maximum(back)), self._identity)
 
     def without_diagonal(self) -> Self:
-        """The weights with no unit its own neighbour. Rows are not standardised again."""
+        """The weights with no unit its own neighbour. Rows are not standardised again.
+
+        Returns
+        -------
+        Weights
+        """
         matrix = self._matrix - sps.diags_array(self._matrix.diagonal(), format="csr")
         return self._adopt(canonical(matrix), self._identity)
 
@@ -516,7 +557,7 @@ class Weights:
         *,
         unit: Hashable | ArrayLike | None = None,
         time: Hashable | ArrayLike | None = None,
-    ) -> Any:
+    ) -> FloatArray | pd.Series | pd.DataFrame:
         """The spatial lag W·values, of a cross-section or within each period of a long panel.
 
         Parameters
@@ -537,7 +578,13 @@ class Weights:
         return spatial_lag(self._matrix, self._identity, values, unit, time)
 
     def to_edges(self) -> pd.DataFrame:
-        """The links as a table with the columns from, to and weight."""
+        """The links as an edge list.
+
+        Returns
+        -------
+        DataFrame
+            The columns from, to and weight.
+        """
         links, ids = self._matrix.tocoo(), self.ids
         return pd.DataFrame({"from": ids[links.row], "to": ids[links.col], "weight": links.data})
 
