@@ -4,7 +4,7 @@ Here an array "with slopes" has a column of values and then one of derivatives f
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -50,23 +50,16 @@ class LatentMultipliers:
     estimates: FloatArray
     groups: Groups
     kinds: tuple[str, ...] = EFFECTS
+    # Most shifts are the same in every row, so each channel's response to ones is kept.
+    _to_ones: dict[int, FloatArray] = field(default_factory=dict)
+    # The levels of a variable come one after another, and share its reference.
+    _references: dict[str, tuple[FloatArray, list[FloatArray]]] = field(default_factory=dict)
 
     def __call__(self, change: Change) -> Effect:
-        own, everyone = self._moves(change.columns, change.delta)
         if change.reference is None:
-            own, everyone = product(self._slope, own), product(self._slope, everyone)
+            found = self._marginal(change)
         else:
-            back = self._moves(change.columns, change.reference - self.x[:, change.columns])
-            own, everyone = (
-                self.link.mean(self._index + start + move) - self.link.mean(self._index + start)
-                for start, move in zip(back, (own, everyone), strict=True)
-            )
-        own, everyone = self.groups.mean(own), self.groups.mean(everyone)
-        if self.kinds == UNIT_EFFECTS:
-            sent = self.groups.mean(self._sent(change))
-            found = np.stack([own, everyone - own, sent - own], axis=1)
-        else:
-            found = split_total(own, everyone)
+            found = self._discrete(change, change.reference)
         positions = np.arange(len(self.estimates))
         return Effect(change.label, self.kinds, found[..., 0], found[..., 1:], positions)
 
@@ -82,22 +75,13 @@ class LatentMultipliers:
         return index
 
     @cached_property
-    def _slope(self) -> FloatArray:
-        return self.link.slope(self._index)
-
-    @cached_property
     def _filter_columns(self) -> IntArray:
         """Where the filter's values and slopes go among those of all parameters."""
         return np.append(0, 1 + self.inverse.lags)
 
-    def _moves(self, columns: IntArray, shifts: FloatArray) -> FloatArray:
-        """The change in each row's η from its own shift, and from everyone's."""
-        moves = np.zeros((2, *self._index.shape))
-        for position, channel, shift in channel_shifts(self.design, columns, shifts):
-            responses = np.array(self.inverse.received(channel, shift))
-            moves[..., self._filter_columns] += self.estimates[position] * responses
-            moves[..., 1 + position] += responses[..., 0]
-        return moves
+    @cached_property
+    def _slope(self) -> FloatArray:
+        return self.link.slope(self._index)
 
     @cached_property
     def _reach(self) -> FloatArray:
@@ -107,11 +91,57 @@ class LatentMultipliers:
         reach[:, 1 + self.inverse.lags] += through_lags[:, 0, 1:]
         return reach
 
-    def _sent(self, change: Change) -> FloatArray:
-        """The summed response of all rows to a marginal change in each."""
-        sent = np.zeros(self._index.shape)
+    def _marginal(self, change: Change) -> FloatArray:
+        """Σ βⱼ rⱼ by group and kind, where rⱼ is the response to one unit of βⱼ; with slopes."""
+        total = np.zeros((len(self.groups), len(self.kinds), 1 + len(self.estimates)))
         for position, channel, shift in channel_shifts(self.design, change.columns, change.delta):
-            response = self.inverse.channels[channel].T @ self._reach * shift[:, None]
-            sent += self.estimates[position] * response
-            sent[:, 1 + position] += response[:, 0]
-        return sent
+            if np.ptp(shift) > 0:
+                size, response = 1.0, self._response(channel, shift)
+            else:
+                if channel not in self._to_ones:
+                    self._to_ones[channel] = self._response(channel, np.ones(len(shift)))
+                size, response = shift[0], self._to_ones[channel]
+            total += size * self.estimates[position] * response
+            total[..., 1 + position] += size * response[..., 0]
+        return total
+
+    def _response(self, channel: int, shift: FloatArray) -> FloatArray:
+        """The marginal response to one unit of a channel's coefficient."""
+        own, everyone = (
+            self.groups.mean(self._times_slope(move))
+            for move in self.inverse.received(channel, shift)
+        )
+        if self.kinds != UNIT_EFFECTS:
+            return split_total(own, everyone)
+        sent = self.groups.mean(self.inverse.channels[channel].T @ self._reach * shift[:, None])
+        return np.stack([own, everyone - own, sent - own], axis=1)
+
+    def _times_slope(self, move: FloatArray) -> FloatArray:
+        """∂F/∂η times a move in η, which has slopes in the lags alone."""
+        result = self._slope * move[:, :1]
+        result[:, 1 + self.inverse.lags] += self._slope[:, :1] * move[:, 1:]
+        return result
+
+    def _discrete(self, change: Change, reference: FloatArray) -> FloatArray:
+        """F at the level less F at the reference, by group and kind; with slopes."""
+        if change.variable not in self._references:
+            self._references.clear()
+            back = reference - self.x[:, change.columns]
+            indexes = self._moved(np.array([self._index] * 2), change.columns, back)
+            self._references[change.variable] = indexes, self._means(indexes)
+        indexes, before = self._references[change.variable]
+        after = self._means(self._moved(indexes, change.columns, change.delta))
+        return split_total(after[0] - before[0], after[1] - before[1])
+
+    def _means(self, indexes: FloatArray) -> list[FloatArray]:
+        return [self.groups.mean(self.link.mean(index)) for index in indexes]
+
+    def _moved(self, indexes: FloatArray, columns: IntArray, shifts: FloatArray) -> FloatArray:
+        """Two copies of η: the first moved by each row's own shift, the second by everyone's."""
+        moved = indexes.copy()
+        for position, channel, shift in channel_shifts(self.design, columns, shifts):
+            if shift.any():
+                responses = np.array(self.inverse.received(channel, shift))
+                moved[..., self._filter_columns] += self.estimates[position] * responses
+                moved[..., 1 + position] += responses[..., 0]
+        return moved
