@@ -10,7 +10,6 @@ from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
-from scipy import linalg
 
 from spcore._typing import FloatArray
 from spcore.inference import (
@@ -218,9 +217,11 @@ class MomentEquations(SARAREquations):
     ) -> "MomentEquations":
         """δ̂ − δ as the first moments, and then optimally weighted `forms` for ρ alone."""
         size = len(variance) - len(forms)
-        second = cls.weighted(names[size:], slopes, variance[size:, size:], 0, 0)
-        combinations = linalg.block_diag(np.eye(size), second.combinations)
-        information = linalg.block_diag(np.eye(size), second.information)
+        combinations, information = np.eye(len(variance), len(names)), np.eye(len(names))
+        if forms:
+            second = cls.weighted(names[size:], slopes, variance[size:, size:], 0, 0)
+            combinations[size:, size:] = second.combinations
+            information[size:, size:] = second.information
         return cls(names, combinations, information, variance, k, size, forms)
 
     def jacobian(self) -> FloatArray:
@@ -238,5 +239,5 @@ def whitener(covariance: FloatArray) -> FloatArray:
     """L with LᵀL a generalised inverse of `covariance`: redundant moments get no weight."""
     scale = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1.0))
     values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
-    keep = values > 1e-11 * values.max(initial=0)
+    keep = values > 1e-11 * values.max()
     return (vectors[:, keep] / np.sqrt(values[keep])).T / scale
