@@ -192,6 +192,8 @@ def _mismatch_hint(unknown: pd.Index, unused: pd.Index, ids: pd.Index, where: st
 
 def is_row_numbers(index: pd.Index) -> bool:
     """Whether the index is 0, 1, ..., n − 1."""
+    if isinstance(index, pd.RangeIndex):
+        return range(index.start, index.stop, index.step) == range(len(index))
     return index.dtype.kind in "iu" and index.equals(pd.RangeIndex(len(index)))
 
 

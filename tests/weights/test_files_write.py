@@ -72,7 +72,7 @@ def test_ids_name_or_reorder_what_was_written(path):
     assert Weights.read(path, ids=list("tsrqp")).islands.tolist() == ["t", "s", "q"]
 
 
-@pytest.mark.parametrize("suffix", ["npz", "csv"])
+@pytest.mark.parametrize("suffix", ["npz", "csv", "parquet"])
 def test_files_of_version_1_open(suffix):
     weights = Weights(MATRIX, ["01001", "NA", 'a,"b"', "é"], allow_negative=True)
     assert_same(Weights.read(STORED / f"labelled_v1.{suffix}"), weights)
