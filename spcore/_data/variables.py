@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from itertools import chain
 from typing import Any
 
@@ -79,7 +79,7 @@ def spec_scenario(
 def _scenario(
     spec: FormulaSpec, known: Mapping[str, tuple[int, ...]], variables: Any, at: Any
 ) -> tuple[FloatArray, Iterator[Change]]:
-    wanted = list(known) if variables is None else _chosen(variables, known)
+    wanted = list(known) if variables is None else chosen_names(variables, known)
     table = _table_at(spec, known, at)
     values = cache(lambda factor: factor.values(table, spec.table))
     x = spec.assemble(values, table)
@@ -94,7 +94,8 @@ def _scenario(
     return x, chain.from_iterable(changes)
 
 
-def _chosen(variables: Any, known: Mapping[str, Any], role: str = "variables") -> list[str]:
+def chosen_names(variables: Any, known: Mapping[str, Any], role: str = "variables") -> list[str]:
+    """One name or several, each of which must be `known`."""
     names = [variables] if isinstance(variables, str) else variables
     if not pd.api.types.is_list_like(names):
         raise TypeError(f"variables must be a name or a list of names, not {variables!r}.")
@@ -120,30 +121,40 @@ def is_discrete(spec: FormulaSpec, name: str) -> bool:
     return all(factor.category_of == name for factor in _readers(spec, name))
 
 
-def _is_number(spec: FormulaSpec, name: str) -> bool:
+def is_number(spec: FormulaSpec, name: str) -> bool:
+    """Whether a variable has slopes."""
     return spec.table[name].dtype.kind in "iuf" and not is_discrete(spec, name)
 
 
 def _table_at(spec: FormulaSpec, known: Mapping[str, Any], at: Any) -> pd.DataFrame:
-    if isinstance(at, str) and at in ("mean", "median"):
-        at = {name: at for name in known if _is_number(spec, name)}
     if at is None:
         return spec.table
+    table, fitted = spec.table.copy(deep=False), {name: spec.table[name] for name in known}
+    for name, values in read_at(at, fitted, partial(is_number, spec)).items():
+        table[name] = values
+    return table
+
+
+def read_at(
+    at: Any, fitted: Mapping[str, pd.Series], numeric: Callable[[str], bool]
+) -> dict[str, pd.Series]:
+    """The columns that `at` puts in place of some of the `fitted` ones."""
+    if isinstance(at, str) and at in ("mean", "median"):
+        at = dict.fromkeys(filter(numeric, fitted), at)
     if not isinstance(at, Mapping | pd.Series):
         kind = InputError if isinstance(at, str) else TypeError
         raise kind(f'at must be "mean", "median" or a mapping such as {{"x": 1.5}}, not {at!r}.')
     given = {str(name): value for name, value in at.items()}
-    _chosen(given, known, "at")
-    table = spec.table.copy(deep=False)
-    for name, value in given.items():
-        table[name] = _column_at(spec, name, value)
-    return table
+    chosen_names(given, fitted, "at")
+    return {name: _column_at(fitted[name], name, given[name], numeric) for name in given}
 
 
-def _column_at(spec: FormulaSpec, name: str, value: Any) -> pd.Series:
-    fitted, rows = spec.table[name], spec.table.index
+def _column_at(
+    fitted: pd.Series, name: str, value: Any, numeric: Callable[[str], bool]
+) -> pd.Series:
+    rows = fitted.index
     if isinstance(value, str) and value in ("mean", "median"):
-        if _is_number(spec, name) or fitted.dtype.kind == "b":
+        if numeric(name) or fitted.dtype.kind == "b":
             value = fitted.agg(value)
         elif not fitted.isin([value]).any():
             raise InputError(
@@ -177,6 +188,11 @@ def _like(values: pd.Series, fitted: pd.Series) -> pd.Series:
         raise InputError(f"at[{fitted.name!r}] does not suit the variable. {error}") from None
 
 
+def changes_on(spec: FormulaSpec, name: str, table: pd.DataFrame) -> Iterator[Change]:
+    """The changes for one variable, on a table like the spec's own; or `NoSlopeError`."""
+    return _changes(spec, name, table, cache(lambda factor: factor.values(table, spec.table)))
+
+
 def _changes(
     spec: FormulaSpec, name: str, table: pd.DataFrame, values: Evaluated
 ) -> Iterator[Change]:
@@ -186,7 +202,7 @@ def _changes(
         try:
             if discrete and not factor.is_rowwise(spec.table):
                 raise NoSlopeError("a row's value depends on other rows")
-            if not discrete and not _is_number(spec, name):
+            if not discrete and not is_number(spec, name):
                 raise NoSlopeError("it is neither a number nor a category")
             if not discrete:
                 slopes[factor] = slope(factor, name, table, spec.table)
@@ -225,7 +241,7 @@ def _slope(
     yield Change(name, name, columns, delta, None)
 
 
-def _levels(spec: FormulaSpec, name: str) -> tuple[list[Any], Any]:
+def levels_of(spec: FormulaSpec, name: str) -> tuple[list[Any], Any]:
     """A discrete variable's levels and its reference: the level coded as zeros, else the first."""
     for factor in _readers(spec, name):
         if factor.category_of == name and factor.levels:
@@ -258,7 +274,7 @@ def _contrasts(
             ]
         )
 
-    (levels, base), columns = _levels(spec, name), np.array(spec.variables[name])
+    (levels, base), columns = levels_of(spec, name), np.array(spec.variables[name])
     reference, shape = columns_at(base), (len(table), len(columns))
     for level in (level for level in levels if level != base):
         plain = spec.table[name].dtype.kind == "b" and name in spec.names and level

@@ -88,7 +88,11 @@ def read_groups(rows: RowMap, by: RowLabels | None = None) -> Groups:
     sources = rows.sources
     if by is None:
         return Groups(np.minimum(sources, 0))
-    labels = rows.per_row(by, "by")
+    return labelled_groups(rows.per_row(by, "by"), sources)
+
+
+def labelled_groups(labels: pd.Series, sources: IntArray) -> Groups:
+    """The sorted groups of `labels`, for a model whose rows are at `sources` among them."""
     codes, groups = labels.factorize(sort=True)
     if (codes < 0).any():
         missing = labels.index[codes < 0]

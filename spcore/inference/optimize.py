@@ -115,7 +115,9 @@ def maximize(
     ``objective(x)`` returns ``(value, gradient, hessian)`` and, optionally, a fourth value to keep.
     The Hessian may be an array, which need not be negative definite; None, for BFGS updates that
     begin from the keyword `hessian` or from the last array returned; or an operator with
-    ``matvec``, for conjugate gradients, preconditioned if it has a ``diagonal()`` method.
+    ``matvec``, for conjugate gradients, preconditioned if it has a ``diagonal()`` method. One that
+    knows its own structure may instead have ``newton_step()``, which returns the step and its
+    length in standard errors, and is called at accepted points only. It takes no bounds.
     Raising `ParameterSpaceError`, or returning a value that is not finite, shortens the step.
 
     The search ends when √(gᵀ(−H)⁻¹g) ≤ `tol` over the coordinates not held by a bound. For a
@@ -192,6 +194,9 @@ def _is_finite(point: _Iterate) -> bool:
 def _newton_target(point: _Iterate, box: FloatArray | None) -> tuple[FloatArray, float]:
     """The point a full step aims at, and the Newton decrement √(gᵀ(−H)⁻¹g)."""
     x, gradient, hessian = point.x, point.gradient, point.hessian
+    if hasattr(hessian, "newton_step"):
+        step, distance = hessian.newton_step()
+        return x + step, distance
     if box is None or not ((x == box[0]) | (x == box[1])).any():
         free = None
     else:

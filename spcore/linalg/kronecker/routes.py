@@ -106,7 +106,7 @@ class SpectralRoute(Route):
         return self.filter.solve(delta, b, transpose=transpose)
 
 
-def _submatrices(operator: KroneckerProduct, mask: BoolArray) -> list[sparse.csr_array]:
+def submatrices(operator: KroneckerProduct, mask: BoolArray) -> list[sparse.csr_array]:
     """(A_a)₂₂, from the set's rows of the destination lag and its columns of the origin lag."""
     rows, columns = np.nonzero(mask)
     size, m = len(rows), mask.shape[1]
@@ -146,7 +146,7 @@ class SparseRoute(Route):
         if self.size > MAX_DENSE_ORDER:
             job = f"assembling the filter on {self.size:,} cells"
             require_memory(200 * entry_count(self.filter, self.mask), job, 'Use route="series".')
-        return SpatialFilter(_submatrices(self.filter, self.mask))
+        return SpatialFilter(submatrices(self.filter, self.mask))
 
     def defined(self, coefficients: ArrayLike) -> FloatArray:
         """The factorization tests the submatrix itself, which spares the two spectra."""
