@@ -100,42 +100,64 @@ class PanelRows:
         return named_column(self.frame, name, role)
 
     @property
-    def sources(self) -> IntArray:
-        """The table's row in each cell, or the cell's rank in the wide arrays; −1 if absent."""
+    def places(self) -> tuple[IntArray, IntArray]:
+        """The grid's units, and its periods, in the order of outputs: that of any wide arrays."""
         if self.axes is None:
-            return self.grid.row.ravel()
-        cells = self.axes.to_caller(np.arange(self.grid.row.size).reshape(self.grid.shape)).ravel()
-        cells = cells[self.grid.row.ravel()[cells] >= 0]
+            return np.arange(len(self.units)), np.arange(len(self.grid.periods))
+        return self.axes.rows.place, self.axes.columns.place
+
+    @property
+    def cells(self) -> IntArray:
+        """The cell of each of the table's rows, or of each entry present in the wide arrays."""
+        grid = self.grid
+        if self.axes is None:
+            return grid.unit_index * grid.shape[1] + grid.period_index
+        cells = self.axes.to_caller(np.arange(grid.row.size).reshape(grid.shape)).ravel()
+        return cells[grid.row.ravel()[cells] >= 0]
+
+    @property
+    def sources(self) -> IntArray:
+        """The position of each cell among `cells`; −1 if it is absent."""
         sources = np.full(self.grid.row.size, -1)
-        sources[cells] = np.arange(len(cells))
+        sources[self.cells] = np.arange(len(self.grid.unit_index))
         return sources
 
     @property
     def owners(self) -> tuple[IntArray, pd.Index]:
-        """The unit of each cell, and the units."""
-        n, periods = self.grid.shape
-        return np.repeat(np.arange(n), periods), self.units
+        """Where each cell's unit stands in outputs, and the units in that order."""
+        place = self.places[0]
+        return np.repeat(np.argsort(place), self.grid.shape[1]), self.units[place]
 
     def per_row(self, given: RowLabels, role: str) -> pd.Series:
-        """A value for each of `sources`: a column by name, or values by row, by cell or by unit."""
+        """A value for each of `cells`: a column by name, or values by row, by cell or by unit."""
         if is_name(given):
             return self.column(given, role)
-        given, grid, sources = to_pandas(given, role), self.grid, self.sources
-        cells = np.argsort(sources)[np.count_nonzero(sources < 0) :]
-        if self.axes is not None and np.shape(given) == grid.shape:
-            return pd.Series(np.asarray(self.axes.read(given, role)).ravel()[cells])
-        if self.frame is not None and np.shape(given) == (len(self.frame),):
+        given = given if isinstance(given, Mapping) else to_pandas(given, role)
+        shape, grid, axes, cells = np.shape(given), self.grid, self.axes, self.cells
+        if axes is not None and shape == grid.shape:
+            values = pd.Series(np.asarray(axes.read(given, role), dtype=object).ravel()[cells])
+            return values.infer_objects()
+        if shape == cells.shape and self.frame is not None:
             return UnitRows.of_table(self.frame.iloc[:, :0], None).per_row(given, role)
-        if isinstance(given, Mapping | pd.Series):
-            values = by_label(given, self.units, role)
-        elif np.shape(given) == grid.shape[:1]:
-            values = pd.Series(given if self.axes is None else self.axes.rows.to_model(given))
+        if shape == cells.shape and not isinstance(given, pd.Series):
+            return plain_series(pd.Series(given))
+        units = cells // grid.shape[1]
+        # Plain arrays have no labels of their own, so a Series beside them meets the weights'.
+        plain = axes is not None and axes.rows.given.kind is Kind.POSITIONS
+        by_position = shape == grid.shape[:1] and (plain or not isinstance(given, pd.Series))
+        if isinstance(given, Mapping | pd.Series) and not by_position:
+            # A unit that is always absent needs no value.
+            needed, units = np.unique(units, return_inverse=True)
+            values = by_label(given, self.units[needed], role)
+        elif by_position:
+            axis = axes and axes.rows.like(index_of(given), role)
+            values = pd.Series(given if axis is None else axis.to_model(given))
         else:
             raise InputError(
                 f"{role} must name a column, or hold a value for each of the {len(cells):,} rows "
-                f"or of the {len(self.units):,} units, but has shape {np.shape(given)}."
+                f"or of the {len(self.units):,} units, but has shape {shape}."
             )
-        return plain_series(values).iloc[cells // grid.shape[1]]
+        return plain_series(values).iloc[units]
 
     def to_grid(self, values: np.ndarray, fill: float = np.nan) -> np.ndarray:
         """Values by row of the table as an (n, T, …) array, with `fill` in the absent cells."""
