@@ -5,6 +5,7 @@ import io
 import time
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from benchmarks.harness import Case, Side, Timed
@@ -52,6 +53,27 @@ def balanced_spreg(side):
 def with_gaps(rows, cols):
     y, x, w = lattice_panel(rows, cols, missing=0.1)
     return lambda: Panel.from_arrays(y, x, lag=w, error=w).fit(progress=False)
+
+
+def curved_model(side):
+    """The quickest kind of panel to fit, with a square, an interaction and a Durbin term."""
+    y, x, w = lattice_panel(side, side)
+    unit, period = np.indices(y.shape)
+    group = np.random.default_rng(1).choice(list("abc"), y.shape)
+    cells = {"unit": unit, "t": period, "y": y, "x": x[..., 0], "z": x[..., 1], "g": group}
+    data = pd.DataFrame({name: values.ravel() for name, values in cells.items()})
+    formula = "y ~ x + I(x**2) + g + x:g + z"
+    return Panel(formula, data, unit="unit", time="t", lag=w, durbin=["z"], effects="unit")
+
+
+def curved_fit(side):
+    model = curved_model(side)
+    return lambda: model.fit(progress=False).estimates
+
+
+def curved_effects(side):
+    result = curved_model(side).fit(progress=False)
+    return lambda: result.marginal_effects().estimate.to_numpy()
 
 
 def paper_panel(n, ma):
@@ -158,5 +180,12 @@ CASES = [
         ours=ours(with_gaps, 150, 200),
         smaller=ours(with_gaps, 55, 55, label="n = 3,025"),
         memory_gb=6,
+    ),
+    Case(
+        "panel-effects",
+        "Panel, marginal effects, n = 10,000, T = 10",
+        ours=Side("spcore", curved_effects, 100),
+        yardstick=Side("the fit", curved_fit, 100),
+        at_most=1,
     ),
 ]

@@ -16,7 +16,7 @@ EFFECT_NAMES = {"unit": "unit", "time": "time", "twoway": "unit and time"}
 
 
 @dataclass(frozen=True, eq=False)
-class Effects:
+class FixedEffects:
     """The free effects φ, and the way from them to the reported ones.
 
     φ holds the unit effects and then the time effects, less the first if there are both. With
@@ -44,7 +44,7 @@ class Effects:
 
 def build_effects(
     kind: str, constraint: str | None, design: Design, gaps: Gaps, lag: SpatialProcess
-) -> Effects:
+) -> FixedEffects:
     """The effects of a panel, after checking that every regressor can be told from them."""
     n, periods = gaps.observed.shape
     units, times = n * (kind != "time"), periods * (kind != "unit")
@@ -86,7 +86,9 @@ def build_effects(
     unit, period = np.divmod(np.arange(n * periods), periods)
     blocks = [_indicators(unit, n)] * (units > 0) + [_indicators(period, periods)] * (times > 0)
     dummies = sparse.csr_array(sparse.hstack(blocks, format="csr")) @ embedding
-    return Effects(dummies, units, embedding, identified, invariant, loadings, contrasts[:, free])
+    return FixedEffects(
+        dummies, units, embedding, identified, invariant, loadings, contrasts[:, free]
+    )
 
 
 def _indicators(labels: IntArray, count: int) -> sparse.csr_array:

@@ -1,16 +1,18 @@
 """Solving the concentrated scores for δ = (λ, ρ, τ)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from spcore._typing import FloatArray
 from spcore.exceptions import BoundaryWarning, IdentificationWarning, InputError
-from spcore.inference import Notice, Optimum, find_root, maximize
-from spcore.inference.optimize import OUTSIDE
-from spcore.panel.scores import Point, Problem
+from spcore.inference import Notice, Optimum, find_root, held_maximum, maximize
+from spcore.panel.problem import PanelProblem
+from spcore.panel.regression import PanelRegression
 from spcore.panel.serial import inverse_roots, invertible
+
+METHODS = {"m": "M-estimator (adjusted quasi score)", "qml": "direct quasi maximum likelihood"}
 
 # Each start is followed until it is this many standard errors from its maximum; the best goes on.
 _ROUGH_TOL = 0.1
@@ -23,26 +25,26 @@ _FLAT = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class PanelSolution:
     """The regression at the estimates, and how the search ended."""
 
-    point: Point
+    point: PanelRegression
     converged: bool
     notices: tuple[Notice, ...]
 
 
-class _Search:
+class _ScaledSearch:
     """The estimator's functions of x = δ · scales. It keeps the last point, as each is costly."""
 
-    def __init__(self, problem: Problem, adjusted: bool) -> None:
+    def __init__(self, problem: PanelProblem, adjusted: bool) -> None:
         self.problem, self.adjusted, self.scales = problem, adjusted, problem.scales
-        self._last: Point | None = None
+        self._last: PanelRegression | None = None
 
-    def point(self, x: FloatArray) -> Point:
+    def point(self, x: FloatArray) -> PanelRegression:
         delta = x / self.scales
         if self._last is None or not np.array_equal(self._last.delta, delta):
             self._last = None
-            self._last = Point(self.problem, delta, self.adjusted)
+            self._last = PanelRegression(self.problem, delta, self.adjusted)
         return self._last
 
     def objective(self, x: FloatArray) -> tuple[float, FloatArray, None]:
@@ -67,19 +69,19 @@ class _Search:
 
 
 def estimate(
-    problem: Problem, adjusted: bool, starts: Sequence[FloatArray], tol: float, max_iter: int
-) -> Solution:
+    problem: PanelProblem, adjusted: bool, starts: FloatArray, tol: float, max_iter: int
+) -> PanelSolution:
     """Maximise the objective and, where the scores are not its gradient, go on to their root.
 
     The objective then still lies close to them, costs much less, and ranks competing solutions.
     """
-    search = _Search(problem, adjusted)
+    search = _ScaledSearch(problem, adjusted)
     origin = np.zeros(len(problem.scales))
     _require_variation(search.point(origin))
     if len(origin) == 0:
-        return Solution(search.point(origin), True, ())
+        return PanelSolution(search.point(origin), True, ())
     climbs = [search.climb(origin, max_iter)]
-    for x in [*_exchanged(problem, climbs[0].x), *(start * problem.scales for start in starts)]:
+    for x in [*_exchanged(problem, climbs[0].x), *(starts * problem.scales)]:
         climbs.append(search.climb(x, max_iter))
     best = max(climbs, key=lambda climb: climb.value)
     information = -best.hessian
@@ -108,44 +110,40 @@ def estimate(
         )
         x, converged, notices = root.x, root.converged, root.notices
     point = search.point(search.canonical(x))
-    return Solution(
+    return PanelSolution(
         point, converged, notices + (_boundary_notices(point) or _flat_notices(information))
     )
 
 
-def profile(
-    problem: Problem, adjusted: bool, delta: FloatArray, position: int, values: FloatArray
-) -> FloatArray:
-    """The objective maximised with one coefficient held at each value; NaN outside its space."""
-    search = _Search(problem, adjusted)
-    heights = np.full(len(values), np.nan)
-    for i, value in enumerate(values):
-        x = delta * search.scales
-        lower, upper = np.full(len(x), -np.inf), np.full(len(x), np.inf)
-        x[position] = lower[position] = upper[position] = value * search.scales[position]
-        try:
-            hessian = search.with_information(x)[2]
-        except OUTSIDE:
-            continue
-        heights[i] = maximize(
+def profile_climb(
+    problem: PanelProblem, adjusted: bool, delta: FloatArray, position: int
+) -> Callable[[float, FloatArray], tuple[float, FloatArray]]:
+    """The `climb` of `profile_curve` for one coefficient, around the estimates `delta`."""
+    search, scales = _ScaledSearch(problem, adjusted), problem.scales
+    hessian = search.with_information(delta * scales)[2]
+
+    def climb(value: float, start: FloatArray) -> tuple[float, FloatArray]:
+        height, x = held_maximum(
             search.objective,
-            x,
-            lower=lower,
-            upper=upper,
+            start * scales,
+            position,
+            value * scales[position],
             hessian=hessian,
             tol=1e-4,
             max_step=_MAX_STEP,
-        ).value
-    return heights
+        )
+        return height, x / scales
+
+    return climb
 
 
-def _require_variation(point: Point) -> None:
+def _require_variation(point: PanelRegression) -> None:
     y = point.problem.data[:, 0]
     if point.sum_of_squares <= 1e-26 * (y @ y):
         raise InputError("The regressors and effects fit the response exactly: no error is left.")
 
 
-def _exchanged(problem: Problem, x: FloatArray) -> list[FloatArray]:
+def _exchanged(problem: PanelProblem, x: FloatArray) -> list[FloatArray]:
     """λ and ρ swapped, if they share their weights: only the regressors tell the two apart."""
     lags, errors = problem.lag.matrices, problem.error.matrices
     if not lags or len(lags) != len(errors):
@@ -167,7 +165,7 @@ def _flat_notices(information: FloatArray) -> tuple[Notice, ...]:
     return (Notice("weak_identification", message, IdentificationWarning),)
 
 
-def _boundary_notices(point: Point) -> tuple[Notice, ...]:
+def _boundary_notices(point: PanelRegression) -> tuple[Notice, ...]:
     edges = []
     for name, filter in (("lag", point.lag), ("error", point.error)):
         process = filter.process

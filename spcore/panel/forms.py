@@ -1,28 +1,39 @@
-"""The variance of the scores, as linear-quadratic forms (2.10) in the innovations.
+"""The sums in the variance of the scores, which are the linear-quadratic forms (2.10).
 
-A score is aᵀε + εᵀΦε in the whitened errors ε, with Φ = PFP, except that a lag adds PFN, where N
-maps ε to the error of the estimated effects. N's share of tr(ΦΦᵀ) equals the bias that
-Corollary 2.1 takes off the plug-in variance, so leaving it out of the traces *is* the correction.
+The innovations e become whitened errors Re, with R = LΥ and RRᵀ = I. A score is aᵀe + eᵀΦe, with
 
-Everything needed is a sum over the columns of some matrix, and so follows from applying that
-matrix to probes: every unit vector for the exact value, or a few vectors of random signs.
+    Φ = RᵀPFPR,    or for a lag    Φ = RᵀPF(P + N)R.
+
+F is the coefficient's operator (I for σ²), and N maps whitened errors to the fitted effects that
+they cause. N's share of tr(ΦΦᵀ) equals the bias that Corollary 2.1 takes off the plug-in variance,
+so the correction consists in leaving N out of the traces. It stays in the diagonals.
+
+No such matrix is formed. Each is applied to probes z: every unit vector for the exact sums, or a
+few vectors of random signs for an estimate.
 """
 
 from dataclasses import dataclass, fields
+from itertools import combinations_with_replacement
+from typing import Self
 
 import numpy as np
 
 from spcore._typing import FloatArray
 from spcore.inference import progress_bar
 from spcore.linalg.probes import PRODUCTS, QUADRUPLES, TRIPLES, sign_products
-from spcore.panel.scores import Point, column_blocks, unit_vectors
+from spcore.panel.regression import PanelRegression, column_blocks, unit_vectors
+
+# The ordered pairs of different probes in a batch. A probe's product with itself is left out of
+# every estimate of a square, since it holds the variance of the probe's own noise.
+_PAIRS = PRODUCTS * (PRODUCTS - 1)
 
 
 @dataclass(frozen=True, eq=False)
 class FormSums:
-    """The sums in the variance of the scores. φᵢ = diag(Φᵢ) for δ's coefficients and then σ².
+    """The arguments of `form_covariance`, and the sums in (2.11) and (2.12).
 
-    Q = (LBA)ᵀPLΥ maps the innovations to the residuals of (2.11) and (2.12).
+    There is a Φ for each coefficient in δ and a last for σ², with the diagonal φ. The entries q are
+    those of Q = (LBA)ᵀPR, which maps the innovations to the residuals of (2.11) and (2.12).
     """
 
     traces: FloatArray  # tr(PFᵢP(Fⱼ + Fⱼᵀ))
@@ -31,30 +42,39 @@ class FormSums:
     powers: FloatArray  # Σ q³, Σ q⁴ and Σⱼ(Σₖ qⱼₖ²)²
 
     @classmethod
-    def mean(cls, parts: list["FormSums"]) -> "FormSums":
+    def mean(cls, parts: list[Self]) -> Self:
         return cls(*(np.mean([getattr(p, f.name) for p in parts], axis=0) for f in fields(cls)))
 
 
-def exact_sums(point: Point, linear: FloatArray, progress: bool | None) -> FormSums:
+@dataclass(frozen=True, eq=False)
+class _ProbeImages:
+    """The images of probes z, as columns. A list has an entry for each coefficient in δ."""
+
+    fitted: FloatArray  # H⁻¹ZᵀRz
+    projected: FloatArray  # p = PRz
+    transposed: list[FloatArray]  # Fᵀp
+    symmetric: list[FloatArray]  # Sp, with S = ½(F + Fᵀ)
+
+    @classmethod
+    def of(cls, point: PanelRegression, probes: FloatArray) -> Self:
+        errors = point.serial.rotate(probes)
+        fitted = point.projection.coefficients(errors)
+        p = errors - point.projection.expand(fitted)
+        transposed = point.transposed_actions(p)
+        symmetric = [(a + b) / 2 for a, b in zip(point.actions(p), transposed, strict=True)]
+        return cls(fitted, p, transposed, symmetric)
+
+
+def exact_sums(point: PanelRegression, linear: FloatArray, progress: bool | None) -> FormSums:
     """The sums from every unit vector, a block at a time. `linear` holds the aᵢ as columns."""
     size, forms = len(linear), len(point.delta) + 1
     traces, diagonals = np.zeros((forms, forms)), np.empty((size, forms))
-    projection, dummies, lags = point.projection, point.problem.dummies, len(point.problem.lag)
     cubes, fourths, variances = 0.0, 0.0, np.zeros(len(point.residuals))
     for block in progress_bar(list(column_blocks(size, size)), progress, label="Covariance"):
-        z = point.serial.rotate(unit_vectors(size, block))
-        fit = projection.coefficients(z)
-        p = z - projection.expand(fit)
-        backward, halves = _symmetric_parts(point, p)
-        # Only products of projected columns are wanted, so they are never formed.
-        loads = [projection.loads(half) for half in halves]
-        traces += 2 * _gram([*halves, p], [*halves, p])
-        traces[:-1, :-1] -= 2 * _gram(loads, [projection.factor.solve(one) for one in loads])
-        # A lag's form acts on Pz + Nz, and the others on Pz.
-        widened = p + point.whiten(dummies.effects @ fit[len(dummies.missing) :])
-        for k, column in enumerate([*backward, p]):
-            diagonals[block, k] = np.einsum("ij,ij->j", column, widened if k < lags else p)
-        q = point.to_responses(p)
+        images = _ProbeImages.of(point, unit_vectors(size, block))
+        traces += _trace_terms(point, images)
+        diagonals[block] = _form_values(point, images)
+        q = point.to_responses(images.projected)
         squares = q * q
         cubes += float(np.vdot(squares, q))
         fourths += float(np.vdot(squares, squares))
@@ -63,45 +83,73 @@ def exact_sums(point: Point, linear: FloatArray, progress: bool | None) -> FormS
     return FormSums(traces, linear.T @ diagonals, diagonals.T @ diagonals, powers)
 
 
-def simulated_sums(point: Point, linear: FloatArray, rng: np.random.Generator) -> FormSums:
+def _trace_terms(point: PanelRegression, images: _ProbeImages) -> FloatArray:
+    """2 Σ (Sᵢp)ᵀP(Sⱼp) over the probes, which over all unit vectors is tr(PFᵢP(Fⱼ + Fⱼᵀ)).
+
+    Writing uᵀPw as uᵀw − (Zᵀu)ᵀH⁻¹(Zᵀw) saves forming Pw. For σ², Sp = p and Zᵀp = 0.
+    """
+    loads = [point.projection.loads(image) for image in images.symmetric]
+    products = _inner_products([*images.symmetric, images.projected])
+    products[:-1, :-1] -= _inner_products(loads, [point.projection.factor.solve(v) for v in loads])
+    return 2 * products
+
+
+def _form_values(point: PanelRegression, images: _ProbeImages) -> FloatArray:
+    """zᵀΦz, with a row for each probe: (Fᵀp)ᵀp, and for a lag (Fᵀp)ᵀ(p + NRz)."""
+    p, dummies = images.projected, point.problem.dummies
+    values = [np.einsum("ij,ij->j", image, p) for image in (*images.transposed, p)]
+    if lags := _lags_that_move_effects(point):
+        effects = point.whiten(dummies.effects @ images.fitted[len(dummies.missing) :])
+        for k in lags:
+            values[k] += np.einsum("ij,ij->j", images.transposed[k], effects)
+    return np.transpose(values)
+
+
+def simulated_sums(
+    point: PanelRegression, linear: FloatArray, rng: np.random.Generator
+) -> FormSums:
     """Unbiased estimates of the sums from one batch of random signs."""
     probes = sign_products(rng, len(linear))
-    projection = point.projection
-    p = projection.residual(point.serial.rotate(probes))
-    backward, halves = _symmetric_parts(point, p)
-    images = [*map(projection.residual, halves), p]
-    traces = 2 * _gram(images, images)
-    if len(point.problem.moved_effects):
-        for k in range(len(point.problem.lag)):
-            # NᵀFᵀPz, since PFN has the diagonal of its transpose.
-            loads = projection.loads(backward[k])
-            loads[: len(point.problem.dummies.missing)] = 0
-            images[k] += projection.expand(projection.factor.solve(loads))
-    draws = [point.serial.rotate(image, transpose=True) * probes for image in images]
-    diagonals = np.transpose([np.einsum("ij->i", draw) for draw in draws])
-    # Only products of different probes are free of the noise's own variance.
-    pairs = PRODUCTS * (PRODUCTS - 1)
-    products = (diagonals.T @ diagonals - _gram(draws, draws)) / pairs
-    q = np.ascontiguousarray(point.to_responses(p).T)
+    images = _ProbeImages.of(point, probes)
+    columns = [*map(point.projection.residual, images.symmetric), images.projected]  # PSp
+    traces = 2 * _inner_products(columns) / PRODUCTS
+    # z ∘ Mz estimates the diagonal of any M, and Φ has the diagonal of Rᵀ(PS + NᵀFᵀ)PR.
+    for k in _lags_that_move_effects(point):
+        columns[k] += _through_effects(point, images.transposed[k])
+    readings = [probes * point.serial.rotate(column, transpose=True) for column in columns]
+    totals = np.transpose([np.einsum("ij->i", reading) for reading in readings])
+    diagonals = (totals.T @ totals - _inner_products(readings)) / _PAIRS
+    powers = _simulated_powers(point.to_responses(images.projected))
+    return FormSums(traces, linear.T @ totals / PRODUCTS, diagonals, powers)
+
+
+def _simulated_powers(images: FloatArray) -> FloatArray:
+    """`FormSums.powers` from Qz, for the columns z of `sign_products`."""
+    q = np.ascontiguousarray(images.T)
+    cubes = np.mean([(q[i] * q[j]) @ q[k] for i, j, k in TRIPLES])
+    fourths = np.mean([(q[i] * q[j]) @ (q[k] * q[m]) for i, j, k, m in QUADRUPLES])
+    # Each probe's (Qz)ⱼ² estimates Σₖ qⱼₖ².
     squares = q * q
-    variances = squares.sum(axis=0)
-    powers = [
-        np.mean([(q[i] * q[j]) @ q[k] for i, j, k in TRIPLES]),
-        np.mean([(q[i] * q[j]) @ (q[k] * q[m]) for i, j, k, m in QUADRUPLES]),
-        (variances @ variances - np.vdot(squares, squares)) / pairs,
-    ]
-    return FormSums(traces / PRODUCTS, linear.T @ diagonals / PRODUCTS, products, np.array(powers))
+    totals = squares.sum(axis=0)
+    return np.array([cubes, fourths, (totals @ totals - np.vdot(squares, squares)) / _PAIRS])
 
 
-def _symmetric_parts(point: Point, p: FloatArray) -> tuple[list[FloatArray], list[FloatArray]]:
-    """Fᵀp, and ½(F + Fᵀ)p, for each coefficient."""
-    backward = point.transposed_actions(p)
-    return backward, [(a + b) / 2 for a, b in zip(point.actions(p), backward, strict=True)]
+def _lags_that_move_effects(point: PanelRegression) -> range:
+    """The lags for which PFN need not be zero."""
+    return range(len(point.problem.lag) if len(point.problem.moved_effects) else 0)
 
 
-def _gram(left: list[FloatArray], right: list[FloatArray]) -> FloatArray:
-    """The inner products of two lists of arrays, known to form a symmetric matrix."""
-    gram = np.empty((len(left), len(left)))
-    for i, j in zip(*np.tril_indices(len(left)), strict=True):
-        gram[i, j] = gram[j, i] = np.vdot(left[i], right[j])
-    return gram
+def _through_effects(point: PanelRegression, x: FloatArray) -> FloatArray:
+    """Nᵀx, where N = LB[0, D]H⁻¹Zᵀ."""
+    loads = point.projection.loads(x)
+    loads[: len(point.problem.dummies.missing)] = 0
+    return point.projection.expand(point.projection.factor.solve(loads))
+
+
+def _inner_products(left: list[FloatArray], right: list[FloatArray] | None = None) -> FloatArray:
+    """The symmetric matrix of the sums of left[i] ∘ right[j]; `right` is `left` by default."""
+    right = left if right is None else right
+    products = np.empty((len(left), len(left)))
+    for i, j in combinations_with_replacement(range(len(left)), 2):
+        products[i, j] = products[j, i] = np.vdot(left[j], right[i])
+    return products

@@ -66,6 +66,8 @@ def find_gaps(grid: PanelGrid, observed: BoolArray, effects: str, lag: SpatialPr
 
 
 def _require_connected(grid: PanelGrid, observed: BoolArray) -> None:
+    if observed.all(axis=1).any():
+        return
     shared = sparse.csr_array(observed, dtype=float)
     groups, label = connected_components(shared.T @ shared, directed=False)
     if groups > 1:

@@ -1,65 +1,48 @@
 """The fixed-effects spatial panel with missing responses."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from spcore._base.aliases import Table
 from spcore._base.arrays import float_array
 from spcore._base.checks import check_count, check_option
 from spcore._base.identity import Identity, find_rows
 from spcore._base.tables import as_frame
 from spcore._data import (
-    Design,
+    ArrayAxis,
     PanelRows,
-    SpatialTerms,
+    StartsLike,
+    ValuesLike,
     array_design,
     build_design,
     by_label,
     capture_context,
-    check_regressor_names,
     parameter_vector,
 )
+from spcore._data.design import require_response
 from spcore._data.panel_rows import on_axis, read_long, wide_axes
 from spcore._threads import serial_blas
 from spcore._typing import BoolArray, FloatArray, Seed
 from spcore.exceptions import InputError
-from spcore.inference import fixed_seed, warn
+from spcore.inference import fixed_seed, resolve_cov_type, warn
 from spcore.inference.optimize import check_stopping_rule
-from spcore.linalg.sparse.compressed import CompressedRows
-from spcore.panel import covariance
-from spcore.panel.effects import EFFECT_NAMES, build_effects, demean
-from spcore.panel.estimation import estimate
-from spcore.panel.filters import FORMS, Matrices, SpatialProcess
-from spcore.panel.gaps import find_gaps, gap_notices
-from spcore.panel.network import ABSENT, network_matrix, read_networks
-from spcore.panel.results import PanelResult, fitted_cells
-from spcore.panel.scores import Problem
-from spcore.panel.simulation import draw_response
+from spcore.panel.estimation import METHODS, estimate
+from spcore.panel.inputs import PanelInputs, PanelOptions
+from spcore.panel.network import read_networks
+from spcore.panel.prediction import draw_response
+from spcore.panel.problem import PanelProblem
+from spcore.panel.results import PanelResult, panel_result
+from spcore.panel.scores import Probing
+from spcore.weights import WeightsLike
 
-_ABSENT_ADVICE = (
-    "If the unit is there and only its response is unknown, add a row with the regressors and a "
-    'NaN response. If it is not in the network in that period, pass absent="unlink" or "rescale".'
-)
-
-
-@dataclass(frozen=True)
-class _Options:
-    effects: str
-    ma: int
-    form: str
-    absent: str
-    constraint: str | None
-
-    def __post_init__(self) -> None:
-        check_option("effects", self.effects, tuple(EFFECT_NAMES))
-        check_count("ma", self.ma, 0)
-        check_option("form", self.form, FORMS)
-        check_option("absent", self.absent, ABSENT)
-        check_option("constraint", self.constraint, (None, "orthogonal"))
+ByPeriod: TypeAlias = WeightsLike | Mapping[Any, WeightsLike]
+Networks: TypeAlias = ByPeriod | Sequence[ByPeriod] | None
 
 
 class Panel:
@@ -100,7 +83,7 @@ class Panel:
 
     Examples
     --------
-    >>> import spcore as sp
+    >>> import numpy as np, spcore as sp
     >>> w = sp.Weights.lattice(10, 10).standardize("row")
     >>> x = np.random.default_rng(0).normal(size=(100, 6, 1))
     >>> y = sp.Panel.from_arrays(np.zeros((100, 6)), x, lag=w).simulate([1, 0.4, 0.01], rng=1)
@@ -112,14 +95,14 @@ class Panel:
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Table,
         *,
         unit: Hashable,
         time: Hashable,
-        lag: Any = None,
-        error: Any = None,
+        lag: Networks = None,
+        error: Networks = None,
         durbin: bool | Sequence[str] | None = None,
-        durbin_weights: Any = None,
+        durbin_weights: Networks = None,
         effects: str = "twoway",
         ma: int = 0,
         form: str = "autoregressive",
@@ -127,7 +110,7 @@ class Panel:
         constraint: str | None = None,
     ) -> None:
         context = capture_context(1)
-        options = _Options(effects, ma, form, absent, constraint)
+        options = PanelOptions(effects, ma, form, absent, constraint)
         spatial, frame = read_networks(lag, error, durbin, durbin_weights), as_frame(data)
         rows, spatial = read_long(frame, unit, time, spatial, allow_absent_units=absent != "error")
         read = partial(
@@ -141,33 +124,46 @@ class Panel:
         design = rows.naming_cells(read, frame)
         y = design.y if design.response else np.zeros(len(frame))
         y, x = rows.to_grid(y, np.nan), rows.to_grid(design.x, 0.0)
-        self._prepare(replace(design, y=y, x=x), rows, spatial, options)
+        self._use(PanelInputs.of(replace(design, y=y, x=x), rows, spatial, options))
 
     @classmethod
     def from_arrays(
         cls,
-        y: Any,
-        x: Any,
+        y: ArrayLike,
+        x: ArrayLike | None,
         *,
-        lag: Any = None,
-        error: Any = None,
+        lag: Networks = None,
+        error: Networks = None,
         names: Sequence[str] | None = None,
         durbin: bool | Sequence[str] | None = None,
-        durbin_weights: Any = None,
+        durbin_weights: Networks = None,
         effects: str = "twoway",
         ma: int = 0,
         form: str = "autoregressive",
-        present: Any = None,
+        present: ArrayLike | None = None,
         absent: str = "error",
         constraint: str | None = None,
     ) -> Self:
-        """A model from y of shape (n, T), NaN where missing, and x of shape (n, T, k).
+        """A model from wide arrays or tables.
 
-        Arrays are in the weights' order, with the periods 0 … T − 1. A DataFrame has its units in
-        the index and its periods in the columns. `present` is an (n, T) mask that is False where a
-        unit is absent; y and x are ignored there.
+        Parameters
+        ----------
+        y, x
+            Of shapes (n, T), NaN where missing, and (n, T, k). Arrays are in the weights' order,
+            with the periods 0 … T − 1. A DataFrame has its units in the index and its periods in
+            the columns.
+        lag, error, durbin, durbin_weights, effects, ma, form, absent, constraint
+            As for the class.
+        names
+            The names of the regressors.
+        present
+            An (n, T) mask that is False where a unit is absent; y and x are ignored there.
+
+        Returns
+        -------
+        Panel
         """
-        options = _Options(effects, ma, form, absent, constraint)
+        options = PanelOptions(effects, ma, form, absent, constraint)
         spatial = read_networks(lag, error, durbin, durbin_weights)
         axes = wide_axes((y, x, present), spatial)
         y, x = axes.read(y, "y"), axes.read(x, "x")
@@ -177,39 +173,15 @@ class Panel:
         design = array_design(y, x, names, ndim=2, missing_response=True)
         rows = PanelRows.of_axes(axes, axes.rows.labels, present)
         model = cls.__new__(cls)
-        model._prepare(design, rows, on_axis(spatial, axes.rows, rows.units), options)
+        model._use(PanelInputs.of(design, rows, on_axis(spatial, axes.rows, rows.units), options))
         return model
 
-    def _prepare(
-        self, design: Design, rows: PanelRows, spatial: SpatialTerms, options: _Options
-    ) -> None:
-        if options.absent == "error":
-            rows.grid.require_balanced(_ABSENT_ADVICE)
-        _check_periods(rows, options)
-        rescale = options.absent == "rescale"
-        lags, errors, durbin = spatial.matrices(lambda item: network_matrix(item, rows, rescale))
-        products = [CompressedRows.of(w).times for w in durbin]
-        within = partial(_left_by_effects, observed=~np.isnan(design.y), options=options)
-        design = spatial.add_durbin(design, products, number_one=False, within=within)
-        self._design, self._durbin = design, list(durbin) if design.durbin else []
-        self._rows, self._options = rows, options
-        self._weights_lines = [(item.name, item.describe()) for item in spatial.distinct]
-        serial = ["ma"] if options.ma == 1 else [f"ma[{j + 1}]" for j in range(options.ma)]
-        self._delta_names = (*spatial.names, *serial)
-        self.names = (*design.names, *self._delta_names, "sigma2")
-        check_regressor_names(design.names, [*self._delta_names, "sigma2"])
-        self._problem = problem = _build_problem(design, rows, lags, errors, options)
-        k, invariant = len(design.names), problem.effects.invariant
-        # The estimator's order of parameters, as positions in `names`.
-        self._order = np.r_[np.setdiff1d(np.arange(k), invariant), invariant, k : len(self.names)]
-        if problem.degrees_of_freedom < len(self.names) - len(invariant):
-            raise InputError(
-                f"The {problem.gaps.nobs} observed responses leave {problem.degrees_of_freedom} "
-                f"degrees of freedom after the effects: too few for {len(self.names)} parameters."
-            )
+    def _use(self, inputs: PanelInputs) -> None:
+        self._inputs, self._problem = inputs, PanelProblem.of(inputs)
+        self.names = inputs.parameters.names
 
     def __repr__(self) -> str:
-        n, periods = self._rows.grid.shape
+        n, periods = self._inputs.rows.grid.shape
         return f"<Panel of {n:,} units by {periods:,} periods: {', '.join(self.names)}>"
 
     @serial_blas()
@@ -217,10 +189,10 @@ class Panel:
         self,
         method: str = "m",
         *,
-        cov_type: str = "corrected",
+        cov_type: str | None = None,
         exact: bool | None = None,
         draws: int | None = None,
-        starts: Any = None,
+        starts: StartsLike | None = None,
         tol: float = 1e-6,
         max_iter: int = 100,
         rng: Seed = None,
@@ -234,156 +206,97 @@ class Panel:
             "m" for the M-estimator, or "qml" for direct quasi maximum likelihood, which the
             estimation of the effects biases.
         cov_type
-            "corrected" is the corrected plug-in covariance with estimated skewness and kurtosis.
-            "normal" sets both to zero.
+            "sandwich" (the default, also spelled "corrected") is the corrected plug-in covariance
+            with estimated skewness and kurtosis. "normal" sets both to zero, and "none" saves the
+            cost of standard errors.
         exact, draws, rng
             The covariance is exact up to 4,000 cells and simulated beyond, unless `exact` says
             which. `draws` asks for simulation with that many probes; by default there are enough
             for an error of 0.5% of a standard error.
         starts
-            Further starting points, each with a value for every lag, error and MA coefficient.
+            More starting points than the automatic ones: an integer for that many, or values of
+            the lag, error and MA coefficients.
         tol, max_iter
             The search stops `tol` standard errors from the solution, or after `max_iter` steps.
+        progress
+            Whether to show a bar for the covariance.
+
+        Returns
+        -------
+        PanelResult
         """
-        if not self._design.response:
-            raise InputError("The formula has no response, so this model can only simulate.")
-        check_option("method", method, ("m", "qml"))
-        check_option("cov_type", cov_type, ("corrected", "normal"))
+        inputs, problem = self._inputs, self._problem
+        require_response(inputs.design.response)
+        check_option("method", method, tuple(METHODS))
+        kind = resolve_cov_type(cov_type, ("sandwich", "normal"), {"corrected": "sandwich"})
         check_option("exact", exact, (None, True, False))
         check_stopping_rule(tol, max_iter)
         if draws is not None:
             check_count("draws", draws, 1)
             if exact:
                 raise InputError("draws sets the size of a simulation, which exact=True rules out.")
-        generator = np.random.default_rng(fixed_seed(rng))
-        problem = self._problem
-        if exact is None:
-            exact = draws is None and len(problem.data) <= covariance.EXACT_CELLS
-
-        solution = estimate(problem, method == "m", self._starts(starts), tol, max_iter)
-        point, names = solution.point, [self.names[i] for i in self._order]
-        expansion, normal = covariance.linearise(point), cov_type == "normal"
-        if exact:
-            found = covariance.exact_covariance(expansion, names, normal, progress)
-        else:
-            found = covariance.simulated_covariance(
-                expansion, names, normal, draws, generator, progress
-            )
-        cells = fitted_cells(expansion, found.matrix)
-        estimates = np.r_[point.beta, cells.invariant, point.delta, point.sigma2]
-        order = np.argsort(self._order)
-        thin = gap_notices(self._rows.grid, problem.gaps, self._options.effects)
-        result = PanelResult(
-            names=self.names,
-            estimates=estimates[order],
-            covariance=found.matrix[np.ix_(order, order)],
-            nobs=problem.gaps.nobs,
-            converged=solution.converged,
-            loglik=point.objective()[0] if method == "qml" else None,
-            notices=thin + solution.notices + found.notices,
-            response=self._design.response,
-            method=method,
-            cov_type=cov_type,
-            model=self,
-            skewness=found.skewness,
-            kurtosis=found.kurtosis,
-            draws=found.draws,
-            simulation_error=found.error,
-            _cells=cells,
-        )
+        probing = Probing(exact, draws, np.random.default_rng(fixed_seed(rng)), progress)
+        points = inputs.parameters.read_starts(starts, problem.radii)
+        for lag, error, _ in map(problem.split, points):
+            # Each raises outside its parameter space.
+            problem.lag.at(lag)
+            problem.error.at(error)
+        solution = estimate(problem, method == "m", points, tol, max_iter)
+        result = panel_result(self, inputs, solution, kind, cov_type or kind, probing)
         warn(result.notices)
         return result
 
-    def _starts(self, starts: Any) -> list[FloatArray]:
-        if starts is None:
-            return []
-        listed = isinstance(starts, list | tuple | np.ndarray)
-        single = not listed or (len(starts) > 0 and all(map(np.isscalar, starts)))
-        try:
-            points = [
-                parameter_vector(s, self._delta_names) for s in ([starts] if single else starts)
-            ]
-        except InputError as error:
-            raise InputError(str(error).replace("params", "Each of starts", 1)) from None
-        for point in points:
-            lags, errors, _ = self._problem.split(point)
-            self._problem.lag.at(lags)
-            self._problem.error.at(errors)
-        return points
-
     def simulate(
         self,
-        params: Any,
+        params: ValuesLike,
         *,
-        unit_effects: Any = None,
-        time_effects: Any = None,
+        unit_effects: ValuesLike | None = None,
+        time_effects: ValuesLike | None = None,
         complete: bool = False,
         rng: Seed = None,
     ) -> pd.Series | FloatArray:
-        """Draw a response with normal innovations, in the order and shape of the model's own.
+        """Draw a response with normal innovations.
 
-        `params` holds a value for each of `names`. The effects, by label or by position, default
-        to zero. The model's missing responses stay missing unless `complete`.
+        Parameters
+        ----------
+        params
+            A value for each of `names`, by name or by position.
+        unit_effects, time_effects
+            By label or by position; zero by default. Positions are those of the rows and columns
+            of wide data, and otherwise follow the weights and the order of time.
+        complete
+            Whether to fill the responses that are missing in the model's own data.
+        rng
+            A seed or a generator.
+
+        Returns
+        -------
+        Series or ndarray
+            In the order and shape of the model's own response.
         """
-        values, grid = parameter_vector(params, self.names), self._rows.grid
-        from_arrays = self._rows.axes is not None
-        units = _effect_values(unit_effects, grid.units, from_arrays, "unit_effects")
-        periods = _effect_values(time_effects, grid.periods, from_arrays, "time_effects")
-        trend = self._design.x @ values[: len(self._design.names)] + units[:, None] + periods
-        return self._draw(values, trend, None if complete else self._problem.gaps.observed, rng)
-
-    def _draw(
-        self, values: FloatArray, trend: FloatArray, shown: BoolArray | None, rng: Seed
-    ) -> pd.Series | FloatArray:
-        y = draw_response(
-            self._problem, values[len(self._design.names) : -1], values[-1], trend, rng
-        )
-        y = y if shown is None else np.where(shown, y, np.nan)
-        return self._rows.to_rows(y, self._design.response or "y")
+        design, rows = self._inputs.design, self._inputs.rows
+        values, k = parameter_vector(params, self.names), len(design.names)
+        down, across = (rows.axes.rows, rows.axes.columns) if rows.axes else (None, None)
+        units = _effect_values(unit_effects, rows.grid.units, down, "unit_effects")
+        periods = _effect_values(time_effects, rows.grid.periods, across, "time_effects")
+        trend = design.x @ values[:k] + units[:, None] + periods
+        y = draw_response(self._problem, values[k:-1], values[-1], trend, rng)
+        shown = self._problem.gaps.observed | bool(complete)
+        return rows.to_rows(np.where(shown, y, np.nan), design.response or "y")
 
 
-def _effect_values(values: Any, labels: pd.Index, from_arrays: bool, name: str) -> FloatArray:
+def _effect_values(values: Any, labels: pd.Index, axis: ArrayAxis | None, name: str) -> FloatArray:
     """One effect for each label: zeros, or from a Series or dict by label, or by position."""
     if values is None:
         return np.zeros(len(labels))
-    numbered = isinstance(values, pd.Series) and Identity.of_index(values.index).counts
-    if not (from_arrays and numbered and find_rows(labels, values.index) is None):
-        values = by_label(values, labels, name)
-    array = float_array(values, name)
+    labelled = isinstance(values, Mapping | pd.Series)
+    if axis is not None and isinstance(values, pd.Series):
+        numbered = Identity.of_index(values.index).counts
+        labelled = not numbered or find_rows(labels, values.index) is not None
+    array = float_array(by_label(values, labels, name) if labelled else values, name)
     if array.shape != (len(labels),):
         raise InputError(f"{name} must hold {len(labels):,} values, but has shape {array.shape}.")
-    return array
-
-
-def _left_by_effects(x: FloatArray, observed: BoolArray, options: _Options) -> FloatArray:
-    """What can identify coefficients: under a constraint, the effects absorb no regressor."""
-    x = x * observed[..., None]
-    return x if options.constraint else demean(x, observed, options.effects)
-
-
-def _build_problem(
-    design: Design, rows: PanelRows, lags: Matrices, errors: Matrices, options: _Options
-) -> Problem:
-    cells, observed = design.y.size, ~np.isnan(design.y)
-    lag, error = (SpatialProcess(matrices, options.form, cells) for matrices in (lags, errors))
-    gaps = find_gaps(rows.grid, observed, options.effects, lag)
-    effects = build_effects(options.effects, options.constraint, design, gaps, lag)
-    data = np.dstack([np.where(observed, design.y, 0), np.delete(design.x, effects.invariant, 2)])
-    return Problem(data.reshape(cells, -1), lag, error, options.ma, gaps, effects)
-
-
-def _check_periods(rows: PanelRows, options: _Options) -> None:
-    periods = rows.grid.shape[1]
-    if periods < 2:
-        raise InputError("A panel needs at least two periods. For a cross-section, use SARAR.")
-    if options.ma:
-        rows.require_consecutive("a moving average")
-        needed = options.ma + 1 + (options.effects != "time")
-        if periods < needed:
-            raise InputError(
-                f"ma={options.ma} with {EFFECT_NAMES[options.effects]} effects needs at least "
-                f"{needed} periods, but the data have {periods}."
-            )
+    return array if labelled or axis is None else axis.to_model(array)
 
 
 def _blank_absent(y: Any, x: Any, present: BoolArray) -> tuple[FloatArray, FloatArray | None]:

@@ -1,27 +1,84 @@
-"""Other regressors for a panel's fitted cells."""
+"""A panel's fitted values and effects with their errors, and the responses that it implies."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass
 
-from spcore._base.arrays import float_array
-from spcore._base.tables import as_frame
-from spcore._data import Design, PanelRows
-from spcore._typing import FloatArray
+import numpy as np
+
+from spcore._typing import FloatArray, Seed
 from spcore.exceptions import InputError
+from spcore.inference import delta_method, standard_errors
+from spcore.panel.problem import PanelProblem
+from spcore.panel.scores import PanelEquations
+from spcore.panel.serial import MovingAverage
 
 
-def new_regressors(rows: PanelRows, design: Design, data: Any) -> tuple[PanelRows, FloatArray]:
-    """The rows of other data for the same cells, and their regressors before any lag."""
-    if design.spec is not None:
-        frame = as_frame(data)
-        rows = rows.same_cells(frame)
-        return rows, rows.to_grid(rows.naming_cells(design.spec.transform, frame), 0.0)
-    assert rows.axes is not None
-    axes = rows.axes.like(data, "x", later=True)
-    x = float_array(axes.to_model(data), "x", allow_nan=True)
-    x = x[..., None] if x.ndim == 2 else x
-    shape = (*rows.grid.shape, len(design.names) - len(design.durbin))
-    if x.shape != shape:
-        raise InputError(f"x must be an array of shape {shape}, not {x.shape}.")
-    x[rows.grid.row < 0] = 0
-    return replace(rows, axes=axes), float_array(x, "x")
+@dataclass(frozen=True, eq=False)
+class FittedCells:
+    """What a fit leaves beside its parameters. The first four are (n, T) arrays."""
+
+    trend: FloatArray
+    completed: FloatArray
+    completed_errors: FloatArray
+    innovations: FloatArray
+    effects: FloatArray
+    effect_errors: FloatArray
+
+
+def fitted_cells(equations: PanelEquations, covariance: FloatArray | None) -> FittedCells:
+    """The fitted values, predictions and effects, so that the result need keep no factor."""
+    point = equations.point
+    effects, missing = point.problem.effects, point.problem.dummies.missing
+    shape = point.problem.gaps.observed.shape
+    errors = np.zeros(len(point.residuals))
+    errors[missing], effect_errors = (
+        (np.nan, np.nan) if covariance is None else _dummy_errors(equations, covariance)
+    )
+    return FittedCells(
+        point.trend.reshape(shape),
+        point.completed[:, 0].reshape(shape).copy(),
+        errors.reshape(shape),
+        point.residuals[:, 0].reshape(shape).copy(),
+        np.where(effects.identified, effects.report(point.free_effects), np.nan),
+        np.where(effects.identified, effect_errors, np.nan),
+    )
+
+
+def _dummy_errors(
+    equations: PanelEquations, covariance: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Standard errors of the predicted responses, and of the reported effects.
+
+    At the true parameters the coefficients on Z miss by H⁻¹Zᵀε, of variance σ²H⁻¹. The delta
+    method adds the parameters' share; under normality the two are uncorrelated.
+    """
+    point = equations.point
+    factor, effects = point.projection.factor, point.problem.effects
+    gaps = len(point.problem.dummies.missing)
+    diagonal = factor.inverse().diagonal()
+    # The diagonal of (J − UC)H⁻¹(J − UC)ᵀ, where J is the embedding of the free effects.
+    spread = factor.solve(np.pad(effects.contrasts, ((0, 0), (gaps, 0))).T)[gaps:]
+    overlap = 2 * (effects.embedding @ spread) - effects.loadings @ (effects.contrasts @ spread)
+    reported = effects.embedding @ diagonal[gaps:] - (effects.loadings * overlap).sum(axis=1)
+    noise = point.unbiased_sigma2 * np.r_[diagonal[:gaps], np.maximum(reported, 0)]
+    slopes = equations.dummy_slopes
+    slopes = np.vstack([slopes[:gaps], effects.report(slopes[gaps:])])
+    errors = standard_errors(noise + delta_method(slopes, covariance) ** 2)
+    return errors[:gaps], errors[gaps:]
+
+
+def reduced_mean(problem: PanelProblem, delta: FloatArray, trend: FloatArray) -> FloatArray:
+    """A⁻¹(Xβ + Dφ), from the term in brackets."""
+    return problem.lag.at(problem.split(delta)[0]).solve(trend)
+
+
+def draw_response(
+    problem: PanelProblem, delta: FloatArray, sigma2: float, trend: FloatArray, rng: Seed
+) -> FloatArray:
+    """A⁻¹(Xβ + Dφ + B⁻¹Υe) with normal innovations e, as an (n, T) array like `trend`."""
+    if sigma2 < 0:
+        raise InputError(f"sigma2 must not be negative, but is {sigma2}.")
+    _, error, ma = problem.split(delta)
+    loading = MovingAverage(ma, problem.periods).loading
+    innovations = np.random.default_rng(rng).standard_normal((len(trend), loading.shape[1]))
+    disturbance = problem.error.at(error).solve(np.sqrt(sigma2) * innovations @ loading.T)
+    return reduced_mean(problem, delta, trend + disturbance)

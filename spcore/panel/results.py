@@ -1,117 +1,123 @@
 """A fitted panel."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from spcore._base.aliases import Table
 from spcore._base.checks import check_option
 from spcore._threads import serial_blas
-from spcore._typing import FloatArray, Seed
+from spcore._typing import FloatArray, IntArray, Seed
 from spcore.exceptions import InputError
-from spcore.inference import Result, coefficient_table, grid_around, profile_curve, weights_label
-from spcore.inference.old_multipliers import linear_impacts, linear_unit_impacts
-from spcore.linalg.sparse.compressed import CompressedRows
-from spcore.panel.covariance import Linearisation, dummy_errors
+from spcore.inference import (
+    COV_TYPES,
+    EffectRequest,
+    ModelResult,
+    Multipliers,
+    coefficient_table,
+    covariance_of,
+    grid_around,
+    profile_curve,
+    weights_label,
+)
+from spcore.inference.profiles import profiled_name
 from spcore.panel.effects import EFFECT_NAMES
-from spcore.panel.estimation import profile
-from spcore.panel.impacts import average_multipliers, multipliers_by_unit
-from spcore.panel.prediction import new_regressors
-from spcore.panel.simulation import reduced_mean
-
-if TYPE_CHECKING:
-    from spcore.panel.model import Panel
-
-_METHODS = {"m": "M-estimator (adjusted quasi score)", "qml": "direct quasi maximum likelihood"}
-
-
-@dataclass(frozen=True, eq=False)
-class FittedCells:
-    """What a fit leaves beside its parameters. The first four are (n, T) arrays."""
-
-    trend: FloatArray
-    completed: FloatArray
-    completed_errors: FloatArray
-    innovations: FloatArray
-    effects: FloatArray
-    effect_errors: FloatArray
-    invariant: FloatArray
-
-
-def fitted_cells(expansion: Linearisation, covariance: FloatArray) -> FittedCells:
-    """The fitted values, predictions and effects, so that the result need keep no factor."""
-    point = expansion.point
-    effects, missing = point.problem.effects, point.problem.dummies.missing
-    shape = point.problem.gaps.observed.shape
-    errors = np.zeros(len(point.residuals))
-    errors[missing], effect_errors = dummy_errors(expansion, covariance)
-    free = point.coefficients[len(missing) :, 0]
-    return FittedCells(
-        point.trend.reshape(shape),
-        point.completed[:, 0].reshape(shape).copy(),
-        errors.reshape(shape),
-        point.residuals[:, 0].reshape(shape).copy(),
-        np.where(effects.identified, effects.report(free), np.nan),
-        np.where(effects.identified, effect_errors, np.nan),
-        effects.contrasts[: len(effects.invariant)] @ free,
-    )
+from spcore.panel.estimation import METHODS, PanelSolution, profile_climb
+from spcore.panel.gaps import gap_notices
+from spcore.panel.inputs import PanelInputs
+from spcore.panel.multipliers import panel_multipliers
+from spcore.panel.prediction import FittedCells, draw_response, fitted_cells, reduced_mean
+from spcore.panel.problem import PanelProblem
+from spcore.panel.scores import PanelEquations, Probing, simulation_notices
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class PanelResult(Result):
+class PanelResult(ModelResult):
     """The result of `Panel.fit`. `nobs` counts the observed responses.
+
+    Impacts and marginal effects hold the fixed effects as they are. They are averaged over the
+    cells in the network, with or without a response; a unit's impacts, over its periods.
 
     Attributes
     ----------
+    model
+        The `Panel` that was fitted.
     skewness, kurtosis
-        The innovations' skewness and excess kurtosis, as used in the covariance.
+        The innovations' skewness and excess kurtosis, as used in the covariance; NaN without one.
     draws, simulation_error
         The probes behind a simulated covariance, and the largest error they leave in a standard
         error, as a share of it. Both are zero if the covariance is exact.
+
+    Examples
+    --------
+    >>> import numpy as np, spcore as sp
+    >>> w = sp.Weights.lattice(10, 10).standardize("row")
+    >>> x = np.random.default_rng(0).normal(size=(100, 6))
+    >>> y = sp.Panel.from_arrays(x, x, lag=w).simulate([1, 0.5, 0.01], rng=1)
+    >>> y[3, 2] = np.nan
+    >>> result = sp.Panel.from_arrays(y, x, lag=w).fit()
+    >>> result.marginal_effects().estimate["x1"].round(1).to_dict()
+    {'direct': 1.1, 'indirect': 0.9, 'total': 2.0}
+    >>> result.predict_missing().index.tolist()
+    [(3, 2)]
     """
 
-    model: "Panel"
     skewness: float
     kurtosis: float
     draws: int
     simulation_error: float
+    _inputs: PanelInputs
+    _problem: PanelProblem
     _cells: FittedCells
+    _cov_kind: str
 
     @property
     def n_params(self) -> int:
-        effects = self.model._problem.effects
-        pinned = int(self.model._problem.gaps.pinned.sum())
+        effects = self._problem.effects
+        pinned = int(self._problem.gaps.pinned.sum())
         return len(self.names) + effects.dummies.shape[1] - len(effects.invariant) - pinned
 
     @property
     def unit_effects(self) -> pd.DataFrame | None:
         """μ and its standard error by unit, or None without unit effects. μ holds the intercept."""
-        count = self.model._problem.effects.unit_count
-        return self._effects(slice(count), self.model._rows.grid.units)
+        count, rows = self._problem.effects.unit_count, self._inputs.rows
+        return self._effects(slice(count), rows.grid.units, rows.places[0])
 
     @property
     def time_effects(self) -> pd.DataFrame | None:
         """α and its standard error by period, or None. Beside unit effects they sum to zero."""
-        count = self.model._problem.effects.unit_count
-        return self._effects(slice(count, None), self.model._rows.grid.periods)
+        count, rows = self._problem.effects.unit_count, self._inputs.rows
+        return self._effects(slice(count, None), rows.grid.periods, rows.places[1])
 
     @property
     def pseudo_r2(self) -> float:
         """The squared correlation of the observed responses with A⁻¹(Xβ + effects)."""
-        observed = self.model._problem.gaps.observed
+        observed = self._problem.gaps.observed
         fitted = self._reduced(self._cells.trend)[observed]
-        return float(np.corrcoef(self.model._design.y[observed], fitted)[0, 1] ** 2)
+        return float(np.corrcoef(self._inputs.design.y[observed], fitted)[0, 1] ** 2)
 
     def predict_missing(self, level: float = 0.95) -> pd.DataFrame:
         """The best linear prediction of each missing response given all the observed ones.
 
-        Rows are (unit, period) in the caller's order. The standard error is that of the
-        prediction's error: it counts the response's own noise, the effects and the parameters.
+        The standard error is that of the prediction's error: it counts the response's own noise,
+        the effects and the parameters.
+
+        Parameters
+        ----------
+        level
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each (unit, period) in the caller's order: estimate, std_error, conf_low and
+            conf_high.
         """
-        rows, gaps = self.model._rows, self.model._problem.gaps
-        units, periods = rows.grid.unit_index, rows.grid.period_index
+        rows, gaps = self._inputs.rows, self._problem.gaps
+        units, periods = np.divmod(rows.cells, rows.grid.shape[1])
         missing = ~gaps.observed[units, periods]
         cells = units[missing], periods[missing]
         values, errors = (
@@ -121,7 +127,9 @@ class PanelResult(Result):
         table = coefficient_table(rows.cell_labels(*cells), values, errors, level)
         return table.drop(columns=["statistic", "p_value"])
 
-    def predict(self, data: Any = None, *, kind: str = "reduced") -> pd.Series | FloatArray:
+    def predict(
+        self, data: Table | ArrayLike | None = None, *, kind: str = "reduced"
+    ) -> pd.Series | FloatArray:
         """Fitted values for every row, missing responses included.
 
         Parameters
@@ -129,130 +137,161 @@ class PanelResult(Result):
         data
             Other regressors for the same units and periods; an array for a model from arrays.
         kind
-            "reduced" is A⁻¹(Xβ + effects), and "trend" is Xβ + effects. "completed" is the observed
-            response with its gaps filled as in `predict_missing`, and takes no `data`.
+            "reduced" is A⁻¹(Xβ + effects), and "trend" is Xβ + effects. The other two take no
+            `data`: "completed" is ŷ, the observed response with its gaps filled as in
+            `predict_missing`, and "structural" is the trend plus the spatial lags (I − A)ŷ.
+
+        Returns
+        -------
+        Series or ndarray
+            In the order and shape of the data.
         """
-        check_option("kind", kind, ("reduced", "trend", "completed"))
-        rows, trend = self.model._rows, self._cells.trend
-        if kind == "completed":
-            if data is not None:
-                raise InputError('kind="completed" fills the gaps in the fitted data: omit data.')
-            return rows.to_rows(self._determined(self._cells.completed), self.response)
+        check_option("kind", kind, ("reduced", "trend", "structural", "completed"))
+        rows, design, trend = self._inputs.rows, self._inputs.design, self._cells.trend
         if data is not None:
-            design = self.model._design
-            rows, x = new_regressors(rows, design, data)
-            lags = [CompressedRows.of(matrix).times for matrix in self.model._durbin]
-            change = design.with_lags(x, lags) - design.x
-            trend = trend + change @ self.estimates[: len(design.names)]
-        if kind == "trend":
-            return rows.to_rows(self._determined_trend(trend), self.response)
-        return rows.to_rows(self._determined(self._reduced(trend)), self.response)
+            if kind == "completed":
+                raise InputError('kind="completed" fills the gaps in the fitted data: omit data.')
+            if kind == "structural":
+                raise InputError('kind="structural" needs the fitted responses: omit data.')
+            rows, x = self._inputs.new_regressors(data)
+            trend = trend + (x - design.x) @ self.estimates[: len(design.names)]
+        if kind == "reduced":
+            values = self._reduced(trend)
+        elif kind == "trend":
+            effects, values = self._problem.effects, trend.copy()
+            values[np.flatnonzero(~effects.identified[: effects.unit_count])] = np.nan
+        elif kind == "structural":
+            values = self._cells.completed - self._disturbances()
+        else:
+            values = self._cells.completed
+        return rows.to_rows(self._determined(values), self.response)
 
     def residuals(self, kind: str = "innovation") -> pd.Series | FloatArray:
         """Residuals, NaN where the response is missing.
 
-        "structural" is u = Aŷ − Xβ − effects with ŷ the completed response, "innovation" is Bu
-        with any serial correlation removed, and "reduced" is y less its reduced-form prediction.
+        Parameters
+        ----------
+        kind
+            "structural" is u = Aŷ − Xβ − effects with ŷ the completed response, "innovation" is Bu
+            with any serial correlation removed, and "reduced" is y less its reduced prediction.
+
+        Returns
+        -------
+        Series or ndarray
+            In the order and shape of the data.
         """
         check_option("kind", kind, ("innovation", "structural", "reduced"))
-        problem, cells = self.model._problem, self._cells
         if kind == "innovation":
-            values = cells.innovations
+            values = self._cells.innovations
         elif kind == "structural":
-            values = problem.lag.at(self._lag).apply(cells.completed) - cells.trend
+            values = self._disturbances()
         else:
-            values = cells.completed - self._reduced(cells.trend)
-        values = np.where(problem.gaps.observed, values, np.nan)
-        return self.model._rows.to_rows(values, "residual")
-
-    def impacts(self, level: float = 0.95) -> pd.DataFrame:
-        """Average direct, indirect and total impacts over all periods, with standard errors."""
-        model, problem = self.model, self.model._problem
-        found = average_multipliers(problem.lag, self._lag, model._durbin, problem.gaps.present)
-        return linear_impacts(found, model._design, self.estimates, self.covariance, level)
-
-    def unit_impacts(self) -> pd.DataFrame:
-        """Each unit's direct, spill_in and spill_out impacts, averaged over its periods."""
-        model, problem = self.model, self.model._problem
-        found = multipliers_by_unit(problem.lag, self._lag, model._durbin, problem.gaps.present)
-        return linear_unit_impacts(found, model._design, self.estimates, model._rows.grid.units)
+            values = self._cells.completed - self._reduced(self._cells.trend)
+        values = np.where(self._problem.gaps.observed, values, np.nan)
+        return self._inputs.rows.to_rows(values, "residual")
 
     def simulate(self, *, complete: bool = False, rng: Seed = None) -> pd.Series | FloatArray:
-        """Draw a response from the fitted model, with the same gaps unless `complete`."""
-        observed = self.model._problem.gaps.observed
-        shown = ~np.isnan(self._determined(self._cells.trend)) if complete else observed
-        return self.model._draw(self.estimates, self._cells.trend, shown, rng)
+        """Draw a response from the fitted model, with normal innovations.
+
+        Parameters
+        ----------
+        complete
+            Whether to fill the responses that are missing in the data.
+        rng
+            A seed or a generator.
+
+        Returns
+        -------
+        Series or ndarray
+            In the order and shape of the data.
+        """
+        y = draw_response(self._problem, self._delta, self.estimates[-1], self._cells.trend, rng)
+        y = self._determined(y) if complete else np.where(self._problem.gaps.observed, y, np.nan)
+        return self._inputs.rows.to_rows(y, self.response)
 
     @serial_blas()
-    def profile(self, name: str, values: ArrayLike | None = None) -> pd.Series:
+    def profile(
+        self,
+        name: str | None = None,
+        values: ArrayLike | None = None,
+        *,
+        progress: bool | None = None,
+    ) -> pd.Series:
         """The log-likelihood maximised over everything but one lag, error or MA coefficient.
 
         After the M-estimator it is the adjusted log-likelihood whose gradient the scores are, where
-        there is one. By default `values` span four standard errors on each side.
+        there is one.
+
+        Parameters
+        ----------
+        name
+            The coefficient; by default the first.
+        values
+            Its values; by default four standard errors on each side, within the parameter space.
+        progress
+            Whether to show a bar.
+
+        Returns
+        -------
+        Series
+            Indexed by `values`, with NaN where there is no maximum.
         """
-        problem, adjusted = self.model._problem, self.method == "m"
-        check_option("name", name, self.model._delta_names)
+        problem, delta, adjusted = self._problem, self._delta, self.method == "m"
+        name, position = profiled_name(name, self._inputs.parameters.searched)
         if adjusted and len(problem.moved_effects):
             raise InputError(
                 "With these lag weights and effects the M-estimator maximises no function, so it "
                 'has no profile. Fit with method="qml" to see the likelihood.'
             )
-        position = self.model._delta_names.index(name)
+        reach = 0.5 / problem.scales[position]
         return profile_curve(
-            lambda value, _: (
-                profile(problem, adjusted, self._delta, position, np.r_[value])[0],
-                0,
-            ),
-            0,
+            profile_climb(problem, adjusted, delta, position),
+            delta,
             name=name,
-            centre=self._delta[position],
+            centre=delta[position],
             values=values,
-            default=grid_around(
-                self._delta[position], self.std_errors[name], 0.5 / problem.scales[position]
-            ),
-            progress=None,
+            default=grid_around(delta[position], self.std_errors[name], reach),
+            progress=progress,
         )
 
     @property
     def _delta(self) -> FloatArray:
-        return self.estimates[len(self.model._design.names) : -1]
+        return self.estimates[len(self._inputs.design.names) : -1]
 
-    @property
-    def _lag(self) -> FloatArray:
-        return self.model._problem.split(self._delta)[0]
+    def _multipliers(self, request: EffectRequest) -> Multipliers:
+        return panel_multipliers(self._inputs, self._problem, self.estimates, request)
+
+    def _disturbances(self) -> FloatArray:
+        """u = Aŷ − Xβ − effects."""
+        lag = self._problem.lag.at(self._problem.split(self._delta)[0])
+        return lag.apply(self._cells.completed) - self._cells.trend
 
     def _reduced(self, trend: FloatArray) -> FloatArray:
-        return reduced_mean(self.model._problem, self._delta, trend)
+        return reduced_mean(self._problem, self._delta, trend)
 
     def _determined(self, values: FloatArray) -> FloatArray:
         """NaN in the units and periods whose level no response shows."""
-        units, periods = self.model._problem.gaps.levelled
+        units, periods = self._problem.gaps.levelled
         return np.where(units[:, None] | periods, np.nan, values)
 
-    def _determined_trend(self, trend: FloatArray) -> FloatArray:
-        effects = self.model._problem.effects
-        trend = self._determined(trend)
-        trend[np.flatnonzero(~effects.identified[: effects.unit_count])] = np.nan
-        return trend
-
-    def _effects(self, part: slice, labels: pd.Index) -> pd.DataFrame | None:
+    def _effects(self, part: slice, labels: pd.Index, order: IntArray) -> pd.DataFrame | None:
         values, errors = self._cells.effects[part], self._cells.effect_errors[part]
         if len(values) == 0:
             return None
-        return pd.DataFrame({"estimate": values, "std_error": errors}, index=labels)
+        return pd.DataFrame({"estimate": values, "std_error": errors}, index=labels).iloc[order]
 
     def _title(self) -> str:
-        return f"Spatial panel with {EFFECT_NAMES[self.model._options.effects]} effects"
+        return f"Spatial panel with {EFFECT_NAMES[self._inputs.options.effects]} effects"
 
     def _details(self) -> list[tuple[str, Any]]:
-        gaps, options = self.model._problem.gaps, self.model._options
+        gaps, options = self._problem.gaps, self._inputs.options
         n, periods = gaps.observed.shape
         present = int(gaps.present.sum())
-        covariance = "corrected plug-in" + (", normal errors" if self.cov_type == "normal" else "")
+        covariance = COV_TYPES[self._cov_kind]
         if self.draws:
             covariance += f", simulated to {self.simulation_error:.2%} of a standard error"
         lines = [
-            ("Method", _METHODS[self.method]),
+            ("Method", METHODS[self.method]),
             ("Covariance", covariance),
             ("Units, periods", f"{n:,}, {periods:,}"),
             ("Missing responses", f"{present - self.nobs:,} ({1 - self.nobs / present:.1%})"),
@@ -264,10 +303,48 @@ class PanelResult(Result):
             lines.append(
                 ("Form", "matrix exponential: a negative coefficient is positive dependence")
             )
-        if len(invariant := self.model._problem.effects.invariant):
+        if len(invariant := self._problem.effects.invariant):
             names = ", ".join(self.names[j] for j in invariant)
             lines.append(("Constraint", f"effects orthogonal to {names}"))
-        lines += [(weights_label(name), text) for name, text in self.model._weights_lines]
-        if self.cov_type == "corrected":
+        lines += [(weights_label(w.name), w.describe()) for w in self._inputs.spatial.distinct]
+        if self._cov_kind == "sandwich":
             lines.append(("Skewness, excess kurtosis", f"{self.skewness:.2f}, {self.kurtosis:.2f}"))
         return [*lines, ("Pseudo R²", f"{self.pseudo_r2:.4f}")]
+
+
+def panel_result(
+    model: object,
+    inputs: PanelInputs,
+    solution: PanelSolution,
+    cov_kind: str,
+    cov_type: str,
+    probing: Probing,
+) -> PanelResult:
+    """Add the covariance `cov_kind`, which the caller spelled `cov_type`, and label the fit."""
+    point, problem, names = solution.point, solution.point.problem, inputs.parameters.names
+    equations = PanelEquations(names, point, probing)
+    covariance = covariance_of(equations, cov_kind)
+    variance = None if cov_kind == "none" else equations.model_variance(cov_kind == "normal")
+    error = covariance.simulation_error or 0.0
+    thin = gap_notices(inputs.rows.grid, problem.gaps, inputs.options.effects)
+    return PanelResult(
+        names=names,
+        estimates=point.estimates,
+        covariance=covariance.matrix,
+        nobs=problem.gaps.nobs,
+        converged=solution.converged,
+        loglik=None if point.adjusted else point.objective()[0],
+        notices=thin + solution.notices + covariance.notices + simulation_notices(error),
+        response=inputs.design.response,
+        method="m" if point.adjusted else "qml",
+        cov_type=cov_type,
+        model=model,
+        skewness=variance.skewness if variance else np.nan,
+        kurtosis=variance.kurtosis if variance else np.nan,
+        draws=variance.draws if variance else 0,
+        simulation_error=error,
+        _inputs=inputs,
+        _problem=problem,
+        _cells=fitted_cells(equations, covariance.matrix if variance else None),
+        _cov_kind=cov_kind,
+    )

@@ -1,279 +1,197 @@
-"""The quasi scores (2.6) and the adjusted ones, (2.7) and (3.1), on the full grid of cells.
+"""The estimating equations, for the corrected plug-in covariance of section 2.3.
 
-At δ = (λ, ρ, τ), regressing LBAy on [LBX, Z] gives β, the effects, the completed response ŷ and the
-residual v. With Ȧ = −∂A/∂λ and Ḃ = −∂B/∂ρ, each coefficient has an operator
+With γ the coefficients of the invariant regressors, the equations of β, γ, δ and σ², each
+multiplied by a power of σ², are
 
-    F = LBȦ(LBA)⁻¹,    F = LḂ(LB)⁻¹,    F = ½ L(∂K/∂τ)Lᵀ,
+    X̃ᵀv,    Cφ̂ − γ,    vᵀd − σ² tr(PF),    vᵀv − N₁σ².
 
-and the adjusted score vᵀd/σ² − tr(PF), where d = LBȦŷ for a lag and Fv otherwise.
+They come in that order, and the parameters in the order of their names.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from math import ceil
 
 import numpy as np
-from scipy import sparse
 
-from spcore._typing import FloatArray, IntArray
-from spcore.panel.dummies import Dummies, Projection
-from spcore.panel.effects import Effects
-from spcore.panel.filters import SpatialProcess
-from spcore.panel.gaps import Gaps
-from spcore.panel.serial import MovingAverage
+from spcore._typing import FloatArray
+from spcore.exceptions import ApproximationWarning
+from spcore.inference import (
+    EstimatingEquations,
+    Notice,
+    ScoreVariance,
+    form_covariance,
+    numerical_jacobian,
+    progress_bar,
+)
+from spcore.inference.covariance import sandwich_of
+from spcore.linalg.probes import PRODUCTS
+from spcore.panel.forms import FormSums, exact_sums, simulated_sums
+from spcore.panel.regression import PanelRegression
 
-# Numbers in one block of columns: enough for matrix products to pay, few enough to stay in cache.
-_BLOCK_SIZE = 2**17
+# The paper's largest panel, n = 400 and T = 10, is still exact.
+EXACT_CELLS = 4000
+# The simulation stops once its own error is below this share of every standard error.
+_GOAL = 0.005
+_PROMISE = 0.02
+_MIN_BATCHES = 4
+_MAX_BATCHES = 150
 
 
-def column_blocks(count: int, height: int) -> Iterator[IntArray]:
-    """0 … count − 1 in runs that suit arrays with `height` rows."""
-    width = max(_BLOCK_SIZE // height, 64 if height < 100_000 else 8)
-    for start in range(0, count, width):
-        yield np.arange(start, min(start + width, count))
+@dataclass(frozen=True)
+class Probing:
+    """The arguments of `Panel.fit` that say how the sums in the covariance are found."""
+
+    exact: bool | None
+    draws: int | None
+    rng: np.random.Generator
+    progress: bool | None
 
 
-def unit_vectors(size: int, positions: IntArray) -> FloatArray:
-    """The columns of the identity at `positions`."""
-    vectors = np.zeros((size, len(positions)))
-    vectors[positions, np.arange(len(positions))] = 1
-    return vectors
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PanelVariance(ScoreVariance):
+    """Γ, with the shape of the innovations in it. `draws` is zero if it is exact."""
+
+    skewness: float
+    kurtosis: float
+    draws: int = 0
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
-    """A panel as arrays. `data` is [y, X] by cell, with zero for a missing response."""
+class PanelEquations(EstimatingEquations):
+    """The equations at the regression `point`. Their sandwich is Σ⁻¹ΓΣ⁻ᵀ of Corollary 2.2."""
 
-    data: FloatArray
-    lag: SpatialProcess
-    error: SpatialProcess
-    ma: int
-    gaps: Gaps
-    effects: Effects
+    names: Sequence[str]
+    point: PanelRegression
+    probing: Probing
+    # A variance is costly and may be random, so each is found once.
+    _variances: dict[bool, PanelVariance] = field(default_factory=dict)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+    def jacobian(self) -> FloatArray:
+        k, invariant = len(self.point.beta), self.point.problem.effects.invariant
+        scores = self._slopes[: len(self.names) - len(invariant)]
+        constraints = self._contrasts @ self.dummy_slopes - np.eye(len(self.names))[invariant]
+        return -np.vstack([scores[:k], constraints, scores[k:]])
 
-    @property
-    def periods(self) -> int:
-        return self.gaps.observed.shape[1]
-
-    @cached_property
-    def scales(self) -> FloatArray:
-        """δ times these is of order one."""
-        return np.r_[self.lag.scales, self.error.scales, np.ones(self.ma)]
-
-    @cached_property
-    def dummies(self) -> Dummies:
-        return self._dummies(self.gaps.free_cells, self.effects.dummies)
-
-    @cached_property
-    def gap_dummies(self) -> Dummies | None:
-        """The dummies of the missing cells alone, through which log|Ω| is found."""
-        missing = np.flatnonzero(~self.gaps.observed)
-        if len(missing) == 0:
-            return None
-        return self._dummies(missing, sparse.csr_array((len(self.data), 0)))
+    def model_variance(self, normal: bool) -> PanelVariance:
+        if normal not in self._variances:
+            exact = self.probing.exact
+            if exact is None:
+                exact = self.probing.draws is None and len(self.point.residuals) <= EXACT_CELLS
+            if exact:
+                sums = exact_sums(self.point, self.linear, self.probing.progress)
+                self._variances[normal] = self._variance(sums, normal)
+            else:
+                self._variances[normal] = self._simulated_variance(normal)
+        return self._variances[normal]
 
     @property
-    def degrees_of_freedom(self) -> int:
-        """N₁, the observed responses less the free effects."""
-        return len(self.data) - len(self.gaps.free_cells) - self.effects.dummies.shape[1]
+    def dummy_slopes(self) -> FloatArray:
+        """The derivative of the coefficients on Z."""
+        return self._slopes[-self.point.problem.dummies.count :]
 
     @cached_property
-    def moved_effects(self) -> IntArray:
-        """The effects whose dummies G = ȦA⁻¹ takes out of the span of D.
+    def linear(self) -> FloatArray:
+        """The vectors a of the equations' linear parts aᵀe in the innovations, as columns."""
+        point, projection = self.point, self.point.projection
+        duals = projection.expand(projection.factor.solve(self._contrasts.T))
+        means = [projection.residual(mean) for mean in point.lag_actions(point.trend)]
+        none = np.zeros((len(duals), len(point.delta) + 1 - len(means)))
+        columns = np.hstack([point.residuals[:, 1:], duals, *means, none])
+        return point.serial.rotate(columns, transpose=True)
 
-        Without any, the adjusted scores are the gradient of `Point.objective`.
-        """
-        moved = np.zeros(self.effects.dummies.shape[1], dtype=bool)
-        moved[: self.effects.unit_count] = self.lag.changing
-        moved[self.effects.unit_count :] = not self.lag.keeps_constants
-        return np.flatnonzero(moved)
+    @cached_property
+    def _contrasts(self) -> FloatArray:
+        """The map from the coefficients on Z to γ."""
+        effects, gaps = self.point.problem.effects, len(self.point.problem.dummies.missing)
+        return np.pad(effects.contrasts[: len(effects.invariant)], ((0, 0), (gaps, 0)))
 
-    def split(self, delta: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """λ, ρ and τ."""
-        lags, spatial = len(self.lag), len(self.lag) + len(self.error)
-        return delta[:lags], delta[lags:spatial], delta[spatial:]
+    def _values(self, at: PanelRegression) -> FloatArray:
+        """The equations of β, δ and σ², then the coefficients on Z, with only δ moved to `at`."""
+        w = np.r_[1.0, at.beta - self.point.beta]
+        quadratic = at.moments @ w @ w - self.point.sigma2 * np.r_[at.traces, at.count]
+        return np.r_[at.moments[-1, 1:] @ w, quadratic, at.coefficients @ w]
 
-    def _dummies(self, missing: IntArray, effects: sparse.csr_array) -> Dummies:
-        return Dummies(missing, effects, self.lag, self.error, self.periods, self.ma > 0)
-
-
-class Point:
-    """The regression at one δ, with the scores of the M-estimator (`adjusted`) or of direct QML.
-
-    Attributes
-    ----------
-    beta, sigma2 : the estimates (2.8) at this δ.
-    residuals : [v, PLBX].
-    coefficients : the coefficients on Z of LB(Ay − Xβ), and of each column of LBX.
-    """
-
-    def __init__(self, problem: Problem, delta: FloatArray, adjusted: bool) -> None:
-        self.problem, self.delta, self.adjusted = problem, delta, adjusted
-        lag, error, ma = problem.split(delta)
-        self.lag, self.error = problem.lag.at(lag), problem.error.at(error)
-        self.serial = MovingAverage(ma, problem.periods)
-        self.projection = projection = Projection(
-            problem.dummies, self.lag, self.error, self.serial
+    @cached_property
+    def _slopes(self) -> FloatArray:
+        """The derivative of `_values`: exact in β and σ², and by differences in δ."""
+        point, problem = self.point, self.point.problem
+        k, p, values = len(point.beta), len(point.delta), self._values(point)
+        slopes = np.zeros((len(values), len(self.names)))
+        slopes[:, problem.varying] = -np.vstack(
+            [point.moments[-1, 1:, 1:], 2 * point.moments[:, 0, 1:], point.coefficients[:, 1:]]
         )
-        data = problem.data
-        residuals = self.whiten(np.hstack([self.lag.apply(data[:, :1]), data[:, 1:]]))
-        coefficients = np.zeros((problem.dummies.count, data.shape[1]))
-        # The second pass restores the digits that normal equations lose to large effects.
-        for _ in range(2):
-            step = projection.coefficients(residuals)
-            residuals = residuals - projection.expand(step)
-            coefficients += step
-        triangle = np.asarray(np.linalg.qr(np.roll(residuals, -1, axis=1), mode="r"))
-        self.beta = np.linalg.solve(triangle[:-1, :-1], triangle[:-1, -1])
-        for columns in (residuals, coefficients):
-            columns[:, 0] -= columns[:, 1:] @ self.beta
-        self.residuals, self.coefficients = residuals, coefficients
-        self.sum_of_squares = float(triangle[-1, -1] ** 2)
-        self.count = problem.degrees_of_freedom if adjusted else problem.gaps.nobs
-        self.sigma2 = self.sum_of_squares / self.count
-
-    def whiten(self, x: FloatArray, transpose: bool = False) -> FloatArray:
-        """LBx, or (LB)ᵀx."""
-        if transpose:
-            return self.error.apply(self.serial.whiten(x, True), True)
-        return self.serial.whiten(self.error.apply(x))
-
-    def to_responses(self, x: FloatArray) -> FloatArray:
-        """(LBA)ᵀx. For a projected x it is zero at the missing cells."""
-        return self.lag.apply(self.whiten(x, True), True)
-
-    def lag_actions(self, x: FloatArray) -> list[FloatArray]:
-        """LBGx for each lag."""
-        return [self.whiten(slope) for slope in self.lag.slopes(self.lag.solve(x))]
-
-    def actions(self, x: FloatArray) -> list[FloatArray]:
-        """Fx for each coefficient."""
-        serial = self.serial
-        u = self.error.solve(serial.colour(x))
-        by_error = [serial.whiten(slope) for slope in self.error.slopes(u)]
-        return [*self.lag_actions(u), *by_error, *(serial.across(f, x) for f in serial.slopes)]
-
-    def transposed_actions(self, x: FloatArray) -> list[FloatArray]:
-        """Fᵀx for each coefficient."""
-        serial, error = self.serial, self.error
-        pulled = serial.whiten(x, True)
-        by_lag = [self.lag.solve(s, True) for s in self.lag.slopes(error.apply(pulled, True), True)]
-        spatial = [
-            serial.colour(error.solve(s, True), True) for s in by_lag + error.slopes(pulled, True)
-        ]
-        return [*spatial, *(serial.across(f, x) for f in serial.slopes)]
+        if p:
+            slopes[:, -1 - p : -1] = numerical_jacobian(
+                lambda delta: self._values(PanelRegression(problem, delta, point.adjusted)),
+                point.delta,
+                step=2e-7 / problem.scales,
+                value=values,
+            )
+        slopes[k : k + p + 1, -1] = -np.r_[point.traces, point.count]
+        return slopes
 
     @cached_property
-    def completed(self) -> FloatArray:
-        """ŷ, and then −∂ŷ/∂β."""
-        missing = self.problem.dummies.missing
-        columns = np.zeros(self.residuals.shape)
-        columns[:, 0] = self.problem.data[:, 0]
-        columns[missing] = -self.coefficients[: len(missing)]
-        return columns
+    def _gram(self) -> FloatArray:
+        return self.linear.T @ self.linear
 
     @cached_property
-    def trend(self) -> FloatArray:
-        """Xβ + Dφ, as a column."""
-        dummies = self.problem.dummies
-        effects = dummies.effects @ self.coefficients[len(dummies.missing) :, 0]
-        return (self.problem.data[:, 1:] @ self.beta + effects)[:, None]
+    def _residual_powers(self) -> tuple[float, float]:
+        """The sums of the third and fourth powers of the residuals Qe, in units of σ."""
+        point = self.point
+        v = point.to_responses(point.residuals[:, :1]).ravel() / np.sqrt(point.unbiased_sigma2)
+        squares = v * v
+        return float(squares @ v), float(squares @ squares)
 
-    @cached_property
-    def moments(self) -> FloatArray:
-        """Symmetric matrices M for which vᵀd = wᵀMw at any β, with w = (1, β̂ − β).
+    def _shape(self, sums: FormSums) -> tuple[float, float]:
+        """Skewness (2.11) and excess kurtosis (2.12)."""
+        (third, fourth), (cubes, fourths, squared_variances) = self._residual_powers, sums.powers
+        # Two periods with unit effects leave differences, which say nothing of skewness.
+        informative = abs(cubes) > 0.05 * self.point.problem.gaps.nobs**0.25 * abs(fourths) ** 0.75
+        skewness = third / cubes if informative else 0.0
+        return float(skewness), float(max((fourth - 3 * squared_variances) / fourths, -2))
 
-        There is one for each coefficient in δ, and a last one for vᵀv.
-        """
-        v, serial = self.residuals, self.serial
-        pulled = serial.whiten(v, True)
-        filtered = self.error.apply(pulled, True)
-        products = np.array(
-            [
-                *(filtered.T @ slope for slope in self.lag.slopes(self.completed)),
-                *(pulled.T @ s for s in self.error.slopes(self.error.solve(serial.colour(v)))),
-                *(v.T @ serial.across(f, v) for f in serial.slopes),
-                v.T @ v,
-            ]
+    def _variance(self, sums: FormSums, normal: bool) -> PanelVariance:
+        skewness, kurtosis = (0.0, 0.0) if normal else self._shape(sums)
+        matrix = form_covariance(
+            self._gram,
+            sums.traces,
+            sums.mixed,
+            sums.diagonals,
+            sigma2=self.point.unbiased_sigma2,
+            skewness=skewness,
+            kurtosis=kurtosis,
         )
-        return (products + products.transpose(0, 2, 1)) / 2
+        return PanelVariance(matrix, skewness=skewness, kurtosis=kurtosis)
 
-    @cached_property
-    def _jacobian_term(self) -> tuple[float, FloatArray]:
-        """The part of the objective that holds no data, and its gradient.
+    def _simulated_variance(self, normal: bool) -> PanelVariance:
+        """Γ from random probes: `draws` of them, or as many as the goal takes."""
+        draws = self.probing.draws
+        limit = _MAX_BATCHES if draws is None else max(ceil(draws / PRODUCTS), 2)
+        check = _MIN_BATCHES if draws is None else limit
+        batches = []
+        for _ in progress_bar(iter(range(limit)), self.probing.progress, label="Covariance"):
+            batches.append(simulated_sums(self.point, self.linear, self.probing.rng))
+            if len(batches) == check:
+                others = (FormSums.mean(batches[:i] + batches[i + 1 :]) for i in range(check))
+                variance = replace(
+                    self._variance(FormSums.mean(batches), normal),
+                    replicates=[self._variance(sums, normal).matrix for sums in others],
+                    draws=PRODUCTS * check,
+                )
+                if check == limit or (sandwich_of(self, variance).simulation_error or 0) <= _GOAL:
+                    break
+                check = min(2 * check, limit)
+        return variance
 
-        For QML it is −½ log|Ω| = log|LBA| − ½ log|H|, with only the missing cells in H. The
-        M-estimator puts the effects in H too, and takes off the determinant of A on their span.
-        """
-        problem, effects = self.problem, self.problem.effects
-        units = len(problem.data) // problem.periods
-        lag, lag_slope = self.lag.logdet()
-        error, error_slope = self.error.logdet()
-        serial, serial_slope = self.serial.logdet()
-        volume: tuple[float, FloatArray] = 0.0, np.zeros(len(self.delta))
-        if self.adjusted:
-            volume = self.projection.log_volume()
-            kept = 1 - (effects.unit_count > 0) / problem.periods
-            gain, gain_slope = self.lag.log_gain() if effects.time_count else (0.0, 0 * lag_slope)
-            lag = kept * lag - effects.time_count * gain
-            lag_slope = kept * lag_slope - effects.time_count * gain_slope
-        elif problem.gap_dummies is not None:
-            volume = Projection(problem.gap_dummies, self.lag, self.error, self.serial).log_volume()
-        gradient = np.r_[lag_slope, error_slope, units * serial_slope] + volume[1]
-        return lag + error + units * serial + volume[0], gradient
 
-    def objective(self) -> tuple[float, FloatArray]:
-        """The concentrated log-likelihood (2.5), or its adjusted counterpart, and the gradient."""
-        value, gradient = self._jacobian_term
-        value -= self.count / 2 * (np.log(2 * np.pi * self.sigma2) + 1)
-        return value, gradient + self.moments[:-1, 0, 0] / self.sigma2
-
-    @cached_property
-    def traces(self) -> FloatArray:
-        """tr(PF) for each coefficient; for QML, P removes only the missing cells."""
-        traces = -self._jacobian_term[1]
-        problem, lags = self.problem, len(self.problem.lag)
-        if self.adjusted and len(problem.moved_effects):
-            # The objective's stand-ins for the moved effects give way to their true traces.
-            if problem.lag.changing and problem.effects.unit_count:
-                traces[:lags] -= self.lag.logdet()[1] / problem.periods
-            if problem.effects.time_count and not problem.lag.keeps_constants:
-                traces[:lags] -= problem.effects.time_count * self.lag.log_gain()[1]
-            traces[:lags] -= self._moved_traces()
-        return traces
-
-    def _moved_traces(self) -> FloatArray:
-        """Σ (ZH⁻¹eₐ)ᵀ LBGDeₐ over the moved effects a, for each lag."""
-        problem, projection, dummies = self.problem, self.projection, self.problem.dummies
-        total = np.zeros(len(problem.lag))
-        for block in column_blocks(len(problem.moved_effects), len(problem.data)):
-            picks = unit_vectors(dummies.count, len(dummies.missing) + problem.moved_effects[block])
-            duals = projection.expand(projection.factor.solve(picks))
-            moved = self.lag_actions(dummies.effects @ picks[len(dummies.missing) :])
-            total += [np.vdot(duals, columns) for columns in moved]
-        return total
-
-    def scores(self) -> FloatArray:
-        """The concentrated scores of δ, (2.9)."""
-        return self.moments[:-1, 0, 0] / self.sigma2 - self.traces
-
-    def average_information(self) -> FloatArray:
-        """A positive definite stand-in for the negative Hessian of `objective`.
-
-        The traces tr(PFᵢP(Fⱼ + Fⱼᵀ)) of the information are replaced by quadratic forms in v.
-        """
-        v, x, p = self.residuals[:, :1], self.residuals[:, 1:], len(self.delta)
-        pairs = zip(self.actions(v), self.transposed_actions(v), strict=True)
-        columns = np.hstack([*(a + b for a, b in pairs), *self.lag_actions(self.trend)])
-        columns = self.projection.residual(columns)
-        spread, means = columns[:, :p], columns[:, p:]
-        spread -= v * (v.T @ spread) / self.sum_of_squares
-        basis = np.linalg.qr(x)[0]
-        means -= basis @ (basis.T @ means)
-        information = spread.T @ spread / 2
-        information[: means.shape[1], : means.shape[1]] += means.T @ means
-        return information / self.sigma2
+def simulation_notices(error: float) -> tuple[Notice, ...]:
+    """A warning if simulation leaves too large an `error` in the standard errors."""
+    if not error > _PROMISE:
+        return ()
+    message = (
+        f"The standard errors are simulated, with an error of {error:.1%} of their size. "
+        "Raise draws, or pass exact=True."
+    )
+    return (Notice("approximation", message, ApproximationWarning),)

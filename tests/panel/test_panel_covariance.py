@@ -6,15 +6,18 @@ from numpy.testing import assert_allclose
 
 import spcore as sp
 from spcore.exceptions import ApproximationWarning
-from spcore.panel import covariance, forms
-from spcore.panel.scores import Point
+from spcore.panel import forms
+from spcore.panel import scores as equations
+from spcore.panel.regression import PanelRegression
 
 
 @pytest.mark.parametrize("design", [{"ma": 1}, {"changing": False, "effects": "unit"}])
 def test_simulated_sums_are_unbiased(make_panel, design):
-    problem = make_panel(1, **design).model()._problem
-    point = Point(problem, np.full(len(problem.scales), 0.4), True)
-    linear, rng = covariance.linearise(point).linear, np.random.default_rng(0)
+    model = make_panel(1, **design).model()
+    problem, rng = model._problem, np.random.default_rng(0)
+    point = PanelRegression(problem, np.full(len(problem.scales), 0.4), True)
+    probing = equations.Probing(None, None, rng, False)
+    linear = equations.PanelEquations(model.names, point, probing).linear
     exact = forms.exact_sums(point, linear, False)
     batches = [forms.simulated_sums(point, linear, rng) for _ in range(300)]
     for name in ("traces", "mixed", "diagonals", "powers"):
@@ -42,7 +45,7 @@ def test_simulation_is_seeded_and_warns_when_rough(make_panel):
 
 
 def test_large_panels_are_simulated_by_default(make_panel, monkeypatch):
-    monkeypatch.setattr(covariance, "EXACT_CELLS", 100)
+    monkeypatch.setattr(equations, "EXACT_CELLS", 100)
     model = make_panel(2, errors=0, changing=False).model()
     assert model.fit().draws > 0
     assert model.fit(exact=True).draws == 0
@@ -102,3 +105,25 @@ def test_standard_errors_match_the_spread_under_skewed_errors():
     assert_allclose(scores[:, :3].mean(axis=0), 0, atol=0.22)
     for part in np.split(scores[:, 4:], [n, n + periods], axis=1):
         assert np.sqrt((part**2).mean()) == pytest.approx(1, abs=0.08)
+
+
+def test_a_fit_without_a_covariance_still_predicts(make_panel):
+    model = make_panel(1, changing=False).model()
+    full, bare = model.fit(), model.fit(cov_type="none")
+    assert_allclose(bare.predict(), full.predict())
+    for table in (
+        lambda fit: fit.predict_missing(),
+        lambda fit: fit.unit_effects,
+        lambda fit: fit.time_effects,
+        lambda fit: fit.marginal_effects(),
+    ):
+        assert_allclose(table(bare).estimate, table(full).estimate)
+        assert table(bare).std_error.isna().all()
+    assert np.isnan([bare.skewness, bare.kurtosis]).all()
+
+
+def test_the_default_covariance_has_two_spellings(make_panel):
+    model = make_panel(1, changing=False, errors=0).model()
+    default, spelled = model.fit(), model.fit(cov_type="corrected")
+    assert (default.cov_type, spelled.cov_type) == ("sandwich", "corrected")
+    assert spelled.summary() == default.summary()

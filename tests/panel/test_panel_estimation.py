@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import spcore as sp
 from reference import panel as reference
 from spcore.exceptions import BoundaryWarning, ConvergenceWarning
-from spcore.panel.scores import Point
+from spcore.panel.regression import PanelRegression
 
 DESIGNS = {
     "changing": {},
@@ -63,9 +63,12 @@ def test_gradient_matches_finite_differences(make_panel, design, adjusted):
     problem = make_panel(3, **DESIGNS[design]).model()._problem
     delta = np.linspace(0.3, -0.2, len(problem.scales))
     steps = 1e-5 * np.eye(len(delta))
-    values = [[Point(problem, delta + s, adjusted).objective()[0] for s in (h, -h)] for h in steps]
+    values = [
+        [PanelRegression(problem, delta + s, adjusted).objective()[0] for s in (h, -h)]
+        for h in steps
+    ]
     expected = -np.diff(values).ravel() / 2e-5
-    assert_allclose(Point(problem, delta, adjusted).objective()[1], expected, atol=1e-6)
+    assert_allclose(PanelRegression(problem, delta, adjusted).objective()[1], expected, atol=1e-6)
 
 
 def test_sparse_factors_match_the_paper(make_panel):

@@ -5,14 +5,14 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
-from spcore.panel.scores import Point
+from spcore.panel.regression import PanelRegression
 from spcore.panel.serial import invertible
 
 
 @pytest.mark.parametrize("ma", [0, 2])
 def test_gram_matrix_is_that_of_the_dummies(make_panel, ma):
     problem = make_panel(0, ma=ma).model()._problem
-    point = Point(problem, np.array([0.4, -0.3, 0.5, 0.2][: 2 + ma]), True)
+    point = PanelRegression(problem, np.array([0.4, -0.3, 0.5, 0.2][: 2 + ma]), True)
     a, b = (
         np.eye(120) - f.coefficients * f.process.matrices[0].toarray()
         for f in (point.lag, point.error)

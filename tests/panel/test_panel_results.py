@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
+from scipy.optimize import minimize_scalar
 
 import spcore as sp
 from spcore.exceptions import InputError
@@ -233,3 +234,25 @@ def test_produc_matches_published_estimates(data_dir):
     assert_allclose(table.estimate, [0.0270, 0.4068, 0.7555], atol=5e-5)
     # From the dense reference.
     assert_allclose(table.std_error, [0.052783, 0.082537, 0.029814], atol=1e-6)
+
+
+def test_the_structural_prediction_lags_the_completed_response(fitted):
+    panel, result = fitted
+    completed, trend = (stacked(panel, result.predict(kind=k)) for k in ("completed", "trend"))
+    expected = trend + result.params["lag"] * panel.dense.W[0] @ completed
+    assert_allclose(stacked(panel, result.predict(kind="structural")), expected, atol=1e-10)
+    with pytest.raises(InputError, match="omit data"):
+        result.predict(panel.frame, kind="structural")
+
+
+def test_a_profile_moves_the_other_coefficients_into_their_space(make_panel):
+    panel = make_panel(5, lags=2, errors=0, changing=False, missing=0, effects="unit")
+    result = panel.model().fit("qml")
+
+    def loglik(other):
+        delta = np.array([0.97, other])
+        return panel.dense.loglik(panel.dense.concentrate(delta, panel.dense.pieces(delta), False))
+
+    assert 0.97 + result.params["lag[2]"] > 1
+    best = minimize_scalar(lambda other: -loglik(other), bounds=(-0.6, 0.029), method="bounded")
+    assert result.profile(values=[0.97]).iloc[0] == pytest.approx(-best.fun, abs=1e-5)

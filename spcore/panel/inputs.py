@@ -1,0 +1,110 @@
+"""What the caller gave a panel, laid on its grid of units by periods."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from spcore._base.arrays import float_array
+from spcore._base.checks import check_count, check_option
+from spcore._base.tables import as_frame
+from spcore._data import Design, PanelRows, Parameters, SpatialTerms
+from spcore._data.spatial import SpatialMatrices
+from spcore._typing import BoolArray, FloatArray
+from spcore.exceptions import InputError
+from spcore.linalg.sparse.compressed import CompressedRows
+from spcore.panel.effects import EFFECT_NAMES, demean
+from spcore.panel.filters import FORMS
+from spcore.panel.network import ABSENT, network_matrix
+
+_ABSENT_ADVICE = (
+    "If the unit is there and only its response is unknown, add a row with the regressors and a "
+    'NaN response. If it is not in the network in that period, pass absent="unlink" or "rescale".'
+)
+
+
+@dataclass(frozen=True)
+class PanelOptions:
+    """The arguments of `Panel` that choose among models."""
+
+    effects: str
+    ma: int
+    form: str
+    absent: str
+    constraint: str | None
+
+    def __post_init__(self) -> None:
+        check_option("effects", self.effects, tuple(EFFECT_NAMES))
+        check_count("ma", self.ma, 0)
+        check_option("form", self.form, FORMS)
+        check_option("absent", self.absent, ABSENT)
+        check_option("constraint", self.constraint, (None, "orthogonal"))
+
+
+@dataclass(frozen=True, eq=False)
+class PanelInputs:
+    """The design has the shape (n, T), with y NaN where it is missing and x zero where absent."""
+
+    design: Design
+    rows: PanelRows
+    spatial: SpatialTerms
+    matrices: SpatialMatrices
+    options: PanelOptions
+    parameters: Parameters
+
+    @classmethod
+    def of(
+        cls, design: Design, rows: PanelRows, spatial: SpatialTerms, options: PanelOptions
+    ) -> Self:
+        """From a design on the grid and without its Durbin columns."""
+        if options.absent == "error":
+            rows.grid.require_balanced(_ABSENT_ADVICE)
+        _check_periods(rows, options)
+        rescale = options.absent == "rescale"
+        matrices = spatial.matrices(lambda item: network_matrix(item, rows, rescale))
+        lags = [CompressedRows.of(matrix).times for matrix in matrices.durbin]
+        within = partial(_left_by_effects, observed=~np.isnan(design.y), options=options)
+        design = spatial.add_durbin(design, lags, number_one=False, within=within)
+        serial = ("ma",) if options.ma == 1 else tuple(f"ma[{j + 1}]" for j in range(options.ma))
+        parameters = Parameters.of(design, spatial, serial=serial, variance=("sigma2",))
+        return cls(design, rows, spatial, matrices, options, parameters)
+
+    def new_regressors(self, data: Any) -> tuple[PanelRows, FloatArray]:
+        """The rows of other data for the same cells, and their regressors."""
+        design, rows = self.design, self.rows
+        if design.spec is not None:
+            frame = as_frame(data)
+            rows = rows.same_cells(frame)
+            x = rows.to_grid(rows.naming_cells(design.spec.transform, frame), 0.0)
+        else:
+            assert rows.axes is not None
+            axes = rows.axes.like(data, "x", later=True)
+            x = float_array(axes.to_model(data), "x", allow_nan=True)
+            x = x[..., None] if x.ndim == 2 else x
+            shape = (*rows.grid.shape, len(design.names) - len(design.durbin))
+            if x.shape != shape:
+                raise InputError(f"x must be an array of shape {shape}, not {x.shape}.")
+            x[rows.grid.row < 0] = 0
+            rows, x = replace(rows, axes=axes), float_array(x, "x")
+        return rows, design.with_lags(x, [CompressedRows.of(w).times for w in self.matrices.durbin])
+
+
+def _left_by_effects(x: FloatArray, observed: BoolArray, options: PanelOptions) -> FloatArray:
+    """What can identify coefficients: under a constraint, the effects absorb no regressor."""
+    x = x * observed[..., None]
+    return x if options.constraint else demean(x, observed, options.effects)
+
+
+def _check_periods(rows: PanelRows, options: PanelOptions) -> None:
+    periods = rows.grid.shape[1]
+    if periods < 2:
+        raise InputError("A panel needs at least two periods. For a cross-section, use SARAR.")
+    if options.ma:
+        rows.require_consecutive("a moving average")
+        needed = options.ma + 1 + (options.effects != "time")
+        if periods < needed:
+            raise InputError(
+                f"ma={options.ma} with {EFFECT_NAMES[options.effects]} effects needs at least "
+                f"{needed} periods, but the data have {periods}."
+            )
