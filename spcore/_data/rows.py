@@ -113,11 +113,11 @@ class UnitRows:
         if self.axis is None and self.anchor.labelled:
             return replace(self, order=sort_order(self.labels))
         known = self.index if self.axis is None else self.axis.known.labels
-        found = find_rows(known, self.anchor.labels)
         by_position = self.axis is None and is_row_numbers(known)
-        if found is None or by_position or self.anchor.kind in (Kind.POSITIONS, Kind.LIBRARY_COUNT):
+        if by_position or self.anchor.kind in (Kind.POSITIONS, Kind.LIBRARY_COUNT):
             return self
-        return replace(self, order=np.argsort(found))
+        found = None if known.equals(self.anchor.labels) else find_rows(known, self.anchor.labels)
+        return self if found is None else replace(self, order=np.argsort(found))
 
     def matrix(self, named: NamedWeights) -> sparse.csr_array:
         """The checked matrix of a model's weights, in the caller's order."""
