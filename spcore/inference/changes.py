@@ -1,8 +1,8 @@
 """What effects are asked for: changes in a design and groups of rows, in a model's order."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -66,6 +66,14 @@ def variable_changes(
         values[absent] = 0
         return values
 
+    def by_row(name: str, value: Any) -> Any:
+        """A Series meets the rows by the model's own rule, since its labels may be ids."""
+        if not isinstance(value, pd.Series):
+            return value
+        return rows.per_row(value, f"at[{name!r}]").array
+
+    if isinstance(at, Mapping):
+        at = {name: by_row(name, value) for name, value in at.items()}
     if design.spec is None:
         # Values in `at` go by the caller's rows, and so must an array design's own.
         flat = design.x.reshape(len(sources), len(design.names))
