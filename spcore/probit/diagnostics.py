@@ -10,8 +10,8 @@ from spcore._base.labels import describe_labels
 from spcore._typing import FloatArray
 from spcore.exceptions import BoundaryWarning, IdentificationWarning
 from spcore.inference import Notice, Optimum
-from spcore.probit.latent import LatentField
-from spcore.probit.likelihood import Moments
+from spcore.inference.pairwise import LatentField
+from spcore.probit.likelihood import PairMoments
 
 # Information per unit of squared index. A balanced sample has 2/π; separation drives it to zero.
 _NO_INFORMATION = 1e-6
@@ -19,7 +19,7 @@ _NO_INFORMATION = 1e-6
 _STRONG_SLOPES = 0.001
 
 
-def separating_direction(moments: Moments, hessian: FloatArray, beta: FloatArray) -> FloatArray:
+def separating_direction(moments: PairMoments, hessian: FloatArray, beta: FloatArray) -> FloatArray:
     """The part of β that is running off to infinity; zero if there is none.
 
     It lies along the directions that move only units whose outcomes are already certain.
@@ -62,15 +62,18 @@ def boundary_notices(peak: Optimum, field: LatentField, names: Sequence[str]) ->
     ]
 
 
-def same_weights_notices(
-    field: LatentField, x: FloatArray, estimates: FloatArray, covariance: FloatArray
-) -> list[Notice]:
-    """Warn if W = M, up to scale, and the regressors are weak (section 5.2)."""
+def has_same_weights(field: LatentField) -> bool:
+    """Whether W = M, up to scale."""
     if field.lag is None or field.error is None:
-        return []
+        return False
     w, m = (part.matrices[0] for part in (field.lag, field.error))
-    if abs(w / abs(w).max() - m / abs(m).max()).max() > 1e-9:
-        return []
+    return bool(abs(w / abs(w).max() - m / abs(m).max()).max() <= 1e-9)
+
+
+def same_weights_notices(
+    x: FloatArray, estimates: FloatArray, covariance: FloatArray
+) -> list[Notice]:
+    """For a model with W = M, a notice if the regressors are weak (section 5.2)."""
     if _slopes_p_value(x, estimates, covariance) < _STRONG_SLOPES:
         return []
     message = (

@@ -1,172 +1,81 @@
-"""Maximising the pairwise likelihood: β is profiled out, and δ searched from a grid's peaks."""
+"""One fit from start to finish: the search, the covariance and the notices."""
 
-from dataclasses import dataclass, replace
-from itertools import product
+from dataclasses import dataclass
 
 import numpy as np
 
 from spcore._typing import FloatArray
-from spcore.inference import Optimum, maximize, progress_bar
-from spcore.probit.likelihood import Evaluation, Moments, PairLikelihood
+from spcore.inference import Covariance, Notice, covariance_of, rival_notices
+from spcore.probit import diagnostics
+from spcore.probit.bootstrap import bootstrap_covariance, no_bootstrap
+from spcore.probit.problem import ProbitOptions, ProbitProblem
+from spcore.probit.scores import PairwiseEquations
+from spcore.probit.search import find_peaks, fit_beta
 
-# Trial values for each spatial coefficient, in units of its natural scale.
-_GRID = np.array([-0.9, -0.45, 0.0, 0.4, 0.7, 0.9])
-_MAX_STARTS = 4
-_BETA_TOL = 1e-6
+COV_TYPES = ("sandwich", "conley", "pair_bootstrap", "latent_bootstrap")
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
-    """The likelihood at one θ = (β, δ), for the orthonormal regressors."""
+class ProbitFit:
+    """What `estimate` found, for the regressors as the caller gave them."""
 
-    beta: FloatArray
-    delta: FloatArray
-    moments: Moments
-    evaluation: Evaluation
-
-    @property
-    def theta(self) -> FloatArray:
-        return np.concatenate([self.beta, self.delta])
+    estimates: FloatArray
+    covariance: Covariance
+    loglik: float
+    converged: bool
+    iterations: int
+    notices: tuple[Notice, ...]
 
 
-def fit_beta(
-    likelihood: PairLikelihood, moments: Moments, signs: FloatArray, start: FloatArray
-) -> Optimum:
-    """The best β for given moments. The problem is concave."""
-    values = Moments(moments.design[:1], moments.correlation[:1])
+def estimate(problem: ProbitProblem, options: ProbitOptions) -> ProbitFit:
+    """Climb from the ordinary probit's β to the highest peak, and note whatever is doubtful."""
+    likelihood, signs, k = problem.likelihood, problem.signs, problem.likelihood.k
+    independent = likelihood.independent_moments()
+    ordinary = fit_beta(likelihood, independent, signs, np.zeros(k))
+    runaway = diagnostics.separating_direction(independent, ordinary.hessian, ordinary.x)
+    peaks = find_peaks(
+        likelihood,
+        signs,
+        ordinary.x - runaway,
+        options.starts,
+        grid=options.grid,
+        tol=options.tol,
+        max_iter=options.max_iter,
+        progress=options.simulation.progress,
+    )
+    best, point = peaks[0], peaks[0].state
+    if not runaway.any():
+        hessian = point.evaluation.hessian
+        runaway = diagnostics.separating_direction(point.moments, hessian, point.beta)
 
-    def objective(beta: FloatArray) -> tuple[float, FloatArray, FloatArray]:
-        at = likelihood.evaluate(values, beta, signs)
-        return at.value, at.gradient, at.hessian
-
-    return maximize(objective, start, tol=_BETA_TOL)
-
-
-class Profile:
-    """The likelihood of δ with β maximised out, as an objective for `maximize`.
-
-    Value and gradient are exact. The Hessian's term in the second derivatives of the moments would
-    double the cost, so it comes from secants between successive calls.
-    """
-
-    def __init__(self, likelihood: PairLikelihood, signs: FloatArray, beta: FloatArray) -> None:
-        self._likelihood, self._signs, self._beta = likelihood, signs, beta
-        self._last: Point | None = None
-        self._bend = np.zeros((likelihood.field.size,) * 2)
-
-    def value(self, delta: FloatArray) -> float:
-        """The profile alone, which needs no derivative of Σ."""
-        best = fit_beta(self._likelihood, self._likelihood.moments(delta), self._signs, self._beta)
-        return best.value
-
-    def __call__(self, delta: FloatArray) -> tuple[float, FloatArray, FloatArray, Point]:
-        likelihood, k = self._likelihood, self._likelihood.k
-        moments = likelihood.moments(delta, slopes=True)
-        self._beta = beta = fit_beta(likelihood, moments, self._signs, self._beta).x
-        at = likelihood.evaluate(moments, beta, self._signs)
-        point = Point(beta, delta, moments, at)
-        self._update_bend(point)
-        response = np.linalg.lstsq(at.hessian[:k, :k], at.hessian[:k, k:], rcond=1e-13)[0]
-        hessian = at.hessian[k:, k:] + self._bend - at.hessian[k:, :k] @ response
-        return at.value, at.gradient[k:] - at.gradient[:k] @ response, hessian, point
-
-    def _update_bend(self, point: Point) -> None:
-        """Powell's symmetric update of Σ (local score) × ∂²(argument)/∂δ∂δᵀ."""
-        last, self._last = self._last, point
-        if last is None or np.abs(step := point.delta - last.delta).max() < 1e-9:
-            return
-        change = point.moments.arguments(point.beta)[1:] - last.moments.arguments(point.beta)[1:]
-        miss = change.reshape(len(step), -1) @ point.evaluation.local.ravel() - self._bend @ step
-        unit = step / (step @ step)
-        half = np.outer(miss - (miss @ step) * unit / 2, unit)
-        self._bend = self._bend + half + half.T
-
-
-def grid_starts(profile: Profile, scale: FloatArray, progress: bool | None) -> FloatArray:
-    """The highest grid points that beat their neighbours along every axis."""
-    points = np.array(list(product(_GRID, repeat=len(scale)))) * scale
-    values = np.array([profile.value(p) for p in progress_bar(points, progress, label="Grid")])
-    table = values.reshape((len(_GRID),) * len(scale))
-    is_peak = np.ones(table.shape, dtype=bool)
-    for axis in range(table.ndim):
-        is_peak &= np.diff(table, axis=axis, prepend=-np.inf) >= 0
-        is_peak &= np.diff(table, axis=axis, append=-np.inf) <= 0
-    peaks = np.flatnonzero(is_peak)
-    peaks = peaks[np.argsort(-values[peaks], kind="stable")][:_MAX_STARTS]
-    if len(scale) == 1:
-        return np.array([_vertex(values, peak) * scale for peak in peaks.tolist()])
-    return points[peaks]
-
-
-def _vertex(values: FloatArray, peak: int) -> float:
-    """The top of the parabola through a peak of the grid and its neighbours, in log(1 − δ)."""
-    if not 0 < peak < len(_GRID) - 1:
-        return _GRID[peak]
-    around = slice(peak - 1, peak + 2)
-    bend, slope, _ = np.polyfit(np.log1p(-_GRID[around]), values[around] - values[peak], 2)
-    return -np.expm1(-slope / (2 * bend)) if bend < -1e-9 else _GRID[peak]
-
-
-def climb(
-    likelihood: PairLikelihood,
-    signs: FloatArray,
-    beta: FloatArray,
-    start: FloatArray,
-    tol: float,
-    max_iter: int,
-) -> Optimum:
-    """The peak above `start`. The costly lower edge of the space is found only if it is needed."""
-    field, profile = likelihood.field, Profile(likelihood, signs, beta)
-    used = 0
-    if (np.abs(start) < field.inner_box[1]).all():
-        lower, upper = field.inner_box
-        peak = maximize(profile, start, lower=lower, upper=upper, tol=tol, max_iter=max_iter)
-        if not peak.at_bound.any():
-            return peak
-        start, used = peak.x, peak.iterations
-    lower, upper = field.box
-    peak = maximize(profile, start, lower=lower, upper=upper, tol=tol, max_iter=max_iter - used)
-    return replace(peak, iterations=peak.iterations + used)
-
-
-def find_peaks(
-    likelihood: PairLikelihood,
-    signs: FloatArray,
-    beta: FloatArray,
-    starts: FloatArray | None,
-    *,
-    tol: float,
-    max_iter: int,
-    progress: bool | None,
-) -> list[Optimum]:
-    """The distinct peaks reached from `starts`, or from the grid's, highest first."""
-    scale = likelihood.field.scale
-    if starts is None:
-        starts = grid_starts(Profile(likelihood, signs, beta), scale, progress)
-    reached = [
-        climb(likelihood, signs, beta, start, tol, max_iter)
-        for start in progress_bar(starts, progress, label="Starts")
+    names, estimates = options.names, likelihood.to_user @ point.theta
+    equations = PairwiseEquations(names, likelihood, point, options.simulation)
+    covariance = _covariance(equations, options, separated=bool(runaway.any()))
+    notices = [
+        *diagnostics.separation_notices(likelihood.to_user[:k, :k] @ runaway, problem.x, names),
+        *best.notices,
+        *diagnostics.boundary_notices(best, problem.field, names[k:]),
     ]
-    peaks: list[Optimum] = []
-    for peak in sorted(reached, key=lambda peak: -peak.value):
-        if all(np.abs((peak.x - other.x) / scale).max() > 1e-3 for other in peaks):
-            peaks.append(peak)
-    return peaks
+    if diagnostics.has_same_weights(problem.field):
+        # This check needs a covariance even where the caller does not.
+        gauge = covariance_of(equations, "sandwich") if options.cov_type == "none" else covariance
+        notices += diagnostics.same_weights_notices(problem.x, estimates, gauge.matrix)
+    notices += [*rival_notices(peaks, names[k:]), *covariance.notices]
+    return ProbitFit(
+        estimates, covariance, best.value, best.converged, best.iterations, tuple(notices)
+    )
 
 
-def profile_along(
-    likelihood: PairLikelihood,
-    signs: FloatArray,
-    beta: FloatArray,
-    delta: FloatArray,
-    axis: int,
-    value: float,
-) -> float:
-    """The likelihood with δ[axis] = `value`, maximised over the rest starting from (β, δ)."""
-    profile, start = Profile(likelihood, signs, beta), delta.copy()
-    start[axis] = value
-    if len(delta) == 1:
-        return profile.value(start)
-    lower, upper = likelihood.field.box
-    lower[axis] = upper[axis] = value
-    return maximize(profile, start, lower=lower, upper=upper, tol=1e-4).value
+def _covariance(
+    equations: PairwiseEquations, options: ProbitOptions, separated: bool
+) -> Covariance:
+    if not options.cov_type.endswith("bootstrap"):
+        return covariance_of(
+            equations, options.cov_type, coords=options.coords, cutoff=options.cutoff
+        )
+    if separated:
+        return no_bootstrap(len(options.names), "Its draws would be separated too.")
+    latent = options.cov_type == "latent_bootstrap"
+    return bootstrap_covariance(
+        equations.likelihood, equations.point.theta, options.simulation, latent=latent
+    )

@@ -8,7 +8,7 @@ from numpy.polynomial import chebyshev
 
 from spcore._memory import require_memory
 from spcore._typing import FloatArray
-from spcore.probit.likelihood import Moments, PairLikelihood
+from spcore.probit.likelihood import PairLikelihood, PairMoments
 
 _DEGREE = 7
 _CELL_WIDTH = 1.25
@@ -21,7 +21,7 @@ _POWERS = np.arange(_DEGREE + 1)
 # Applied to (1, u, u², …), these give each node's Lagrange polynomial and two derivatives in t.
 _DIFFERENTIATE = np.diag(_POWERS[1:] * 2 / _CELL_WIDTH, 1)
 _LAGRANGE = np.array([np.linalg.matrix_power(_DIFFERENTIATE, i) @ _TO_POWERS for i in range(3)])
-# With two coefficients, the order of derivative in each for every row of `Moments`.
+# With two coefficients, the order of derivative in each for every row of `PairMoments`.
 _ORDERS = ([0, 1, 0, 2, 1, 1, 0], [0, 0, 1, 0, 1, 1, 2])
 
 
@@ -68,12 +68,12 @@ class InterpolatedMoments:
         odds = np.exp(t)
         return (self._lower + odds * self._upper) / (1 + odds)
 
-    def __call__(self, t: FloatArray) -> Moments:
+    def __call__(self, t: FloatArray) -> PairMoments:
         """The moments for γ, with two orders of derivative in t."""
         cell, weights = self._locate(t)
         flat = weights @ cell.values
         design = flat[:, : self._split].reshape(len(flat), 2, self._groups, -1)
-        return Moments(design, flat[:, self._split :])
+        return PairMoments(design, flat[:, self._split :])
 
     def to_beta(self, t: FloatArray) -> tuple[FloatArray, float]:
         """The matrix that takes γ to β, and an estimate of the interpolation's relative error."""
@@ -81,7 +81,7 @@ class InterpolatedMoments:
         return (weights[0] @ cell.maps).reshape(self._likelihood.k, -1), cell.error
 
     def _locate(self, t: FloatArray) -> tuple[_Cell, FloatArray]:
-        """The cell that holds t, and its nodes' weights for each row of `Moments`."""
+        """The cell that holds t, and its nodes' weights for each row of `PairMoments`."""
         places = [
             (x - zero) / _CELL_WIDTH for x, zero in zip(t.tolist(), self._origin, strict=True)
         ]

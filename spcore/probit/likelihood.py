@@ -13,8 +13,8 @@ import numpy as np
 from scipy.linalg import block_diag, qr, solve_triangular
 
 from spcore._kernels.probit_pairs import pair_terms
-from spcore._typing import FloatArray, IntArray
-from spcore.probit.latent import LatentField
+from spcore._typing import FloatArray
+from spcore.inference.pairwise import Pairing
 from spcore.special import bvn_cdf, bvn_logcdf_gradient
 
 # The signs (s₁, s₂, s₁s₂) of the outcomes (0, 0), (0, 1), (1, 0) and (1, 1).
@@ -22,7 +22,7 @@ OUTCOMES = np.array([[-1.0, -1, 1], [-1, 1, -1], [1, -1, -1], [1, 1, 1]])
 
 
 @dataclass(frozen=True, eq=False)
-class Moments:
+class PairMoments:
     """What the likelihood needs at one δ: `design` (m, 2, G, k) and `correlation` (m, G).
 
     Along the first axis come the values, then optionally the derivatives in each of the d
@@ -40,7 +40,7 @@ class Moments:
 
 
 @dataclass(frozen=True, eq=False)
-class Evaluation:
+class PairEvaluation:
     """The log-likelihood with its derivatives in θ.
 
     `local` (3, G) holds the scores in the arguments, and `jacobian` (3, G, p) the arguments'
@@ -59,14 +59,14 @@ class PairLikelihood:
 
     It works with orthonormal regressors, so that their units and correlations cannot matter.
     `to_user` maps its θ = (β, δ) to the parameters of the regressors as given. `members` (2, G)
-    holds the units of each column: the `n_pairs` pairs, and then those that are `alone`.
+    holds the units of each column: the `n_pairs` pairs, and then those that are alone.
     """
 
-    def __init__(self, field: LatentField, x: FloatArray, pairs: IntArray) -> None:
+    def __init__(self, pairing: Pairing, x: FloatArray) -> None:
+        field, pairs, alone = pairing.field, pairing.pairs, pairing.alone
         self.field, self.k, self.n_pairs = field, x.shape[1], len(pairs)
-        self.alone = np.flatnonzero(np.bincount(pairs.ravel(), minlength=field.n) == 0)
         self._odd = field.n % 2
-        filled = np.append(self.alone, self.alone[-1:] if self._odd else self.alone[:0])
+        filled = np.append(alone, alone[-1]) if self._odd else alone
         self.members = np.concatenate([pairs, filled.reshape(-1, 2)]).T.copy()
         self._entries = field.analysis.locate(*pairs.T)
         basis, triangle = qr(x, mode="economic")
@@ -80,7 +80,7 @@ class PairLikelihood:
         first, second = 2.0 * y[self.members] - 1
         return np.array([first, second, first * second])
 
-    def moments(self, delta: FloatArray, *, slopes: bool = False) -> Moments:
+    def moments(self, delta: FloatArray, *, slopes: bool = False) -> PairMoments:
         """The exact moments at δ, with first derivatives if `slopes`."""
         spread = self.field.spread(delta, slopes=slopes)
         design = self.field.standardized(self.x, self.field.lag_factor(delta), spread.sd)
@@ -89,19 +89,19 @@ class PairLikelihood:
         r[1:] -= r[0] * (sd[1:] / sd[0]).sum(axis=1)
         return self._by_pair(design, r)
 
-    def independent_moments(self) -> Moments:
+    def independent_moments(self) -> PairMoments:
         """The moments at δ = 0, where the model is an ordinary probit."""
         return self._by_pair(self.x[None], np.zeros((1, self.n_pairs)))
 
-    def _by_pair(self, design: FloatArray, r: FloatArray) -> Moments:
+    def _by_pair(self, design: FloatArray, r: FloatArray) -> PairMoments:
         design = np.take(design, self.members, axis=1)
         if self._odd:
             design[:, 1, -1] = 0
         correlation = np.zeros((len(r), self.members.shape[1]))
         correlation[:, : self.n_pairs] = r
-        return Moments(design, correlation)
+        return PairMoments(design, correlation)
 
-    def evaluate(self, moments: Moments, beta: FloatArray, signs: FloatArray) -> Evaluation:
+    def evaluate(self, moments: PairMoments, beta: FloatArray, signs: FloatArray) -> PairEvaluation:
         """The likelihood with derivatives in β, and in δ as far as `moments` allows.
 
         Without second derivatives of the moments, the Hessian lacks the one term that has them.
@@ -121,7 +121,7 @@ class PairLikelihood:
         if m > 1 + size:
             hessian[k:, k:] += arguments[1 + size :].reshape(size, size, -1) @ local.ravel()
         value += self._odd * math.log(2)
-        return Evaluation(value, local.ravel() @ flat, hessian, local, jacobian)
+        return PairEvaluation(value, local.ravel() @ flat, hessian, local, jacobian)
 
 
 def outcome_table(arguments: FloatArray) -> tuple[FloatArray, FloatArray]:

@@ -1,37 +1,47 @@
-"""The spatial probit model."""
+"""The spatial probit model: its data, their checks, and the options of a fit."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from spcore._base.aliases import Table
 from spcore._base.checks import check_count, check_option
+from spcore._base.labels import counted
 from spcore._base.tables import as_frame
 from spcore._data import (
+    CrossSection,
     Design,
+    Parameters,
     SpatialTerms,
+    StartsLike,
     UnitRows,
+    ValuesLike,
     build_design,
     capture_context,
+    check_rank,
     parameter_vector,
     read_arrays,
+    read_spatial,
+    read_weights,
 )
+from spcore._data.design import require_response
 from spcore._threads import serial_blas
 from spcore._typing import FloatArray, Seed
 from spcore.exceptions import InputError
-from spcore.inference import Draws, fixed_seed, warn
+from spcore.inference import Draws, fixed_seed, resolve_cov_type, warn
+from spcore.inference.kernels import conley_coordinates
 from spcore.inference.optimize import check_stopping_rule
-from spcore.probit import inputs
-from spcore.probit.fitting import COV_TYPES, CovarianceOptions, fit_pairwise
-from spcore.probit.latent import LatentField
-from spcore.probit.likelihood import PairLikelihood
-from spcore.probit.pairing import Matching, match, pair_gains
-from spcore.probit.results import ProbitResult
-from spcore.probit.simulation import bootstrap, draw_response
-from spcore.weights import take
+from spcore.inference.pairwise import Pairing
+from spcore.probit.bootstrap import bootstrap
+from spcore.probit.estimation import COV_TYPES, estimate
+from spcore.probit.problem import DrawOptions, ProbitOptions, ProbitProblem
+from spcore.probit.results import ProbitResult, probit_result
+from spcore.weights import WeightsLike
 
 
 class Probit:
@@ -41,62 +51,95 @@ class Probit:
 
     Parameters
     ----------
-    formula, data : the response is 0/1, boolean, or has two categories, the second counting as 1.
-    lag, error : the weights W and M. Give either or both.
-    durbin : True, or the terms whose spatial lags join the regressors.
-    durbin_weights : weights for those lags, or a list; by default `lag`, or else `error`.
-    unit : the column of ids that meet the weights' ids; by default the index.
-    pairs : "matched", by the paper's Kullback–Leibler rule; "correlated", which joins the most
+    formula, data
+        The response is 0/1, Boolean, or has two categories, the second counting as 1. Without one,
+        as in ``"~ x"``, the model can only simulate.
+    lag, error
+        The weights W and M. Give either or both.
+    durbin
+        True, or the terms whose spatial lags join the regressors.
+    durbin_weights
+        Weights for those lags, or a list; by default `lag`, or else `error`.
+    unit
+        The column of ids that meet the weights' ids; by default the index.
+    pairs
+        "matched", by the paper's Kullback–Leibler rule; "correlated", which joins the most
         correlated units; "consecutive" rows; or ids in two columns. A unit in no pair enters with
         its own probability.
-    match_at : the spatial coefficients at which pairs are matched. The default is halfway to the
-        upper edge of their space, which is 0.5 for row-standardised weights.
+    match_at
+        The spatial coefficients at which pairs are matched. The default is halfway to the upper
+        edge of their space, which is 0.5 for row-standardised weights.
 
     Attributes
     ----------
-    names : the parameters' names.
+    names
+        The parameters' names.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, spcore as sp
+    >>> w = sp.Weights.lattice(20, 20).standardize("row")
+    >>> data = pd.DataFrame({"x": np.random.default_rng(0).normal(size=400)})
+    >>> truth = pd.Series({"Intercept": 0, "x": 1, "lag": 0.5})
+    >>> data["y"] = sp.Probit("~ x", data, lag=w).simulate(truth, rng=1)
+    >>> result = sp.Probit("y ~ x", data, lag=w).fit()
+    >>> bool((abs(result.params - truth) < 3 * result.std_errors).all())
+    True
     """
 
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Table,
         *,
-        lag: Any = None,
-        error: Any = None,
-        durbin: Any = None,
-        durbin_weights: Any = None,
+        lag: WeightsLike | None = None,
+        error: WeightsLike | None = None,
+        durbin: bool | Sequence[str] | None = None,
+        durbin_weights: WeightsLike | Sequence[WeightsLike] | None = None,
         unit: Hashable | None = None,
-        pairs: Any = "matched",
-        match_at: Any = None,
+        pairs: str | pd.DataFrame | ArrayLike = "matched",
+        match_at: ValuesLike | None = None,
     ) -> None:
         frame = as_frame(data)
-        design = build_design(formula, frame, context=capture_context(1), binary_response=True)
-        spatial = inputs.spatial_terms(lag, error, durbin, durbin_weights)
-        self._set_up(
-            design, UnitRows.of_table(frame, unit, spatial.weights), spatial, pairs, match_at
+        design = build_design(
+            formula, frame, context=capture_context(1), binary_response=True, require_response=False
         )
+        spatial = _spatial_terms(lag, error, durbin, durbin_weights)
+        rows = UnitRows.of_table(frame, unit, spatial.weights)
+        self._set_up(design, rows, spatial, pairs, match_at)
 
     @classmethod
     def from_arrays(
         cls,
-        y: Any,
-        x: Any,
+        y: ArrayLike,
+        x: ArrayLike,
         *,
-        lag: Any = None,
-        error: Any = None,
-        durbin: Any = None,
-        durbin_weights: Any = None,
+        lag: WeightsLike | None = None,
+        error: WeightsLike | None = None,
+        durbin: bool | Sequence[str] | None = None,
+        durbin_weights: WeightsLike | Sequence[WeightsLike] | None = None,
         names: Sequence[str] | None = None,
-        pairs: Any = "matched",
-        match_at: Any = None,
+        pairs: str | pd.DataFrame | ArrayLike = "matched",
+        match_at: ValuesLike | None = None,
     ) -> Self:
-        """A model for arrays in the weights' order, or for a Series and DataFrame by their index.
+        """A model of y on x as given, with no intercept added.
 
-        No intercept is added, and pairs are positions among the rows.
+        Parameters
+        ----------
+        y, x
+            Of shapes (n,) and (n, k). Arrays are in the weights' order, and a Series or DataFrame
+            meets the weights by its index.
+        lag, error, durbin, durbin_weights, pairs, match_at
+            As for the class, but pairs are positions among the rows.
+        names
+            The names of the columns of `x`.
+
+        Returns
+        -------
+        Probit
         """
         model = cls.__new__(cls)
-        spatial = inputs.spatial_terms(lag, error, durbin, durbin_weights)
+        spatial = _spatial_terms(lag, error, durbin, durbin_weights)
         design, rows = read_arrays(y, x, names, spatial.weights, binary_response=True)
         model._set_up(design, rows, spatial, pairs, match_at)
         return model
@@ -104,69 +147,47 @@ class Probit:
     def _set_up(
         self, design: Design, rows: UnitRows, spatial: SpatialTerms, pairs: Any, match_at: Any
     ) -> None:
-        matrices = spatial.matrices(rows.matrix)
-        design = spatial.add_durbin(design, matrices.durbin)
-        inputs.check_design(design, spatial.names)
-
         # Neither ties in the matching nor simulated draws may depend on the order of the rows.
-        self._rows = rows = rows.in_fixed_order()
-        lag, error, self._durbin = ([take(m, rows.order) for m in group] for group in matrices)
-        self._design = replace(design, y=design.y[rows.order], x=design.x[rows.order])
-        self._spatial_names = spatial.names
-        self.names = (*design.names, *spatial.names)
-        self._descriptions = {item.name: item.describe() for item in spatial.distinct}
-
-        given = inputs.given_pairs(pairs, rows)
-        self._given_pairs = None if given is None else rows.place[given]
-        self._pairing = pairs if isinstance(pairs, str) else "given"
-        if match_at is not None and given is not None:
-            raise InputError("match_at applies only to pairs='matched' and pairs='correlated'.")
-        if match_at is not None:
-            match_at = inputs.spatial_values(match_at, self._spatial_names, "match_at")
-        self._match_at = match_at
-        self._field = LatentField(next(iter(lag), None), next(iter(error), None), self._given_pairs)
+        self._inputs = inputs = CrossSection.of(design, rows.in_fixed_order(), spatial)
+        design, size = inputs.design, len(inputs.design.names) + len(spatial.names)
+        if not design.names:
+            raise InputError("A probit needs at least one regressor or an intercept.")
+        if len(rows) <= size:
+            raise InputError(f"{counted(len(rows), 'row')} cannot determine {size} parameters.")
+        self._parameters = Parameters.of(design, spatial)
+        self.names = self._parameters.names
+        check_rank(design.x, design.names, after="adding the spatial lags" if design.durbin else "")
+        self._problem = ProbitProblem(design.y, design.x, Pairing.read(inputs, pairs, match_at))
 
     def __repr__(self) -> str:
-        terms = ", ".join(self.names)
-        return f"<Probit: {self._design.response} in {self._field.n:,} units; {terms}>"
-
-    @cached_property
-    def _matching(self) -> Matching:
-        delta = self._field.scale / 2 if self._match_at is None else self._match_at
-        return match(pair_gains(self._field, delta, self._pairing))
-
-    @cached_property
-    def _likelihood(self) -> PairLikelihood:
-        pairs = self._matching.pairs if self._given_pairs is None else self._given_pairs
-        return PairLikelihood(self._field, self._design.x, pairs)
+        response, terms = self._inputs.design.response or "y", ", ".join(self.names)
+        return f"<Probit: {response} in {self._problem.field.n:,} units; {terms}>"
 
     @property
     def pairs(self) -> pd.DataFrame:
         """The ids of each pair. Another model of the same units takes this table as `pairs`."""
-        labels, likelihood = inputs.pair_labels(self._rows)[self._rows.order], self._likelihood
-        first, second = likelihood.members[:, : likelihood.n_pairs]
-        return pd.DataFrame({"first": labels[first], "second": labels[second]})
+        return self._problem.pairing.table(self._inputs.rows)
 
     @property
     def unpaired(self) -> pd.Index:
         """The ids of the units that enter alone."""
-        return inputs.pair_labels(self._rows)[np.sort(self._rows.order[self._likelihood.alone])]
+        return self._problem.pairing.unpaired(self._inputs.rows)
 
     @property
     def matching_efficiency(self) -> float | None:
         """The share of the best possible gain that matched pairs are certain to reach."""
-        return self._matching.efficiency if self._given_pairs is None else None
+        return self._problem.pairing.efficiency
 
     @serial_blas()
     def fit(
         self,
         method: str = "pairwise",
         *,
-        cov_type: str = "sandwich",
+        cov_type: str | None = "sandwich",
         draws: int = 1000,
-        coords: Any = None,
+        coords: Table | ArrayLike | None = None,
         cutoff: float | None = None,
-        starts: Any = None,
+        starts: StartsLike | None = None,
         tol: float = 1e-6,
         max_iter: int = 100,
         rng: Seed = None,
@@ -177,80 +198,152 @@ class Probit:
 
         Parameters
         ----------
-        cov_type : "sandwich", which allows for the model's dependence across pairs; "conley";
-            "latent_bootstrap"; or "pair_bootstrap", which treats the pairs as independent.
-        draws : latent fields simulated for the sandwich, or refits in a bootstrap.
-        coords, cutoff : for "conley", planar coordinates, as an array in the rows' order or a
-            table on the data's index, and the distance along each axis at which the kernel ends.
-        starts : values of the spatial coefficients to start from, or a list of them. By default
-            the search starts from each peak of a coarse grid.
-        tol : the remaining distance to the maximum, in standard errors, at which to stop.
-        rng, n_jobs, progress : the seed, which is fixed by default; joblib workers; the bar.
+        method
+            "pairwise", the only estimator.
+        cov_type
+            "sandwich", which allows for the model's dependence across pairs; "conley";
+            "latent_bootstrap"; "pair_bootstrap", which treats the pairs as independent; or "none".
+        draws
+            Latent fields simulated for the sandwich, or refits in a bootstrap.
+        coords, cutoff
+            For "conley", planar coordinates, as an array in the rows' order or a table on the
+            data's index, and the distance along each axis at which the kernel ends.
+        starts
+            The search starts from each peak of a coarse grid, and a positive integer asks for that
+            many more points. Values of the spatial coefficients, or a list of them, replace the
+            grid; any other single number is such a value.
+        tol, max_iter
+            When each search stops. `tol` is the distance left to the maximum, in standard errors.
+        rng, n_jobs, progress
+            The seed, which is fixed by default; joblib workers; and whether to show a bar.
+
+        Returns
+        -------
+        ProbitResult
         """
+        response = self._inputs.design.response
+        require_response(response)
         check_option("method", method, ("pairwise",))
-        check_option("cov_type", cov_type, COV_TYPES)
+        cov_type = resolve_cov_type(cov_type, COV_TYPES)
         check_count("draws", draws, 2)
         check_stopping_rule(tol, max_iter)
-        if np.ptp(self._design.y) == 0:
-            raise InputError(f"The response {self._design.response!r} has only one value.")
+        if np.ptp(self._problem.y) == 0:
+            raise InputError(f"The response {response!r} has only one value.")
+        places = None
         if cov_type == "conley":
-            coords = inputs.coordinates(coords, self._rows)
+            places = conley_coordinates(coords, self._inputs.rows)
             if cutoff is not None and not 0 < cutoff < np.inf:
                 raise InputError(f"cutoff must be a positive distance, not {cutoff!r}.")
         elif coords is not None or cutoff is not None:
             raise InputError("coords and cutoff apply only to cov_type='conley'.")
-        if starts is not None:
-            starts = inputs.starting_values(starts, self._spatial_names)
-            for start in starts:
-                self._field.check(start)
-        options = CovarianceOptions(
-            cov_type, draws, coords, cutoff, fixed_seed(rng), n_jobs, progress
+        points, grid = self._read_starts(starts)
+        options = ProbitOptions(
+            names=self.names,
+            cov_type=cov_type,
+            coords=places,
+            cutoff=cutoff,
+            simulation=DrawOptions(draws, fixed_seed(rng), n_jobs, progress),
+            starts=points,
+            grid=grid,
+            tol=tol,
+            max_iter=max_iter,
         )
-        result = fit_pairwise(self, starts, tol, max_iter, options)
-        warn(result.notices)
-        return result
+        fit = estimate(self._problem, options)
+        warn(fit.notices)
+        return probit_result(self, self._inputs, self._problem, options, fit)
 
-    def loglik(self, params: Any) -> float:
-        """The pairwise log-likelihood, summed over pairs, at the given parameters."""
-        likelihood = self._likelihood
-        beta, delta = self._split(likelihood.from_user @ parameter_vector(params, self.names))
-        signs = likelihood.signs(self._design.y)
-        return float(likelihood.evaluate(likelihood.moments(delta), beta, signs).value)
+    def _read_starts(self, starts: Any) -> tuple[FloatArray, bool]:
+        """The points that `starts` stands for, and whether the grid is searched too."""
+        field = self._problem.field
+        grid = starts is None or (isinstance(starts, Integral) and int(starts) > 0)
+        if not grid and not isinstance(starts, Mapping | pd.Series | pd.DataFrame):
+            starts = list(starts) if np.iterable(starts) else [starts]
+            # Unless the numbers make up one point, each is a point with that value throughout.
+            if len(starts) != field.size or not all(map(np.isscalar, starts)):
+                starts = [[one] * field.size if np.isscalar(one) else one for one in starts]
+        points = self._parameters.read_starts(starts, field.scale)
+        if not (grid or len(points)):
+            raise InputError("starts is empty. Leave it out to search from a grid.")
+        for point in points:
+            field.check(point)
+        return points, grid
 
-    def simulate(self, params: Any, *, rng: Seed = None) -> pd.Series:
-        """One 0/1 response drawn from the model with the given parameters."""
-        beta, delta = self._split(parameter_vector(params, self.names))
-        filters = self._field.filters(delta)
-        y = draw_response(filters, filters.mean(self._design.x @ beta), np.random.default_rng(rng))
-        return self._rows.series(y.astype(np.int64), self._design.response)
+    def loglik(self, params: ValuesLike) -> float:
+        """The pairwise log-likelihood, summed over the pairs.
+
+        Parameters
+        ----------
+        params
+            The parameters, by name or by position.
+
+        Returns
+        -------
+        float
+        """
+        require_response(self._inputs.design.response)
+        return self._problem.loglik(parameter_vector(params, self.names))
+
+    def simulate(self, params: ValuesLike, *, rng: Seed = None) -> pd.Series:
+        """Draw a response.
+
+        Parameters
+        ----------
+        params
+            The parameters, by name or by position.
+        rng
+            A seed or a generator.
+
+        Returns
+        -------
+        Series
+            Zeros and ones, indexed like the data.
+        """
+        y = self._problem.draw(parameter_vector(params, self.names), rng)
+        return self._inputs.rows.series(y, self._inputs.design.response or "y")
 
     @serial_blas()
     def simulate_estimates(
         self,
-        params: Any,
+        params: ValuesLike,
         draws: int = 1000,
         *,
         rng: Seed = None,
         n_jobs: int = 1,
         progress: bool | None = None,
     ) -> Draws:
-        """The estimates from responses simulated at `params`: a Monte Carlo study of this design.
+        """The estimates from simulated responses: a Monte Carlo study of this design.
 
         Each refit starts at `params`, keeps the pairs, and costs no factorization.
+
+        Parameters
+        ----------
+        params
+            The true parameters, by name or by position.
+        draws
+            The number of responses.
+        rng, n_jobs, progress
+            The seed, joblib workers, and whether to show a bar.
+
+        Returns
+        -------
+        Draws
         """
-        theta = self._likelihood.from_user @ parameter_vector(params, self.names)
-        self._field.check(self._split(theta)[1])
-        runs, _ = bootstrap(
-            self._likelihood,
-            theta,
-            latent=True,
-            draws=draws,
-            rng=rng,
-            n_jobs=n_jobs,
-            progress=progress,
-        )
+        problem = self._problem
+        theta = problem.likelihood.from_user @ parameter_vector(params, self.names)
+        problem.field.check(problem.split(theta)[1])
+        simulation = DrawOptions(draws, rng, n_jobs, progress)
+        runs, _ = bootstrap(problem.likelihood, theta, simulation, latent=True)
         return replace(runs, names=pd.Index(self.names))
 
-    def _split(self, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
-        k = len(self._design.names)
-        return theta[:k], theta[k:]
+
+def _spatial_terms(lag: Any, error: Any, durbin: Any, durbin_weights: Any) -> SpatialTerms:
+    """The weights that were given: at most one for the lag and one for the error."""
+    single = []
+    for name, source in (("lag", lag), ("error", error)):
+        listed = read_weights(source, name)
+        if len(listed) > 1:
+            raise InputError(f"A probit takes one {name} matrix, not a list of {len(listed)}.")
+        single.append(listed[0].weights if listed else None)
+    if single == [None, None]:
+        raise InputError("A spatial probit needs weights: give lag=, error= or both.")
+    return read_spatial(single[0], single[1], durbin, durbin_weights)

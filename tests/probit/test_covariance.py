@@ -1,11 +1,12 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from reference import probit as reference
 from spcore import Probit
-from spcore.exceptions import ConvergenceWarning
-from spcore.probit.simulation import Refitter
+from spcore.exceptions import ConvergenceWarning, DataWarning
+from spcore.probit.bootstrap import Refitter
 
 
 def reference_parts(sample, fit):
@@ -63,13 +64,13 @@ def test_standard_errors_match_the_scatter_of_estimates(make_sample):
 
 def test_a_refit_on_interpolated_moments_is_a_full_fit(sample, kind):
     model = sample.model(kind, pairs="correlated")
-    fit, likelihood = model.fit(draws=100), model._likelihood
+    fit, likelihood = model.fit(draws=100), model._problem.likelihood
     refit = Refitter.around(likelihood, likelihood.from_user @ fit.estimates)
     for seed in range(4):
         y = fit.simulate(rng=seed).to_numpy()
         full = sample.model(kind, data=sample.data.assign(y=y), pairs=model.pairs)
         expected = full.fit(draws=2, starts=fit.params.iloc[3:])
-        theta, error = refit(likelihood.signs(full._design.y))
+        theta, error = refit(likelihood.signs(full._problem.y))
         assert error < 1e-4
         assert np.abs((likelihood.to_user @ theta - expected.params) / fit.std_errors).max() < 5e-3
 
@@ -100,3 +101,24 @@ def test_progress_can_be_shown_and_hidden(sample, capsys):
     assert capsys.readouterr().err == ""
     sample.model().fit(cov_type="pair_bootstrap", draws=5, progress=True)
     assert "Refits" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("container", [pd.DataFrame, dict, "polars", "geopandas"])
+def test_conley_says_when_it_takes_degrees_for_a_plane(sample, container):
+    model, points = sample.model(), sample.data[["east", "north"]].to_numpy() + np.array([10, 60])
+    columns = {"lon": points[:, 0], "lat": points[:, 1]}
+    if container == "geopandas":
+        coords = pytest.importorskip("geopandas").GeoSeries.from_xy(*points.T, crs=4326)
+    elif container == "polars":
+        coords = pytest.importorskip("polars").DataFrame(columns)
+    else:
+        coords = container(columns)
+    with pytest.warns(DataWarning, match="plane.*Project them"):
+        fit = model.fit(cov_type="conley", coords=coords)
+    assert_allclose(fit.covariance, model.fit(cov_type="conley", coords=points).covariance)
+
+
+def test_conley_follows_the_index_of_columns_in_a_mapping(sample):
+    model, coords = sample.model(), sample.data[["east", "north"]]
+    fit = model.fit(cov_type="conley", coords=dict(coords[::-1].items()))
+    assert_allclose(fit.covariance, model.fit(cov_type="conley", coords=coords).covariance)

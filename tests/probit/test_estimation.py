@@ -46,7 +46,7 @@ def test_dense_weights_and_durbin_terms_agree_with_a_general_optimiser(make_samp
 
 
 def test_derivatives_match_finite_differences(sample, kind):
-    likelihood = sample.model(kind)._likelihood
+    likelihood = sample.model(kind)._problem.likelihood
     signs, size = likelihood.signs(sample.y), likelihood.field.size
     theta = np.array([0.1, -0.6, 0.9, 0.55, -0.35])[: 3 + size]
     interpolated = InterpolatedMoments(likelihood, np.full(size, 0.3))
@@ -69,8 +69,8 @@ def test_derivatives_match_finite_differences(sample, kind):
 def test_one_wild_outlier_leaves_the_gradient_exact(sample):
     data = sample.data.copy()
     data.loc[data["y"].idxmin(), "a"] = 60.0
-    likelihood = sample.model(data=data)._likelihood
-    signs = likelihood.signs(sample.model(data=data)._design.y)
+    likelihood = sample.model(data=data)._problem.likelihood
+    signs = likelihood.signs(sample.model(data=data)._problem.y)
     theta = likelihood.from_user @ [0.2, 1, -0.7, 0.45]
 
     def at(t):
@@ -112,6 +112,7 @@ def test_profile_peaks_at_the_estimate(sample, kind):
     profile = fit.profile(name, fit.params[name] + np.array([-0.1, 0, 0.1]))
     assert profile.iloc[1] == pytest.approx(fit.loglik, abs=1e-7)
     assert profile.argmax() == 1
+    assert fit.profile(name, [1.5]).isna().all()
     moved = fit.params.copy()
     moved[name] += 0.1
     assert profile.iloc[2] > fit.model.loglik(moved)
@@ -135,10 +136,31 @@ def test_the_higher_of_two_peaks_is_found_and_the_other_reported(make_sample):
     assert "multiple_solutions" in fit.flags
 
 
-def test_same_weights_warn_only_when_regressors_are_weak(make_sample):
+@pytest.mark.parametrize(
+    ("kind", "starts", "points", "grid"),
+    [
+        ("lag", 2, [[0], [0.8]], True),
+        ("lag", 0, [[0]], False),
+        ("lag", -1, [[-1]], False),
+        ("lag", [0.1, 0.2], [[0.1], [0.2]], False),
+        ("lag+error", 0.3, [[0.3, 0.3]], False),
+        ("lag+error", [0.1, 0.2], [[0.1, 0.2]], False),
+        ("lag+error", [0.1, (0.2, 0.3)], [[0.1, 0.1], [0.2, 0.3]], False),
+        ("lag+error", {"error": 0.1, "lag": 0.2}, [[0.2, 0.1]], False),
+    ],
+)
+def test_a_count_of_starts_joins_the_grid_and_values_replace_it(sample, kind, starts, points, grid):
+    found = sample.model(kind)._read_starts(starts)
+    assert_allclose(found[0], points)
+    assert found[1] is grid
+
+
+@pytest.mark.parametrize("cov_type", ["sandwich", "none"])
+def test_same_weights_warn_only_when_regressors_are_weak(make_sample, cov_type):
     def fit(theta):
         sample = make_sample(301, theta=theta)
-        return Probit("y ~ a + b", sample.data, lag=sample.lag, error=sample.lag, unit="id").fit()
+        model = Probit("y ~ a + b", sample.data, lag=sample.lag, error=sample.lag, unit="id")
+        return model.fit(cov_type=cov_type)
 
     assert "weak_identification" not in fit((0, 1.5, -1, 0.5, 0)).flags
     with pytest.warns(IdentificationWarning) as caught:

@@ -9,7 +9,7 @@ from scipy import sparse
 from reference import probit as reference
 from spcore import Probit, Weights
 from spcore.exceptions import InputError
-from spcore.probit.pairing import match, pair_gains
+from spcore.inference.pairwise.matching import match, pair_gains
 
 
 def pairings(units):
@@ -42,12 +42,12 @@ def test_gain_is_twice_the_fall_in_divergence(sample):
     before, after = (
         reference.divergence(0.3, -0.4, *sample.dense(), p) for p in ([], sample.positions(model))
     )
-    assert model._matching.gain == pytest.approx(2 * (before - after))
+    assert model._problem.pairing.matching.gain == pytest.approx(2 * (before - after))
 
 
 @pytest.mark.parametrize("rule", ["matched", "correlated"])
 def test_the_large_graph_route_is_near_the_optimum_and_its_bound_holds(make_sample, rule):
-    gains = pair_gains(make_sample(600).model()._field, np.array([0.5]), rule)
+    gains = pair_gains(make_sample(600).model()._problem.field, np.array([0.5]), rule)
     best, quick = match(gains, exact=True), match(gains, exact=False)
     assert 0.98 * best.gain < quick.gain <= best.gain <= quick.bound
     assert quick.efficiency > 0.9

@@ -187,3 +187,23 @@ def test_concurrent_fits_agree_with_a_serial_one(sample):
         fits = list(pool.map(lambda _: model.fit(draws=80), range(3)))
     for fit in fits:
         assert_array_equal(fit.tidy(), sample.model().fit(draws=80).tidy())
+
+
+def test_new_columns_of_any_table_go_by_their_names(sample):
+    x = sample.data[["a", "b"]]
+    fit = Probit.from_arrays(sample.y, x, lag=sample.dense()[0]).fit(cov_type="none")
+    swapped = pytest.importorskip("polars").DataFrame({name: x[name].to_numpy() for name in "ba"})
+    assert_allclose(fit.predict(swapped), fit.predict())
+
+
+def test_a_model_without_a_response_simulates(sample):
+    model, theta = sample.model(formula="~ a + b"), [0.2, 1, -0.7, 0.4]
+    pd.testing.assert_series_equal(
+        model.simulate(theta, rng=1), sample.model().simulate(theta, rng=1)
+    )
+    assert_array_equal(
+        model.simulate_estimates(theta, 3, rng=1).values,
+        sample.model().simulate_estimates(theta, 3, rng=1).values,
+    )
+    with pytest.raises(InputError, match="can only simulate"):
+        model.loglik(theta)

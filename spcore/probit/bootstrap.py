@@ -1,4 +1,4 @@
-"""Drawing responses from the model, and refitting them: the two bootstraps of section 5.1."""
+"""Refits to responses drawn from the model: the two bootstraps of section 5.1."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -7,13 +7,20 @@ from typing import Any
 import numpy as np
 from scipy.linalg.lapack import dposv, dpotrf
 
-from spcore._typing import FloatArray, Seed
-from spcore.exceptions import ConvergenceError, ParameterSpaceError
-from spcore.inference import Draws, Notice, Optimum, maximize, monte_carlo, warn
+from spcore._typing import FloatArray
+from spcore.exceptions import (
+    ApproximationWarning,
+    ConvergenceError,
+    ConvergenceWarning,
+    FactorizationError,
+    ParameterSpaceError,
+)
+from spcore.inference import Covariance, Draws, Notice, Optimum, maximize, warn
+from spcore.inference.pairwise import LatentFilters
 from spcore.probit.diagnostics import separating_direction
 from spcore.probit.interpolation import InterpolatedMoments
-from spcore.probit.latent import Filters
 from spcore.probit.likelihood import OUTCOMES, PairLikelihood, outcome_table
+from spcore.probit.problem import DrawOptions
 
 # Within _NEAR standard errors of the maximum, one more Newton step lands within about its square,
 # and needs no evaluation to confirm it. A refit on a bound or near separation goes on to _TOL.
@@ -24,21 +31,26 @@ _SHORT_STEP = 0.05
 _MAX_ITER = 100
 # The likelihood flattens towards separation and the edges, and a long step would be stranded there.
 _MAX_STEP = 2.0
+_INTERPOLATION_GOAL = 1e-3
 
 
-def draw_response(filters: Filters, mean: FloatArray, rng: np.random.Generator) -> FloatArray:
-    """y = 1(mean + A⁻¹B⁻¹ε > 0), equation (2)."""
-    return (mean + filters.noise(rng.standard_normal(len(mean))) > 0).astype(float)
+@dataclass(frozen=True, eq=False)
+class BootstrapCovariance(Covariance):
+    """A covariance with the successful `refits` behind it, and the number that `failed`."""
+
+    refits: FloatArray | None = None
+    failed: int = 0
+    interpolation_error: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class _LatentSampler:
     likelihood: PairLikelihood
-    filters: Filters
+    filters: LatentFilters
     mean: FloatArray
 
     def __call__(self, rng: np.random.Generator) -> FloatArray:
-        return self.likelihood.signs(draw_response(self.filters, self.mean, rng))
+        return self.likelihood.signs(1.0 * (self.filters.draw(rng, self.mean) > 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,14 +135,7 @@ class _RefitTask:
 
 
 def bootstrap(
-    likelihood: PairLikelihood,
-    theta: FloatArray,
-    *,
-    latent: bool,
-    draws: int,
-    rng: Seed,
-    n_jobs: int,
-    progress: bool | None,
+    likelihood: PairLikelihood, theta: FloatArray, simulation: DrawOptions, *, latent: bool
 ) -> tuple[Draws, float]:
     """The user's parameters refitted to draws at θ, and the worst interpolation error."""
     beta, delta = theta[: likelihood.k], theta[likelihood.k :]
@@ -142,6 +147,42 @@ def bootstrap(
         probabilities, _ = outcome_table(likelihood.moments(delta).arguments(beta)[0])
         sampler = _PairSampler(probabilities.cumsum(axis=0))
     task = _RefitTask(sampler, Refitter.around(likelihood, theta))
-    runs = monte_carlo(task, draws, rng=rng, n_jobs=n_jobs, progress=progress, label="Refits")
+    runs = simulation.run(task, simulation.draws, "Refits")
     estimates, errors = runs.values[:, :-1], runs.values[:, -1]
     return replace(runs, values=estimates @ likelihood.to_user.T), float(errors.max())
+
+
+def bootstrap_covariance(
+    likelihood: PairLikelihood, theta: FloatArray, simulation: DrawOptions, *, latent: bool
+) -> Covariance:
+    """The covariance of the refits, or NaN and a notice if too few succeed."""
+    try:
+        runs, error = bootstrap(likelihood, theta, simulation, latent=latent)
+        matrix = runs.cov()
+    except (ConvergenceError, FactorizationError) as failure:
+        return no_bootstrap(len(theta), str(failure))
+    notices = list(runs.notices)
+    if edge := runs.flags.get("boundary"):
+        message = f"{edge} of {len(runs)} refits ended on the boundary of the parameter space."
+        notices.append(Notice("boundary_draws", message, None))
+    if error > _INTERPOLATION_GOAL:
+        message = f"The refits interpolate the model with a relative error of about {error:.1g}."
+        notices.append(Notice("approximation", message, ApproximationWarning))
+    # A variance is a mean of squares, and a standard error has half its relative error.
+    squares = (runs.values - runs.values.mean(axis=0)) ** 2
+    scatter = (squares.std(axis=0) / np.maximum(squares.mean(axis=0), np.finfo(float).tiny)).max()
+    return BootstrapCovariance(
+        matrix,
+        tuple(notices),
+        simulation_error=float(scatter / (2 * np.sqrt(len(runs)))),
+        refits=runs.values,
+        failed=runs.failed,
+        interpolation_error=error,
+    )
+
+
+def no_bootstrap(size: int, reason: str) -> Covariance:
+    """NaN for `size` parameters, with a notice that gives the reason."""
+    message = f"The bootstrap gave no standard errors. {reason}"
+    notice = Notice("failed_draws", message, ConvergenceWarning)
+    return Covariance(np.full((size, size), np.nan), (notice,))

@@ -1,4 +1,4 @@
-"""The Gaussian field under the model: y* = A⁻¹Xβ + A⁻¹B⁻¹ε, equation (2).
+"""The Gaussian field y* = A⁻¹Xβ + A⁻¹B⁻¹ε, equation (2) of Billé and Leorato (2020).
 
 A = I − ρW and B = I − λM. The vector δ holds whichever of ρ and λ the model has, in that order.
 """
@@ -22,7 +22,7 @@ _FAR = 4.0
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
+class LatentSpread:
     """Row 0 holds values at δ, and any further rows their derivatives in each element of δ.
 
     `covariance` is Σ = Q⁻¹ on the pattern of Q, and `sd` the square roots of its diagonal.
@@ -33,7 +33,7 @@ class Spread:
 
 
 @dataclass(frozen=True, eq=False)
-class Filters:
+class LatentFilters:
     """A and B factorized; None stands for the identity."""
 
     lag: FilterFactor | None
@@ -46,6 +46,10 @@ class Filters:
     def noise(self, shocks: FloatArray) -> FloatArray:
         """A⁻¹B⁻¹ε."""
         return self.mean(shocks if self.error is None else self.error.solve(shocks))
+
+    def draw(self, rng: np.random.Generator, mean: FloatArray) -> FloatArray:
+        """One field about `mean`."""
+        return mean + self.noise(rng.standard_normal(len(mean)))
 
     def noise_loadings(self, weights: FloatArray) -> FloatArray:
         """B⁻ᵀA⁻ᵀa: how the combinations aᵀν of the noise load on ε."""
@@ -101,10 +105,10 @@ class LatentField:
         """A factorized."""
         return None if self.lag is None else self.lag.factor(delta[0])
 
-    def filters(self, delta: FloatArray) -> Filters:
+    def filters(self, delta: FloatArray) -> LatentFilters:
         """A and B factorized."""
         error = None if self.error is None else self.error.factor(delta[-1])
-        return Filters(self.lag_factor(delta), error)
+        return LatentFilters(self.lag_factor(delta), error)
 
     @property
     def analysis(self) -> Analysis:
@@ -133,17 +137,19 @@ class LatentField:
 
     def precision(self, delta: FloatArray, *, slopes: bool = False) -> FloatArray:
         """Q on its pattern, and in further rows its derivatives in δ."""
+        # BA = I − ρW − λM + ρλMW: row 0 of c has those coefficients, and the rest their slopes.
         if self.size == 1:
             c = np.array([[1, -delta[0]], [0, -1]])
         else:
             rho, lam = delta
             c = np.array([[1, -rho, -lam, rho * lam], [0, -1, 0, lam], [0, 0, -1, rho]])
         a, b = np.triu_indices(c.shape[1])
-        weights = (c[:, a] * c[0, b] + c[0, a] * c[:, b]) * np.where(a == b, 0.5, 1)
-        weights[0] /= 2
+        weights = c[:, a] * c[0, b] + c[0, a] * c[:, b]  # The product rule for cₐc_b,
+        weights[0] /= 2  # which counts the value itself twice.
+        weights[:, a == b] /= 2  # So does the expansion count TₐᵀTₐ.
         return weights[: None if slopes else 1] @ self._expansion[1]
 
-    def spread(self, delta: FloatArray, *, slopes: bool = False) -> Spread:
+    def spread(self, delta: FloatArray, *, slopes: bool = False) -> LatentSpread:
         """Σ and the standard deviations of y*, exactly, by selected inversion of Q."""
         self.check(delta)
         precision, *directions = self.precision(delta, slopes=slopes)
@@ -153,7 +159,7 @@ class LatentField:
         sd = covariance[:, self.analysis.diagonal]
         sd[0] = np.sqrt(sd[0])
         sd[1:] /= 2 * sd[0]
-        return Spread(covariance, sd)
+        return LatentSpread(covariance, sd)
 
     def standardized(self, x: FloatArray, lag: FilterFactor | None, sd: FloatArray) -> FloatArray:
         """A⁻¹x divided by the standard deviations, with a derivative for each that `sd` has."""

@@ -1,4 +1,4 @@
-"""Choosing the pairs by the Kullback–Leibler rule of Theorem 4.1."""
+"""Choosing the pairs by the Kullback–Leibler rule of Billé and Leorato (2020), Theorem 4.1."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ from scipy import sparse
 
 from spcore._kernels import matching as kernel
 from spcore._typing import FloatArray, IntArray
-from spcore.probit.latent import LatentField
+from spcore.inference.pairwise.field import LatentField
 
 # Edmonds' algorithm takes time in proportion to units × candidates; this much is about a second.
 _EXACT_WORK = 5e7
