@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.sparse import eye_array
 
 from benchmarks.harness import Case, Side, data_folder, spatialreg
+from benchmarks.replication.effects_design import TERMS, TRUTH, design
 from spcore import Probit, Weights
 from spcore.linalg import factorize
 
@@ -34,6 +35,17 @@ def katrina(cov_type):
     return lambda: Probit(formula, firms, lag=w).fit(cov_type=cov_type, progress=False)
 
 
+def whole_fit(n):
+    """A fit by formula, with a square, an interaction with a category and a Durbin term."""
+    data, spatial = design(n)
+    data["y"] = Probit(f"~ {TERMS}", data, **spatial).simulate(TRUTH, rng=1)
+    return lambda: Probit(f"y ~ {TERMS}", data, **spatial).fit(progress=False)
+
+
+def marginal_effects(n):
+    return whole_fit(n)().marginal_effects
+
+
 def side(label, setup, argument):
     return Side(label, setup, argument, values=lambda fit: {"lag": fit.params["lag"]})
 
@@ -57,6 +69,13 @@ CASES = [
         at_most=30,
         memory_gb=3,
         two_threads=True,
+    ),
+    Case(
+        "probit-marginal-effects",
+        "Marginal effects of a probit, 6 nearest neighbours, n = 100,000",
+        ours=Side("spcore", marginal_effects, 100_000, values=lambda t: t["estimate"].to_numpy()),
+        yardstick=side("the fit", whole_fit, 100_000),
+        at_most=1,
     ),
     *(
         Case(

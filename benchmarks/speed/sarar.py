@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.harness import Case, Side, data_folder, spatialreg
+from benchmarks.replication.effects_design import TERMS, TRUTH, design
 from spcore import SARAR, Weights
 
 SMALL_FITS = 100
@@ -130,6 +131,17 @@ def rings_dense():
     return run
 
 
+def whole_fit(n):
+    """A fit by formula, with a square, an interaction with a category and a Durbin term."""
+    data, spatial = design(n)
+    data["y"] = SARAR(f"~ {TERMS}", data, **spatial).simulate(TRUTH | {"sigma2": 1}, rng=1)
+    return lambda: SARAR(f"y ~ {TERMS}", data, **spatial).fit("ml")
+
+
+def marginal_effects(n):
+    return whole_fit(n)().marginal_effects
+
+
 LAG_10_000 = Side("n = 10,000", ours, "queen", 100, values=estimates)
 
 CASES = [
@@ -191,6 +203,13 @@ CASES = [
         ours=Side("spcore", rings_ours),
         peer=Side("dense reference", rings_dense),
         faster=10,
+    ),
+    Case(
+        "sarar-marginal-effects",
+        "Marginal effects after ML, 6 nearest neighbours, n = 100,000",
+        ours=Side("spcore", marginal_effects, 100_000, values=lambda t: t["estimate"].to_numpy()),
+        yardstick=Side("the fit", whole_fit, 100_000, values=estimates),
+        at_most=1,
     ),
     Case(
         "sarar-ml-small",
