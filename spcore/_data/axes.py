@@ -6,6 +6,7 @@ that do not match, or leave doubt, give way to position.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -26,7 +27,7 @@ def _match(units: Identity, rows: Identity, what: str, where: str) -> IntArray:
 
 def is_in_order(order: IntArray) -> bool:
     """Whether a permutation changes nothing."""
-    return bool((np.diff(order) > 0).all())
+    return bool((order[1:] > order[:-1]).all())
 
 
 def is_positional(units: Identity) -> bool:
@@ -65,11 +66,9 @@ class ArrayAxis:
         """An axis of length n, held in the caller's order."""
         given = Identity.of_positions(n) if index is None else Identity.of_index(index)
         found = [u for u in map(identity_of, weights) if len(u) == n and not is_positional(u)]
-        if not found:
-            return cls(given, given, False, np.arange(n))
-        order = np.arange(n)
-        if index is not None:
-            order = _match(found[0], given, "the arrays", "the weights")
+        if not found or index is None:
+            return cls(given, found[0] if found else given, False, np.arange(n))
+        order = _match(found[0], given, "the arrays", "the weights")
         known = Identity(found[0].labels[order], found[0].kind)
         return cls(given, known, not is_in_order(order), np.arange(n))
 
@@ -93,6 +92,8 @@ class ArrayAxis:
                 f"The {name} weights have {counted(weights.n, 'unit')}, but the data have "
                 f"{len(self):,}."
             )
+        if self.given.kind is Kind.POSITIONS and units.labels is self.known.labels:
+            return np.arange(len(self))
         if not is_positional(units):
             if units.kind is self.known.kind or self.given.kind is Kind.POSITIONS:
                 return _match(units, self.known, "the other weights", where)
@@ -149,6 +150,11 @@ class WideAxes:
     rows: ArrayAxis
     columns: ArrayAxis
 
+    @cached_property
+    def in_order(self) -> bool:
+        """Whether the model holds the tables as the caller does."""
+        return is_in_order(self.rows.place) and is_in_order(self.columns.place)
+
     def like(self, values: Any, what: str, *, later: bool = False) -> Self:
         """The axes of another argument."""
         values = keep_index(values)
@@ -171,10 +177,12 @@ class WideAxes:
 
     def read(self, values: Any, what: str) -> Any:
         """Another argument in the model's order."""
+        if isinstance(values, np.ndarray) and self.in_order:
+            return values
         return self.like(values, what).to_model(values)
 
     def to_caller(self, table: np.ndarray) -> np.ndarray:
         """A table in the model's order, put in the caller's."""
-        if is_in_order(self.rows.place) and is_in_order(self.columns.place):
+        if self.in_order:
             return table
         return table[np.ix_(self.rows.place, self.columns.place)]

@@ -84,10 +84,13 @@ class PanelRows:
     def of_axes(cls, axes: WideAxes, units: pd.Index, present: BoolArray | None = None) -> Self:
         """The grid of wide arrays. `units` and `present` are in the model's order."""
         if present is None:
-            present = np.ones((len(axes.rows), len(axes.columns)), bool)
-        unit_index, period_index = np.nonzero(present)
-        row = np.full(present.shape, -1)
-        row[present] = np.arange(len(unit_index))
+            n, periods = len(axes.rows), len(axes.columns)
+            unit_index, period_index = np.indices((n, periods)).reshape(2, -1)
+            row = np.arange(n * periods).reshape(n, periods)
+        else:
+            unit_index, period_index = np.nonzero(present)
+            row = np.full(present.shape, -1)
+            row[present] = np.arange(len(unit_index))
         labels = units.rename("unit"), axes.columns.labels.rename("time")
         return cls(PanelGrid(*labels, row, unit_index, period_index, True, ()), axes=axes)
 
@@ -302,6 +305,8 @@ def wide_axes(tables: tuple[Any, ...], spatial: SpatialTerms) -> WideAxes:
 def period_axis(table: Any, periods: int) -> ArrayAxis:
     """The columns of a wide table, held in the order of time if their labels show it."""
     axis = ArrayAxis.of(periods, column_labels(table))
+    if axis.given.counts:
+        return axis
     return replace(axis, place=np.argsort(_time_order(axis.given.labels)[0]))
 
 
@@ -321,6 +326,8 @@ def on_axis(spatial: SpatialTerms, rows: ArrayAxis, units: pd.Index) -> SpatialT
 
     def named(weights: Weights, name: str) -> Weights:
         found = rows.place if weights is first else rows.positions(weights, name)
+        if np.array_equal(found, rows.place):
+            return relabelled(weights, units)
         return relabelled(weights, units[rows.place[np.argsort(found)]])
 
     return spatial.map(named)
