@@ -51,6 +51,23 @@ def fit_ours(source, *size, unit_errors=True):
     )
 
 
+def _curved_model(n, periods):
+    data, w = simulate(n, periods)
+    warnings.simplefilter("ignore", BoundaryWarning)
+    formula = "y ~ x1 + I(x1**2) + x2 + x1:x2"
+    return lambda: HSAR(formula, data, unit="unit", time="time", lag=w, durbin=["x1"])
+
+
+def fit_curved(*size):
+    model = _curved_model(*size)
+    return lambda: model().fit(progress=False).loglik
+
+
+def marginal_effects(*size, draws):
+    fit = _curved_model(*size)().fit(progress=False)
+    return lambda: fit.marginal_effects(draws=draws, progress=False)["estimate"].to_numpy()
+
+
 def fit_hetsar(source, *size):
     from hetsar import Hetsar
 
@@ -123,5 +140,19 @@ CASES = [
         "HSAR, N = 30,000, T = 100, with every unit's standard errors",
         ours=_ours(simulate, 30_000, 100),
         memory_gb=3,
+    ),
+    Case(
+        "hsar-marginal-effects",
+        "HSAR, N = 1,000, T = 100, marginal effects without intervals",
+        ours=Side("spcore", marginal_effects, 1000, 100, draws=0),
+        yardstick=Side("the fit", fit_curved, 1000, 100),
+        at_most=1,
+    ),
+    Case(
+        "hsar-marginal-intervals",
+        "HSAR, N = 1,000, T = 100, marginal effects with 500 draws",
+        ours=Side("spcore", marginal_effects, 1000, 100, draws=500),
+        yardstick=Side("the fit", fit_curved, 1000, 100),
+        note="Each draw factorizes the filter.",
     ),
 ]

@@ -4,7 +4,7 @@ from spcore.hsar.dependence import DependenceExponent, cd_test, dependence_expon
 from spcore.hsar.factors import defactor
 from spcore.hsar.model import HSAR
 from spcore.hsar.results import HSARResult
-from spcore.hsar.simulation import Stability
+from spcore.inference.dynamics import DynamicStability as Stability
 
 __all__ = [
     "HSAR",

@@ -8,7 +8,7 @@ from spcore._base.labels import counted, describe_labels
 from spcore._memory import require_memory
 from spcore._typing import BoolArray, FloatArray, IntArray
 from spcore.exceptions import InputError
-from spcore.hsar.equations import Equations
+from spcore.hsar.problem import HSARProblem
 from spcore.hsar.regressions import Orthogonalized, back_substitute, orthogonalize
 
 
@@ -68,50 +68,50 @@ class Concentration:
         return np.einsum("iba,ibt->iat", self.lag_triangle, self.factors.basis[:, self.k : -1])
 
 
-def concentrate(equations: Equations, searched: BoolArray) -> Concentration:
+def concentrate(problem: HSARProblem, searched: BoolArray) -> Concentration:
     """Factor every unit's columns, and refuse those from which it cannot be estimated."""
-    _check_periods(equations)
-    cells = equations.n * (len(searched) + 1) * equations.periods
-    require_memory(32 * cells, f"a heterogeneous panel of {equations.n:,} units")
+    _check_periods(problem)
+    cells = problem.n * (len(searched) + 1) * problem.periods
+    require_memory(32 * cells, f"a heterogeneous panel of {problem.n:,} units")
     order = np.argsort(searched, kind="stable")
-    factors = orthogonalize(equations.columns(order))
-    _check_rank(equations, order, factors.dependent)
+    factors = orthogonalize(problem.columns(order))
+    _check_rank(problem, order, factors.dependent)
     return Concentration(np.flatnonzero(~searched), np.flatnonzero(searched), factors)
 
 
-def _check_periods(equations: Equations) -> None:
-    counts = equations.present.sum(axis=1)
-    short = counts >= equations.periods
+def _check_periods(problem: HSARProblem) -> None:
+    counts = problem.present.sum(axis=1)
+    short = counts >= problem.periods
     if short.any():
-        who = "each unit" if short.all() else describe_labels(equations.units[short])
-        lost = f" after {equations.presample} lost to time lags" if equations.presample else ""
+        who = "each unit" if short.all() else describe_labels(problem.units[short])
+        lost = f" after {problem.presample} lost to time lags" if problem.presample else ""
         raise InputError(
-            f"There are too few periods: {max(equations.periods, 0)}{lost}, for up to "
+            f"There are too few periods: {max(problem.periods, 0)}{lost}, for up to "
             f"{counts.max()} coefficients and a variance in the equation of {who}. At least "
             f"{counts.max() + 1} are needed, and about 50 for reliable standard errors."
         )
 
 
-def _check_rank(equations: Equations, order: IntArray, dependent: BoolArray) -> None:
+def _check_rank(problem: HSARProblem, order: IntArray, dependent: BoolArray) -> None:
     def listed(mask: BoolArray) -> str:
-        return f"{counted(int(mask.sum()), 'unit')}: {describe_labels(equations.units[mask])}"
+        return f"{counted(int(mask.sum()), 'unit')}: {describe_labels(problem.units[mask])}"
 
-    if dependent[:, -1].any() and (flat := np.ptp(equations.y, axis=1) == 0).any():
+    if dependent[:, -1].any() and (flat := np.ptp(problem.y, axis=1) == 0).any():
         raise InputError(f"The response is constant over time within {listed(flat)}.")
     for j, position in enumerate(order):
-        bad = dependent[:, j] & equations.present[:, position]
+        bad = dependent[:, j] & problem.present[:, position]
         if not bad.any():
             continue
-        values = equations.columns([position])[bad, 0]
+        values = problem.columns([position])[bad, 0]
         constant = bad.copy()
         constant[bad] = np.ptp(values, axis=1) <= 1e-9 * np.abs(values).max(axis=1)
         if constant.any():
-            problem = f"is constant over time within {listed(constant)}"
+            fault = f"is constant over time within {listed(constant)}"
         else:
-            earlier = list(dict.fromkeys(equations.terms[i].name for i in order[:j]))
-            problem = f"is collinear with {describe_labels(earlier, 12)} within {listed(bad)}"
+            earlier = list(dict.fromkeys(problem.terms[i].name for i in order[:j]))
+            fault = f"is collinear with {describe_labels(earlier, 12)} within {listed(bad)}"
         raise InputError(
-            f"{equations.terms[position].name!r} {problem}. Every unit has its own coefficients, "
+            f"{problem.terms[position].name!r} {fault}. Every unit has its own coefficients, "
             "so remove the term or those units."
         )
     if dependent[:, -1].any():

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from spcore._base.aliases import RowLabels, Table
 from spcore._base.arrays import float_array
 from spcore._base.checks import check_option
 from spcore._base.labels import counted, describe_labels
@@ -23,7 +24,21 @@ _ROWS = 512
 
 @dataclass(frozen=True, repr=False)
 class DependenceExponent:
-    """α, such that about N^α of the N units share a factor. Below ½ the dependence is weak."""
+    """α, such that about N^α of the N units share a factor. Below ½ the dependence is weak.
+
+    Attributes
+    ----------
+    estimate, std_error
+        α and its standard error, which is NaN for the method "correlations".
+    method
+        The estimator.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> round(dependence_exponent(rng.normal(size=(50, 200)) + rng.normal(size=200)).estimate, 1)
+    1.0
+    """
 
     estimate: float
     std_error: float
@@ -35,13 +50,24 @@ class DependenceExponent:
 
 
 def cd_test(
-    data: Any, variable: Any = None, *, unit: Hashable = None, time: Hashable = None
+    data: Table, variable: RowLabels | None = None, *, unit: Hashable = None, time: Hashable = None
 ) -> HypothesisTest:
     """Pesaran's test of weak cross-sectional dependence, CD = √(2T / N(N − 1)) Σ_{i<j} r_ij.
 
-    `data` is an array of units by periods, or a long table with the columns `unit` and `time`.
-    `variable` is then a column's name, or values by row such as a fit's residuals. Periods in
-    which every unit is missing, as after differencing, are skipped.
+    Periods in which every unit is missing, as after differencing, are skipped.
+
+    Parameters
+    ----------
+    data
+        An array of units by periods, or a long table.
+    variable
+        For a long table: a column's name, or values by row such as a fit's residuals.
+    unit, time
+        For a long table: the columns that hold the unit and the period.
+
+    Returns
+    -------
+    HypothesisTest
 
     Examples
     --------
@@ -57,8 +83,8 @@ def cd_test(
 
 
 def dependence_exponent(
-    data: Any,
-    variable: Any = None,
+    data: Table,
+    variable: RowLabels | None = None,
     *,
     unit: Hashable = None,
     time: Hashable = None,
@@ -67,10 +93,20 @@ def dependence_exponent(
 ) -> DependenceExponent:
     """The exponent of cross-sectional dependence of Bailey, Kapetanios and Pesaran.
 
-    The data are as for `cd_test`. The method "average" (2016) uses the variance of the
-    cross-section mean, and holds for α above ½. Residuals and de-factored series have a mean near
-    zero by construction, so for them use "correlations" (2019), which has no standard error.
-    `significance` is that of the multiple tests that select the units or the pairs.
+    Parameters
+    ----------
+    data, variable, unit, time
+        As for `cd_test`.
+    method
+        "average" (2016) uses the variance of the cross-section mean, and holds for α above ½.
+        Residuals and de-factored series have a mean near zero by construction, so for them use
+        "correlations" (2019), which has no standard error.
+    significance
+        That of the multiple tests that select the units or the pairs.
+
+    Returns
+    -------
+    DependenceExponent
     """
     check_option("method", method, ("average", "correlations"))
     if not 0 < significance < 1:

@@ -1,7 +1,6 @@
 """Maximising the likelihood (7) over a box, one block of linked units at a time."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,15 +9,15 @@ import numpy as np
 from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import FactorizationError, ParameterSpaceError
 from spcore.hsar.concentration import Concentration
-from spcore.hsar.equations import Equations
-from spcore.hsar.likelihood import Block, Likelihood, split_into_blocks
+from spcore.hsar.likelihood import BlockLikelihood, UnitBlock, split_into_blocks
+from spcore.hsar.problem import HSARProblem
 from spcore.inference import Optimum, maximize, progress_bar
 
 _DAMPING = 3.0
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
+class HSARSearch:
     """The settings of a fit. Bounds and extra starts have the shape (units, terms)."""
 
     lower: FloatArray
@@ -34,12 +33,16 @@ class Search:
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
-    """The maximum. `coefficients` and `on_bound` are (units, terms); `converged` is by unit."""
+class HSARSolution:
+    """The maximum. `coefficients` and `on_bound` are (units, terms), and `converged` is by unit.
 
-    equations: Equations
+    `peaks` holds each block's likelihood there, up to a constant.
+    """
+
+    problem: HSARProblem
     concentration: Concentration
-    blocks: tuple[Block, ...]
+    blocks: tuple[UnitBlock, ...]
+    peaks: tuple[float, ...]
     coefficients: FloatArray
     variances: FloatArray
     on_bound: BoolArray
@@ -59,38 +62,40 @@ class Solution:
 
     def parameters(self) -> FloatArray:
         """One row a unit and one column a name, with NaN where the unit has no such parameter."""
-        equations = self.equations
-        values = np.column_stack([self.coefficients, self.variances]) @ equations.totals
-        values[:, :-1][equations.present @ equations.totals[:-1, :-1] == 0] = np.nan
+        problem = self.problem
+        values = np.column_stack([self.coefficients, self.variances]) @ problem.totals
+        values[:, :-1][problem.present @ problem.totals[:-1, :-1] == 0] = np.nan
         return values
 
 
 def solve(
-    equations: Equations, concentration: Concentration, search: Search, progress: bool | None
-) -> Solution:
+    problem: HSARProblem, concentration: Concentration, search: HSARSearch, progress: bool | None
+) -> HSARSolution:
     """Find the quasi maximum likelihood estimates of every unit."""
-    searched, periods = concentration.searched, equations.periods
-    blocks = tuple(split_into_blocks(equations, searched))
-    psi = np.zeros((equations.n, len(searched)))
-    converged = np.ones(equations.n, dtype=bool)
-    logdet, iterations = 0.0, 0
+    searched, periods = concentration.searched, problem.periods
+    blocks = tuple(split_into_blocks(problem, searched))
+    psi = np.zeros((problem.n, len(searched)))
+    converged = np.ones(problem.n, dtype=bool)
+    logdet, iterations, peaks = 0.0, 0, []
     for block in progress_bar(blocks, progress, label="Fitting"):
         optimum = best_optimum(block, concentration, periods, search)
         psi[block.units] = block.spread(optimum.x)
         converged[block.units] = optimum.converged and block.contains(optimum.x)
         logdet += optimum.state
+        peaks.append(optimum.value)
         iterations = max(iterations, optimum.iterations)
     misfit = concentration.misfit(psi)
     variances = (concentration.least_ssr + np.vecdot(misfit, misfit)) / periods
     coefficients = concentration.coefficients(psi)
     on_bound = (coefficients <= search.lower) | (coefficients >= search.upper)
-    return Solution(
-        equations=equations,
+    return HSARSolution(
+        problem=problem,
         concentration=concentration,
         blocks=blocks,
+        peaks=tuple(peaks),
         coefficients=coefficients,
         variances=variances,
-        on_bound=on_bound & equations.present,
+        on_bound=on_bound & problem.present,
         converged=converged,
         loglik=float(periods * (logdet - 0.5 * (np.log(2 * np.pi * variances) + 1).sum())),
         iterations=iterations,
@@ -98,7 +103,7 @@ def solve(
 
 
 def best_optimum(
-    block: Block, concentration: Concentration, periods: int, search: Search
+    block: UnitBlock, concentration: Concentration, periods: int, search: HSARSearch
 ) -> Optimum:
     """Climb from zero and from each extra start, and keep the best point of each component."""
 
@@ -107,7 +112,7 @@ def best_optimum(
 
     lower, upper = own(search.lower), own(search.upper)
     origin = np.clip(0.0, lower, upper)
-    likelihood = Likelihood(block, concentration, periods, lower, upper)
+    likelihood = BlockLikelihood(block, concentration, periods, lower, upper)
 
     def climb(start: FloatArray, damping: float) -> Optimum:
         objective = partial(likelihood, damping=damping)
@@ -133,27 +138,22 @@ def best_optimum(
     return first if (best == first.x).all() else climb(best, damping)
 
 
-def profile(
-    solution: Solution, search: Search, unit: int, term: int, values: FloatArray
-) -> FloatArray:
-    """The highest log-likelihood with one coefficient held at each of `values`; NaN if none."""
-    concentration, periods = solution.concentration, solution.equations.periods
+def held_loglik(
+    solution: HSARSolution, search: HSARSearch, unit: int, term: int, value: float
+) -> float:
+    """The highest log-likelihood with one coefficient held at `value`; NaN if none is found."""
+    concentration, periods = solution.concentration, solution.problem.periods
     block = next(block for block in solution.blocks if unit in block.units)
-    psi = solution.psi[block.units][block.present]
-    peak = Likelihood(block, concentration, periods, psi, psi)(psi)[0]
     lower, upper = search.lower.copy(), search.upper.copy()
+    lower[unit, term] = upper[unit, term] = value
     held = replace(search, lower=lower, upper=upper, starts=[solution.coefficients])
-    heights = np.full(len(values), np.nan)
-    for j, value in enumerate(values):
-        lower[unit, term] = upper[unit, term] = value
-        with suppress(ParameterSpaceError, FactorizationError):
-            optimum = best_optimum(block, concentration, periods, held)
-            if optimum.converged and block.contains(optimum.x):
-                heights[j] = solution.loglik + optimum.value - peak
-    return heights
+    optimum = best_optimum(block, concentration, periods, held)
+    if not (optimum.converged and block.contains(optimum.x)):
+        return np.nan
+    return solution.loglik + optimum.value - solution.peaks[solution.blocks.index(block)]
 
 
-def _pull_inside(block: Block, start: FloatArray, origin: FloatArray) -> FloatArray:
+def _pull_inside(block: UnitBlock, start: FloatArray, origin: FloatArray) -> FloatArray:
     """Move a start towards the origin until the likelihood is defined there."""
     for share in 0.7 ** np.arange(20):
         point = origin + share * (start - origin)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spcore._base.aliases import RowLabels, Table
 from spcore._base.arrays import float_array
 from spcore._base.checks import check_count
 from spcore._base.labels import counted, describe_labels, match_ids
@@ -15,22 +16,22 @@ from spcore._data.panel_rows import named_by
 from spcore._memory import require_memory
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
-from spcore.hsar.layout import balanced_rows, read_groups
+from spcore.hsar.layout import balanced_rows, groups_of_units
 from spcore.hsar.regressions import orthogonalize
-from spcore.weights import as_weights
+from spcore.weights import WeightsLike, as_weights
 
 
 def defactor(
-    data: Any,
+    data: Table,
     variables: str | Sequence[str],
     *,
     unit: Hashable,
     time: Hashable,
     season: int | str | None = None,
     national: bool = True,
-    region: Any = None,
-    local: Any = None,
-    spatial_lags: Mapping[str, Any] | None = None,
+    region: RowLabels | None = None,
+    local: WeightsLike | None = None,
+    spatial_lags: Mapping[str, WeightsLike] | None = None,
     observed: str | Sequence[str] = (),
 ) -> pd.DataFrame:
     """A copy of a balanced panel in which `variables` are replaced by residuals from factors.
@@ -40,6 +41,10 @@ def defactor(
 
     Parameters
     ----------
+    data, variables
+        A long table, and the columns to filter.
+    unit, time
+        The columns that hold the unit and the period.
     season
         The number of periods in a year, or a column that names the season, for dummies.
     national
@@ -54,6 +59,10 @@ def defactor(
         ``{variable: weights}``: spatial lags whose national and regional averages also count.
     observed
         Columns that hold observed factors, such as an interest rate.
+
+    Returns
+    -------
+    DataFrame
     """
     frame = as_frame(data)
     names = _names(variables)
@@ -127,7 +136,7 @@ def _season_dummies(season: int | str, rows: PanelRows) -> FloatArray:
 
 
 def _region_means(series: FloatArray, region: Any, rows: PanelRows) -> FloatArray:
-    codes, _ = read_groups(region, rows)
+    codes = groups_of_units(region, rows).codes
     sizes = np.bincount(codes)
     if (alone := sizes[codes] == 1).any():
         raise InputError(

@@ -14,7 +14,7 @@ from scipy.linalg import lapack
 from spcore._memory import require_memory
 from spcore._typing import BoolArray, FloatArray, IntArray
 from spcore.exceptions import FactorizationError
-from spcore.hsar.likelihood import Block
+from spcore.hsar.likelihood import UnitBlock
 from spcore.inference import progress_bar
 from spcore.linalg import Factor, analyze
 
@@ -27,13 +27,13 @@ _COLUMNS = 64
 
 
 @dataclass(frozen=True, eq=False)
-class Information:
+class BlockInformation:
     """A factored H. Rows and columns of H⁻¹ are zero for the coefficients that are held fixed.
 
     `solve` multiplies by H⁻¹, and `sibling_entries` gives H⁻¹ at the block's `siblings`.
     """
 
-    block: Block
+    block: UnitBlock
     solve: Callable[[FloatArray], FloatArray]
     sibling_entries: Callable[[], FloatArray]
     undetermined: BoolArray
@@ -41,7 +41,7 @@ class Information:
 
 
 def block_information(
-    block: Block,
+    block: UnitBlock,
     factor: Factor,
     *,
     periods: int,
@@ -49,7 +49,7 @@ def block_information(
     variances: FloatArray | None,
     free: BoolArray,
     progress: bool | None,
-) -> Information:
+) -> BlockInformation:
     """H from the filter's `factor` and the data's part `within`, given at the block's `siblings`.
 
     With `variances`, the term T (GΣGᵀ)[a, b] / σ² of the expected information (17) is added.
@@ -91,7 +91,7 @@ def _spread(
 
 
 def _blocked_spread(
-    block: Block, factor: Factor, variances: FloatArray, progress: bool | None
+    block: UnitBlock, factor: Factor, variances: FloatArray, progress: bool | None
 ) -> FloatArray:
     """(GΣGᵀ)[a, b] / σ² at the block's siblings, from a few units' rows of G at a time."""
     first, second = block.siblings
@@ -106,7 +106,7 @@ def _blocked_spread(
 
 
 def _sparse_crossed(
-    block: Block, factor: Factor, scale: FloatArray, progress: bool | None
+    block: UnitBlock, factor: Factor, scale: FloatArray, progress: bool | None
 ) -> tuple[sparse.csr_array, float]:
     """The scaled G[a, u(b)] G[b, u(a)] less its negligible entries, and their largest row sum."""
     pieces, kept, truncation = [], 0, 0.0
@@ -131,7 +131,7 @@ def _sparse_crossed(
     return sparse.vstack(pieces, format="csr"), truncation
 
 
-def _factor_dense(block: Block, matrix: FloatArray, free: BoolArray) -> Information:
+def _factor_dense(block: UnitBlock, matrix: FloatArray, free: BoolArray) -> BlockInformation:
     scale = _scale(matrix.diagonal(), free)
     matrix *= scale
     matrix *= scale[:, None]
@@ -140,7 +140,7 @@ def _factor_dense(block: Block, matrix: FloatArray, free: BoolArray) -> Informat
     root, failed = lapack.dpotrf(matrix.T, lower=True, clean=False)
     if not failed and root.diagonal().min() ** 2 > _FLAT:
         high, low = np.maximum(first, second), np.minimum(first, second)
-        return Information(
+        return BlockInformation(
             block,
             lambda b: scale[:, None] * lapack.dpotrs(root, scale[:, None] * b, lower=True)[0],
             lambda: lapack.dpotri(root, lower=True)[0][high, low] * scale[first] * scale[second],
@@ -151,23 +151,25 @@ def _factor_dense(block: Block, matrix: FloatArray, free: BoolArray) -> Informat
     half = scale[:, None] * vectors[:, curved] / np.sqrt(values[curved])
     inverse = half @ half.T
     undetermined = np.linalg.norm(vectors[:, ~curved], axis=1) > 1e-4
-    return Information(block, lambda b: inverse @ b, lambda: inverse[first, second], undetermined)
+    return BlockInformation(
+        block, lambda b: inverse @ b, lambda: inverse[first, second], undetermined
+    )
 
 
 def _factor_sparse(
-    block: Block,
+    block: UnitBlock,
     matrix: sparse.csr_array,
     wanted: sparse.csr_array,
     scale: FloatArray,
     truncation: float,
-) -> Information:
+) -> BlockInformation:
     first, second = block.siblings
     try:
         factor = analyze([matrix, wanted]).cholesky(matrix)
     except FactorizationError:
         everyone = np.ones(block.m, dtype=bool)
-        return Information(block, np.zeros_like, lambda: np.zeros(len(first)), everyone)
-    return Information(
+        return BlockInformation(block, np.zeros_like, lambda: np.zeros(len(first)), everyone)
+    return BlockInformation(
         block,
         lambda b: scale[:, None] * factor.solve(scale[:, None] * b),
         lambda: factor.inverse().entries(first, second) * scale[first] * scale[second],

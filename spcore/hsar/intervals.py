@@ -1,7 +1,7 @@
 """Intervals for functions of all units' coefficients, by simulation."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ from scipy import special
 
 from spcore._memory import require_memory
 from spcore._typing import FloatArray, Seed
-from spcore.hsar.simulation import System
+from spcore.hsar.simulation import UnitSystem
 from spcore.inference import coefficient_table, fixed_seed, monte_carlo, warn
 
 
@@ -32,7 +32,7 @@ class CoefficientDraws:
 
 
 @dataclass(frozen=True, eq=False)
-class Intervals:
+class SimulatedIntervals:
     """How to simulate. Without a `sampler`, tables hold estimates alone."""
 
     sampler: CoefficientDraws | None
@@ -45,8 +45,8 @@ class Intervals:
     def table(
         self,
         index: pd.Index,
-        system: System,
-        function: Callable[[System, np.random.Generator | None], FloatArray],
+        system: UnitSystem,
+        function: Callable[[UnitSystem, np.random.Generator | None], FloatArray],
     ) -> pd.DataFrame:
         """`tidy`'s columns for `function`, which gets a generator only in the draws.
 
@@ -61,7 +61,7 @@ class Intervals:
         job = f"{self.draws:,} draws of {len(index):,} values"
         require_memory(24 * self.draws * len(index), f"keeping {job}", "Ask for fewer draws.")
         outcome = monte_carlo(
-            lambda rng: np.ravel(function(system.with_coefficients(sampler(rng)), rng)),
+            lambda rng: np.ravel(function(replace(system, coefficients=sampler(rng)), rng)),
             self.draws,
             rng=fixed_seed(self.rng),
             n_jobs=self.n_jobs,

@@ -1,6 +1,7 @@
-"""What the heterogeneous panel asks of its rows: balance, order in time, and groups of units."""
+"""What the heterogeneous panel asks of its rows: balance, and values and groups by unit."""
 
 from collections.abc import Hashable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,28 @@ import pandas as pd
 
 from spcore._base.labels import counted, describe_labels
 from spcore._base.tables import as_frame
-from spcore._data import PanelRows
-from spcore._data.periods import carry_on
+from spcore._data import Design, PanelRows, SpatialTerms, by_label
+from spcore._data.rows import is_name
 from spcore._typing import IntArray
 from spcore.exceptions import InputError
-from spcore.hsar.options import by_unit
+from spcore.inference.impacts import Groups
 
 BALANCED = "Every unit needs every period: drop those units or periods, or fill the gaps."
+
+
+@dataclass(frozen=True, eq=False)
+class HSARInputs:
+    """What the caller gave. The design lies on the grid of `rows`, and has no Durbin columns."""
+
+    design: Design
+    rows: PanelRows
+    spatial: SpatialTerms
+    by_link: bool
+
+    @property
+    def response(self) -> str:
+        """The response's name, which a model that only simulates lacks."""
+        return self.design.response or "y"
 
 
 def balanced_rows(data: Any, unit: Hashable, time: Hashable, ids: pd.Index | None) -> PanelRows:
@@ -24,34 +40,51 @@ def balanced_rows(data: Any, unit: Hashable, time: Hashable, ids: pd.Index | Non
     return rows
 
 
-def require_after(later: pd.Index, earlier: pd.Index) -> None:
-    """Raise unless the `later` periods carry on directly from the `earlier` ones."""
-    if not carry_on(earlier, later):
+def by_unit(values: Any, rows: PanelRows, what: str) -> np.ndarray:
+    """One value a unit: from a scalar, by id, in the units' order, or by row of the table."""
+    units = rows.units
+    if rows.frame is not None and np.shape(values) == (len(rows.frame),) != units.shape:
+        return _within_units(rows.per_row(values, what), rows, what, "have one value")
+    values = by_label(values, units, what)
+    if isinstance(values, pd.Series):
+        return values.to_numpy()
+    array = np.asarray(values)
+    if array.shape not in ((), units.shape):
         raise InputError(
-            f"A forecast starts right after {describe_labels(earlier[-1:])} and "
-            f"skips no period, but the new data have {describe_labels(later)}."
+            f"{what} must hold one value, or one for each of the {len(units):,} units; its "
+            f"shape is {array.shape}."
         )
+    return np.broadcast_to(array, units.shape)
 
 
-def read_groups(by: Any, rows: PanelRows) -> tuple[IntArray, pd.Index]:
-    """Each unit's group number, and the sorted groups, from a column's name or labels by unit."""
-    name = by if isinstance(by, str) else getattr(by, "name", None)
-    if isinstance(by, str) and by == rows.units.name:
-        return np.arange(len(rows.units)), rows.units
-    labels = _unit_labels(by, rows) if isinstance(by, str) else by_unit(by, rows.units, "by")
+def groups_of_units(by: Any, rows: PanelRows) -> Groups:
+    """The sorted groups of the units, from a column's name or labels by unit or by row."""
+    if is_name(by) and by == rows.units.name:
+        return Groups(np.arange(len(rows.units)), rows.units)
+    name = by if is_name(by) else getattr(by, "name", None)
+    role, what = ("group", f'data["{by}"]') if is_name(by) else ("by", "by")
+    labels = _within_units(rows.per_row(by, role), rows, what, "stay in one group")
     codes, groups = pd.Series(labels).factorize(sort=True)
     if (codes < 0).any():
         raise InputError(f"No group is given for {describe_labels(rows.units[codes < 0])}.")
-    return codes.astype(np.int64), groups.rename("group" if name is None else name)
+    return Groups(codes.astype(np.int64), groups.rename("group" if name is None else name))
 
 
-def _unit_labels(name: Hashable, rows: PanelRows) -> np.ndarray:
-    """Each unit's value in a column that must not change over time."""
-    labels = rows.column(name, "group")
-    changes = np.ptp(rows.to_grid(labels.factorize()[0]), axis=1) > 0
+def occupied(codes: IntArray, labels: pd.Index | None) -> Groups:
+    """The groups of `labels` that have members, where −1 marks those left out."""
+    if labels is None:
+        return Groups(codes)
+    kept = np.unique(codes[codes >= 0])
+    return Groups(np.where(codes < 0, -1, np.searchsorted(kept, codes)), labels[kept])
+
+
+def _within_units(values: pd.Series, rows: PanelRows, what: str, rule: str) -> np.ndarray:
+    """Each unit's value, from values by row that must not change over time."""
+    cells = rows.sources.reshape(rows.grid.shape)
+    changes = np.ptp(values.factorize()[0][cells], axis=1) > 0
     if changes.any():
         raise InputError(
-            f'data["{name}"] changes over time within {counted(int(changes.sum()), "unit")}: '
-            f"{describe_labels(rows.units[changes])}. A unit must stay in one group."
+            f"{what} changes over time within {counted(int(changes.sum()), 'unit')}: "
+            f"{describe_labels(rows.units[changes])}. A unit must {rule}."
         )
-    return labels.iloc[rows.grid.row[:, 0]].to_numpy()
+    return values.iloc[cells[:, 0]].to_numpy()

@@ -20,7 +20,7 @@ from scipy.sparse.csgraph import connected_components
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import ParameterSpaceError
 from spcore.hsar.concentration import Concentration
-from spcore.hsar.equations import Equations
+from spcore.hsar.problem import HSARProblem, links
 from spcore.linalg import Factor, SpatialFilter, analyze
 
 # Smaller components share a block, since each search has a fixed cost in Python.
@@ -31,7 +31,7 @@ _DENSE_HESSIAN = 250
 _RUNAWAY = 1e3
 
 
-class Block:
+class UnitBlock:
     """The filter S of one large connected component of the weights, or of several small ones.
 
     Attributes
@@ -43,7 +43,7 @@ class Block:
 
     def __init__(
         self,
-        equations: Equations,
+        problem: HSARProblem,
         searched: IntArray,
         units: IntArray,
         component: IntArray,
@@ -51,9 +51,9 @@ class Block:
         local: IntArray,
     ) -> None:
         self.units, self.component, self.n = units, component, len(units)
-        self.present = equations.present[units][:, searched]
+        self.present = problem.present[units][:, searched]
         self.owner, term = np.nonzero(self.present)
-        rows = stacked[term * equations.n + units[self.owner]]
+        rows = stacked[term * problem.n + units[self.owner]]
         self.m = len(self.owner)
         self.rows = sparse.csr_array(
             (rows.data, local[rows.indices], rows.indptr), (self.m, self.n)
@@ -129,11 +129,11 @@ class Block:
         return self.present[:, :, None] & self.present[:, None, :]
 
 
-def split_into_blocks(equations: Equations, searched: IntArray) -> Iterator[Block]:
+def split_into_blocks(problem: HSARProblem, searched: IntArray) -> Iterator[UnitBlock]:
     """The separate problems into which the likelihood falls."""
-    n, terms = equations.n, [equations.terms[j] for j in searched]
-    links = equations.links([term for term in terms if term.simultaneous])
-    _, component = connected_components(links, directed=False)
+    n, terms = problem.n, [problem.terms[j] for j in searched]
+    joined = links(term for term in terms if term.simultaneous)
+    _, component = connected_components(joined, directed=False)
     matrices = [term.matrix if term.simultaneous else sparse.csr_array((n, n)) for term in terms]
     stacked = sparse.vstack(matrices, format="csr") if len(matrices) > 1 else matrices[0]
     sizes = np.bincount(component)
@@ -142,17 +142,17 @@ def split_into_blocks(equations: Equations, searched: IntArray) -> Iterator[Bloc
     order = np.argsort(pack[component], kind="stable")
     local = np.empty(n, dtype=np.int64)
     for units in np.split(order, np.flatnonzero(np.diff(pack[component][order])) + 1):
-        if equations.present[units][:, searched].any():
+        if problem.present[units][:, searched].any():
             local[units] = np.arange(len(units))
-            yield Block(equations, searched, units, component[units], stacked, local)
+            yield UnitBlock(problem, searched, units, component[units], stacked, local)
 
 
-class Likelihood:
+class BlockLikelihood:
     """ℓ(ψ) of one block, as an objective for `maximize`."""
 
     def __init__(
         self,
-        block: Block,
+        block: UnitBlock,
         concentration: Concentration,
         periods: int,
         lower: FloatArray,
@@ -200,7 +200,7 @@ class Likelihood:
             hessian = -periods * block.crossed(multipliers)
             hessian[first, second] -= within
         else:
-            hessian = HessianProduct(block, factor, periods, own, within)
+            hessian = BlockHessian(block, factor, periods, own, within)
         return value, gradient, hessian, factor.logdet
 
     def _remoteness(
@@ -235,10 +235,10 @@ class Likelihood:
 
 
 @dataclass(frozen=True, eq=False)
-class HessianProduct:
+class BlockHessian:
     """Products with the Hessian through the derivative of the selected inverse."""
 
-    block: Block
+    block: UnitBlock
     factor: Factor
     periods: int
     own: FloatArray

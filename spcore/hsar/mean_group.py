@@ -10,36 +10,32 @@ import pandas as pd
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
 from spcore.hsar.concentration import concentrate
-from spcore.hsar.estimation import Search, Solution, solve
-from spcore.inference import coefficient_table, standard_errors
+from spcore.hsar.estimation import HSARSearch, HSARSolution, solve
+from spcore.hsar.scores import MeanGroupEquations
+from spcore.inference import coefficient_table, covariance_of, standard_errors
+from spcore.inference.impacts import Groups
 from spcore.inference.restrictions import read_restrictions
 
 
-def mean_group(values: FloatArray) -> tuple[FloatArray, FloatArray, IntArray]:
-    """The means (26), their covariance (27) and their counts, from one row a unit.
-
-    A NaN leaves its unit out of that column alone, so an isolated unit still counts for slopes.
-    """
-    known = ~np.isnan(values)
-    counts = known.sum(axis=0)
-    means = np.where(known, values, 0).sum(axis=0) / np.where(counts > 0, counts, np.nan)
-    scale = np.sqrt(np.where(counts > 1, counts * (counts - 1.0), np.nan))
-    deviations = np.where(known, values - means, 0) / scale
-    covariance = deviations.T @ deviations
-    covariance[counts < 2] = covariance[:, counts < 2] = np.nan
-    return means, covariance, counts
+def mean_group(
+    names: Sequence[str], values: FloatArray, errors: bool
+) -> tuple[FloatArray, FloatArray, IntArray]:
+    """The means (26), their covariance (27) if `errors`, and their counts, from one row a unit."""
+    equations = MeanGroupEquations(names, values)
+    covariance = covariance_of(equations, "robust" if errors else "none")
+    return equations.means, covariance.matrix, equations.counts
 
 
 def mean_group_table(
-    values: pd.DataFrame, codes: IntArray, groups: pd.Index | None, level: float
+    values: pd.DataFrame, groups: Groups, errors: bool, level: float
 ) -> pd.DataFrame:
-    """Mean groups of each column by the group that `codes` numbers; −1 leaves a unit out."""
-    array, terms = values.to_numpy(), pd.Index(values.columns, name="term")
-    found = [mean_group(array[codes == g]) for g in range(1 if groups is None else len(groups))]
+    """The mean group of each column, within each group of units."""
+    array, terms = values.to_numpy(), values.columns
+    found = [mean_group(list(terms), array[groups.codes == g], errors) for g in range(len(groups))]
     means, covariances, counts = (np.array(part) for part in zip(*found, strict=True))
-    index = terms if groups is None else pd.MultiIndex.from_product([groups, terms])
-    errors = standard_errors(covariances.diagonal(axis1=1, axis2=2))
-    return coefficient_table(index, means, errors, level).assign(units=counts.ravel())
+    index = terms if groups.labels is None else pd.MultiIndex.from_product([groups.labels, terms])
+    spread = standard_errors(covariances.diagonal(axis1=1, axis2=2))
+    return coefficient_table(index, means, spread, level).assign(units=counts.ravel())
 
 
 def combine(
@@ -76,22 +72,22 @@ def _linear_form(names: Sequence[str], text: Any) -> tuple[FloatArray, float]:
     return found.jacobian[0], found.gaps[0] - found.jacobian.sum()
 
 
-def half_panel_solutions(solution: Solution, search: Search) -> list[Solution]:
+def half_panel_solutions(solution: HSARSolution, search: HSARSearch) -> list[HSARSolution]:
     """Fits to each half of the periods; the second half takes its lags from the first."""
-    equations = solution.equations
-    middle = equations.presample + equations.periods // 2
+    problem = solution.problem
+    middle = problem.presample + problem.periods // 2
     halves = []
-    for periods in (slice(0, middle), slice(middle - equations.presample, None)):
-        half = replace(equations, y=equations.y[:, periods], x=equations.x[:, periods])
+    for periods in (slice(0, middle), slice(middle - problem.presample, None)):
+        half = replace(problem, y=problem.y[:, periods], x=problem.x[:, periods])
         try:
-            concentration = concentrate(half, search.bounded | equations.simultaneous)
+            concentration = concentrate(half, search.bounded | problem.simultaneous)
         except InputError as error:
             raise InputError(f"The jackknife cannot fit half of the periods. {error}") from None
         halves.append(solve(half, concentration, search, progress=None))
     return halves
 
 
-def jackknife(solution: Solution, halves: Sequence[Solution]) -> FloatArray:
+def jackknife(solution: HSARSolution, halves: Sequence[HSARSolution]) -> FloatArray:
     """2θ̂ − (θ̂ₐ + θ̂_b)/2 for every unit, which removes the bias of order 1/T."""
     first, second = (half.parameters() for half in halves)
     return 2 * solution.parameters() - (first + second) / 2

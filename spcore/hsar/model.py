@@ -1,13 +1,15 @@
 """The spatial autoregressive panel with coefficients of its own for every unit."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 
+from spcore._base.aliases import Table
 from spcore._base.checks import check_option, warn_about_data
 from spcore._base.labels import counted, describe_labels, match_ids
 from spcore._base.tables import as_frame
@@ -15,6 +17,8 @@ from spcore._data import (
     Design,
     PanelRows,
     SpatialTerms,
+    StartsLike,
+    ValuesLike,
     array_design,
     build_design,
     capture_context,
@@ -23,18 +27,19 @@ from spcore._data import (
 )
 from spcore._data.panel_rows import on_axis, read_long, wide_axes
 from spcore._threads import serial_blas
-from spcore._typing import Seed
+from spcore._typing import FloatArray, Seed
 from spcore.exceptions import InputError
 from spcore.hsar.concentration import concentrate
-from spcore.hsar.covariance import COV_TYPES
-from spcore.hsar.equations import Equations, Term, lag_terms
-from spcore.hsar.estimation import Search, solve
-from spcore.hsar.layout import BALANCED
-from spcore.hsar.options import lag_orders, read_bounds, read_parameters, read_starts
+from spcore.hsar.estimation import HSARSearch, solve
+from spcore.hsar.layout import BALANCED, HSARInputs
+from spcore.hsar.options import given_starts, random_starts, read_bounds, read_parameters
+from spcore.hsar.problem import HSARProblem, UnitTerm, lag_terms
 from spcore.hsar.results import HSARResult, make_result
-from spcore.hsar.simulation import simulate
-from spcore.inference import warn
-from spcore.weights import Weights, shared_matrix, take
+from spcore.hsar.scores import COV_ALIASES, UNIT_COV_TYPES
+from spcore.hsar.simulation import UnitSystem
+from spcore.inference import resolve_cov_type, warn
+from spcore.inference.dynamics import TimeLags
+from spcore.weights import Weights, WeightsLike, shared_matrix, take
 
 
 class HSAR:
@@ -80,15 +85,15 @@ class HSAR:
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Table,
         *,
         unit: Hashable,
         time: Hashable,
-        lag: Any,
+        lag: WeightsLike | Sequence[WeightsLike],
         time_lags: int | Sequence[int] = 0,
         space_time_lags: int | Sequence[int] = 0,
         durbin: bool | Sequence[str] | None = None,
-        durbin_weights: Any = None,
+        durbin_weights: WeightsLike | Sequence[WeightsLike] | None = None,
         lag_by: str = "unit",
         allow_diagonal: bool = False,
     ) -> None:
@@ -103,23 +108,34 @@ class HSAR:
     @classmethod
     def from_arrays(
         cls,
-        y: Any,
-        x: Any,
+        y: ArrayLike | None,
+        x: ArrayLike | None,
         *,
-        lag: Any,
+        lag: WeightsLike | Sequence[WeightsLike],
         names: Sequence[str] | None = None,
         time_lags: int | Sequence[int] = 0,
         space_time_lags: int | Sequence[int] = 0,
         durbin: bool | Sequence[str] | None = None,
-        durbin_weights: Any = None,
+        durbin_weights: WeightsLike | Sequence[WeightsLike] | None = None,
         lag_by: str = "unit",
         allow_diagonal: bool = False,
     ) -> Self:
-        """The model for y of shape (n, T) and x of shape (n, T, k), in the weights' order.
+        """A model of y on x as given, so add a column of ones for fixed effects.
 
-        A DataFrame has its units in the index and its periods in the columns, in any order.
-        x is used as given, so add a column of ones for fixed effects. It may be None. A model
-        whose y is None can only simulate.
+        Parameters
+        ----------
+        y, x
+            Of shapes (n, T) and (n, T, k), in the weights' order. A DataFrame has its units in the
+            index and its periods in the columns, in any order. `x` may be None, and a model whose
+            `y` is None can only simulate.
+        names
+            The names of the regressors.
+        lag, time_lags, space_time_lags, durbin, durbin_weights, lag_by, allow_diagonal
+            As for the class.
+
+        Returns
+        -------
+        HSAR
         """
         model = cls.__new__(cls)
         spatial = read_spatial(lag, None, durbin, durbin_weights)
@@ -149,59 +165,62 @@ class HSAR:
             raise InputError("lag must be spatial weights, or a list of them.")
         if lag_by == "link" and len(self.weights) > 1:
             raise InputError('With lag_by="link", give one weights matrix that holds every link.')
-        self.time_lags = lag_orders(time_lags, "time_lags")
-        self.space_time_lags = lag_orders(space_time_lags, "space_time_lags")
+        self._lags = TimeLags.of(time_lags, space_time_lags)
+        self.time_lags, self.space_time_lags = list(self._lags.own), list(self._lags.spatial)
         self.lag_by, self.allow_diagonal = lag_by, allow_diagonal
 
     def _assemble(self, design: Design, rows: PanelRows, spatial: SpatialTerms) -> None:
-        if self.time_lags or self.space_time_lags:
+        if self._lags:
             rows.require_consecutive("time lags")
         ids, by_link = spatial.weights[0].ids, self.lag_by == "link"
         placed = spatial.matrices(lambda w: _linked(w.weights, ids, w.name, self.allow_diagonal))
         matrices = list(placed.lag)
         if by_link and matrices[0].diagonal().any():
             raise InputError("A unit's link to itself has no coefficient: use without_diagonal().")
-        terms = [Term(name, source=j) for j, name in enumerate(design.names)]
+        terms = [UnitTerm(name, source=j) for j, name in enumerate(design.names)]
         # Only the names and the pairing are wanted here: the terms make their own spatial lags.
         lagged = spatial.add_durbin(design, [np.asarray] * len(placed.durbin))
         terms += [
-            Term(lagged.names[column.column], column.source, matrix=placed.durbin[column.matrix])
+            UnitTerm(
+                lagged.names[column.column], column.source, matrix=placed.durbin[column.matrix]
+            )
             for column in lagged.durbin
         ]
-        lags = lag_terms(self.lag_names, matrices, self.time_lags, self.space_time_lags, by_link)
+        lags = lag_terms(self.lag_names, matrices, self._lags, by_link)
         check_regressor_names(design.names, [*(term.name for term in lags), "sigma2"])
         on_grid = np.asarray if rows.frame is None else rows.to_grid
         x = on_grid(design.x)
         y = on_grid(design.y) if design.y.size else np.zeros(x.shape[:2])
-        self.response, self._spec, self._rows = design.response or "y", design.spec, rows
-        self._equations = Equations((*terms, *lags), y, x, rows.units)
+        self._inputs = HSARInputs(replace(design, y=y, x=x), rows, spatial, by_link)
+        self.response = self._inputs.response
+        self._problem = HSARProblem((*terms, *lags), y, x, rows.units)
         self._concentration = None
         if design.y.size:
-            self._concentration = concentrate(self._equations, self._equations.simultaneous)
-        elif self._equations.periods < 1:
+            self._concentration = concentrate(self._problem, self._problem.simultaneous)
+        elif self._problem.periods < 1:
             raise InputError("There are too few periods: the time lags use them all.")
 
     @property
     def names(self) -> tuple[str, ...]:
         """The names of each unit's parameters."""
-        return self._equations.names
+        return self._problem.names
 
     @property
     def units(self) -> pd.Index:
         """The units' ids, in the weights' order."""
-        return self._equations.units
+        return self._problem.units
 
     def __repr__(self) -> str:
-        n, periods = self._equations.y.shape
+        n, periods = self._problem.y.shape
         return f"<HSAR of {self.response}: {n:,} units, {periods:,} periods>"
 
     def fit(
         self,
         method: str = "qml",
         *,
-        cov_type: str = "sandwich",
-        bounds: Any = None,
-        starts: Any = None,
+        cov_type: str | None = None,
+        bounds: Sequence[Any] | Mapping[str, Sequence[Any]] | None = None,
+        starts: StartsLike | None = None,
         unit_errors: bool | None = None,
         tol: float = 1e-7,
         max_iter: int = 200,
@@ -212,65 +231,91 @@ class HSAR:
 
         Parameters
         ----------
+        method
+            "qml" is the only one.
         cov_type
-            For the units' standard errors: "sandwich", "hessian", or "kurtosis", the expected
-            information with the errors' pooled kurtosis. Mean groups use the units' spread.
+            For the units' standard errors: "sandwich" (the default), "observed" information (also
+            spelled "hessian"), or "kurtosis", the expected information with the errors' pooled
+            kurtosis. Mean groups use the units' spread. "none" skips every standard error.
         bounds
             A pair (lower, upper) for the contemporaneous spatial coefficients, or pairs by
             parameter name, as in ``{"time_lag": (-1, 1)}``. An end is a number, None, or a Series
             by unit. The default is ±0.995 over the unit's sum of absolute weights.
-        starts
-            Starting points besides zero: a number of random ones drawn with `rng`, or a list of
-            values for the spatial coefficients, each a number, a Series or a DataFrame by unit.
+        starts, rng
+            Starting points besides zero: an integer for that many, drawn with `rng`; or a point or
+            a list of them. A point holds the spatial coefficients of all units, as a number, by
+            name or by position; or of each unit, as a Series, an array or a DataFrame.
         unit_errors
             Whether to compute the units' standard errors now, or on first use. By default they
             wait if more than 4,000 spatial coefficients are linked to one another.
         tol, max_iter
             The search ends within `tol` standard errors of a maximum.
+        progress
+            Whether to show a bar.
+
+        Returns
+        -------
+        HSARResult
         """
         check_option("method", method, ("qml",))
-        check_option("cov_type", cov_type, COV_TYPES)
-        equations, concentration = self._equations, self._concentration
+        resolved = resolve_cov_type(cov_type, UNIT_COV_TYPES, COV_ALIASES)
+        problem, concentration, rows = self._problem, self._concentration, self._inputs.rows
         if concentration is None:
             raise InputError("This model has no response, so it can only simulate.")
-        lower, upper = read_bounds(bounds, equations)
-        extra = read_starts(starts, equations, lower, upper, rng)
-        search = Search(lower, upper, extra, tol, max_iter)
-        if (search.bounded & ~equations.simultaneous).any():
-            concentration = concentrate(equations, search.bounded | equations.simultaneous)
+        lower, upper = read_bounds(bounds, problem, rows)
+        if isinstance(starts, int | np.integer):
+            extra = random_starts(starts, problem, lower, upper, rng)
+        else:
+            extra = [] if starts is None else given_starts(starts, problem, rows)
+        search = HSARSearch(lower, upper, extra, tol, max_iter)
+        if (search.bounded & ~problem.simultaneous).any():
+            concentration = concentrate(problem, search.bounded | problem.simultaneous)
         with serial_blas():
-            solution = solve(equations, concentration, search, progress)
-        result = make_result(self, solution, search, cov_type, unit_errors, progress)
+            solution = solve(problem, concentration, search, progress)
+        result = make_result(
+            self, self._inputs, solution, search, cov_type or resolved, unit_errors, progress
+        )
         warn(result.notices)
         return result
 
-    def simulate(self, params: Any, *, rng: Seed = None) -> Any:
-        """Draw a response with normal errors, in the shape and order of the data.
+    def simulate(
+        self, params: ValuesLike | Mapping[str, ArrayLike] | pd.DataFrame, *, rng: Seed = None
+    ) -> pd.Series | FloatArray:
+        """Draw a response with normal errors.
 
-        `params` gives each of `names` one value for all units, or a value by unit, as the columns
-        of `HSARResult.unit_params` do. Periods that serve only as lags keep their observed values,
-        or are zero without a response.
-        With coefficients by link, a unit's "lag" is shared equally among its links.
+        Periods that serve only as lags keep their observed values, or are zero without a response.
+
+        Parameters
+        ----------
+        params
+            For each of `names`, one value for all units, or a value by unit as in the columns of
+            `HSARResult.unit_params`. With coefficients by link, a unit's "lag" is shared equally
+            among its links.
+        rng
+            A seed or a generator.
+
+        Returns
+        -------
+        Series or ndarray
+            In the shape and order of the data.
         """
-        return self._simulate(*read_parameters(params, self._equations), rng)
-
-    def _simulate(self, coefficients: np.ndarray, variances: np.ndarray, rng: Seed) -> Any:
-        equations = self._equations
-        shocks = np.random.default_rng(rng).standard_normal((equations.n, equations.periods))
-        y = simulate(equations, coefficients, np.sqrt(variances)[:, None] * shocks)
-        return self._rows.to_rows(y, self.response)
+        coefficients, variances = read_parameters(params, self._problem, self._inputs.rows)
+        y = UnitSystem(self._problem, coefficients).simulate(variances, rng)
+        return self._inputs.rows.to_rows(y, self.response)
 
 
 def _linked(weights: Weights, ids: pd.Index, name: str, allow_diagonal: bool) -> sparse.csr_array:
     """The matrix in the order of `ids`. A unit that is linked only to itself becomes an island."""
     if weights.n != len(ids):
         raise InputError(f"{name} has {weights.n:,} units, but the first weights {len(ids):,}.")
-    order = match_ids(ids, weights.ids, what="the first weights", where=name)
-    matrix = take(shared_matrix(weights), order).copy()
+    matrix = shared_matrix(weights)
+    if not ids.is_(weights.ids):
+        matrix = take(matrix, match_ids(ids, weights.ids, what="the first weights", where=name))
     own = matrix.diagonal() != 0
-    alone = own & (np.diff(matrix.indptr) == 1)
-    matrix.data[matrix.indptr[:-1][alone]] = 0
-    matrix.eliminate_zeros()
+    if own.any():
+        alone, matrix = own & (np.diff(matrix.indptr) == 1), matrix.copy()
+        matrix.data[matrix.indptr[:-1][alone]] = 0
+        matrix.eliminate_zeros()
     if matrix.nnz == 0:
         raise InputError(f"The {name} weights have no links: every unit is an island.")
     if own.any() and not allow_diagonal:

@@ -5,23 +5,23 @@ import pandas as pd
 from spcore._base.labels import counted, describe_labels
 from spcore._typing import BoolArray
 from spcore.exceptions import BoundaryWarning, ConvergenceWarning, IdentificationWarning
-from spcore.hsar.covariance import UnitCovariance
-from spcore.hsar.estimation import Solution
+from spcore.hsar.estimation import HSARSolution
+from spcore.hsar.scores import UnitCovariance
 from spcore.inference import Notice
 
 
-def solution_notices(solution: Solution) -> list[Notice]:
+def solution_notices(solution: HSARSolution) -> list[Notice]:
     """The units that did not converge, lie on a bound, or have no neighbour."""
-    equations, on_bound = solution.equations, solution.unit_on_bound
+    problem, on_bound = solution.problem, solution.unit_on_bound
     notices = convergence_notices(solution)
     if on_bound.any():
         message = (
-            f"Estimates lie on a bound in {_listed(equations.units, on_bound)}. They have no "
+            f"Estimates lie on a bound in {_listed(problem.units, on_bound)}. They have no "
             "standard errors and are left out of the mean group; see unit_flags."
         )
         notices.append(Notice("boundary", message, BoundaryWarning))
-    if equations.isolated.any():
-        message = f"There is no spatial lag for {_listed(equations.units, equations.isolated)}."
+    if problem.isolated.any():
+        message = f"There is no spatial lag for {_listed(problem.units, problem.isolated)}."
         notices.append(Notice("islands", message, None))
     return notices
 
@@ -30,13 +30,13 @@ def _listed(units: pd.Index, mask: BoolArray) -> str:
     return f"{counted(int(mask.sum()), 'unit')} ({describe_labels(units[mask])})"
 
 
-def convergence_notices(solution: Solution) -> list[Notice]:
+def convergence_notices(solution: HSARSolution) -> list[Notice]:
     """The units whose search failed."""
     if solution.converged.all():
         return []
     message = (
         "The search did not reach a maximum inside the parameter space for "
-        f"{_listed(solution.equations.units, ~solution.converged)}. Do not rely on their "
+        f"{_listed(solution.problem.units, ~solution.converged)}. Do not rely on their "
         "estimates; raise max_iter, or narrow the bounds."
     )
     return [Notice("not_converged", message, ConvergenceWarning)]

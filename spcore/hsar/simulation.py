@@ -1,80 +1,72 @@
 """The model as a dynamic system, S yₜ = Σ_q A_q yₜ₋q + B xₜ + εₜ, for given coefficients."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import chain, repeat
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from spcore._typing import FloatArray
+from spcore._typing import FloatArray, Seed
 from spcore.exceptions import ParameterSpaceError
-from spcore.hsar.equations import Equations
-from spcore.linalg import Analysis, SpatialFilter, analyze
+from spcore.hsar.problem import HSARProblem
+from spcore.linalg import Factor, SpatialFilter
 from spcore.linalg.eigenvalues import dynamic_radius
 
 
-@dataclass(frozen=True, repr=False)
-class Stability:
-    """The spectral radius of the fitted dynamics. The object is true if they are stable."""
-
-    spectral_radius: float
-
-    @property
-    def stable(self) -> bool:
-        """Whether the effect of every shock dies out."""
-        return self.spectral_radius < 1
-
-    def __bool__(self) -> bool:
-        return self.stable
-
-    def __repr__(self) -> str:
-        verdict = "stable" if self.stable else "not stable"
-        return f"The dynamics are {verdict}: their spectral radius is {self.spectral_radius:.4f}."
-
-
-class System:
+@dataclass(frozen=True, eq=False)
+class UnitSystem:
     """Equation (E.57) and its forward solution (E.58).
 
     With `long_run` the time lags join S, which gives the static system of the steady state.
-    `analysis` is that of another system with the same equations.
     """
 
-    def __init__(
-        self,
-        equations: Equations,
-        coefficients: FloatArray,
-        analysis: Analysis | None = None,
-        *,
-        long_run: bool = False,
-    ) -> None:
-        self.equations, self.coefficients, self.long_run = equations, coefficients, long_run
-        self.analysis = analysis or analyze(equations.links(equations.terms))
-        orders = sorted({term.order for term in equations.terms if term.dynamic})
-        self.lags = {q: equations.operator(coefficients, order=q) for q in orders}
-        self.feedback = equations.operator(coefficients)
-        if long_run:
-            self.feedback, self.lags = sum(self.lags.values(), self.feedback), {}
-        values = -self.analysis.values(self.feedback)
-        values[self.analysis.diagonal] += 1
-        self.factor = self.analysis.lu(values)
+    problem: HSARProblem
+    coefficients: FloatArray
+    long_run: bool = False
 
-    def with_coefficients(self, coefficients: FloatArray) -> "System":
-        """The same equations with other coefficients."""
-        return System(self.equations, coefficients, self.analysis, long_run=self.long_run)
+    def operator(self, source: int | None = None, order: int = 0) -> sparse.csr_array:
+        """The matrix that multiplies the regressor `source`, or y, `order` periods back."""
+        values = self.problem.on_pattern(self.coefficients, source, order)
+        matrix = self.problem.pattern.matrix(values).copy()
+        matrix.eliminate_zeros()
+        return matrix
+
+    @cached_property
+    def factor(self) -> Factor:
+        """The factors of S."""
+        problem = self.problem
+        values = np.zeros(problem.pattern.nnz)
+        for order in range(problem.presample + 1 if self.long_run else 1):
+            values -= problem.on_pattern(self.coefficients, order=order)
+        values[problem.pattern.diagonal] += 1
+        return problem.pattern.lu(values)
+
+    @cached_property
+    def lags(self) -> dict[int, sparse.csr_array]:
+        """A_q by order."""
+        orders = sorted({term.order for term in self.problem.terms if term.dynamic})
+        return {} if self.long_run else {q: self.operator(order=q) for q in orders}
+
+    def load(self, source: int, values: FloatArray, transpose: bool = False) -> FloatArray:
+        """B_ℓ or B_ℓᵀ times a matrix, where B_ℓ holds a regressor's slopes and Durbin terms."""
+        total = np.zeros(values.shape)
+        for j, term in enumerate(self.problem.terms):
+            if term.source == source:
+                theta = self.coefficients[:, j, None]
+                total += (
+                    term.apply(theta * values, True) if transpose else theta * term.apply(values)
+                )
+        return total
 
     def mean_input(self, x: FloatArray) -> FloatArray:
         """B xₜ for regressors of shape (units, periods, k)."""
-        total = np.zeros(x.shape[:2])
-        for term, values in zip(self.equations.terms, self.coefficients.T, strict=True):
-            if term.source is not None:
-                total += values[:, None] * term.apply(x[:, :, term.source])
-        return total
+        return sum((self.load(j, x[:, :, j]) for j in range(x.shape[2])), np.zeros(x.shape[:2]))
 
     def past_input(self, y: FloatArray) -> FloatArray:
         """Σ A_q yₜ₋q for the periods of y that follow the presample."""
-        first, end = self.equations.presample, y.shape[1]
+        first, end = self.problem.presample, y.shape[1]
         start = np.zeros((len(y), end - first))
         return sum((lag @ y[:, first - q : end - q] for q, lag in self.lags.items()), start)
 
@@ -82,16 +74,19 @@ class System:
         """The path of y under `inputs` B xₜ + εₜ, following the periods of `history`."""
         if not self.lags:
             return self.factor.solve(inputs)
-        past = history[:, -self.equations.presample :].T
-        steps = self._steps(iter(inputs.T), list(past), transpose=False)
-        return np.column_stack(list(steps))
+        past = history[:, -self.problem.presample :].T
+        return np.column_stack(list(self._steps(inputs.T, past, transpose=False)))
 
-    def responses(self, impulses: FloatArray, transpose: bool = False) -> Iterator[FloatArray]:
-        """Θ_h `impulses` for h = 0, 1, …, where Θ_h = ∂yₜ₊ₕ/∂εₜ; or Θ_hᵀ `impulses`."""
-        return self._steps(chain([impulses], repeat(np.zeros(impulses.shape))), [], transpose)
+    def responses(
+        self, impulses: FloatArray, steps: int, transpose: bool = False
+    ) -> Iterator[FloatArray]:
+        """Θ_h `impulses` for h < `steps`, where Θ_h = ∂yₜ₊ₕ/∂εₜ; or Θ_hᵀ `impulses`."""
+        if steps == 1:
+            return iter([self.factor.solve(impulses, transpose)])
+        return self._steps([impulses] + [np.zeros(impulses.shape)] * (steps - 1), [], transpose)
 
     def _steps(
-        self, inputs: Iterator[FloatArray], history: list[FloatArray], transpose: bool
+        self, inputs: Iterable[FloatArray], history: Iterable[FloatArray], transpose: bool
     ) -> Iterator[FloatArray]:
         lags = {q: lag.T if transpose else lag for q, lag in self.lags.items()}
         past = deque(history, maxlen=max(lags, default=1))
@@ -102,19 +97,17 @@ class System:
 
     def spectral_radius(self) -> float:
         """The largest modulus among the eigenvalues of Φ = S⁻¹A, or of its companion matrix."""
-        empty = sparse.csr_array(self.feedback.shape)
-        lags = [self.lags.get(q + 1, empty) for q in range(max(self.lags, default=0))]
-        return dynamic_radius(self.feedback, lags)
+        lags = [self.operator(order=q + 1) for q in range(self.problem.presample)]
+        return dynamic_radius(self.operator(), lags)
 
-
-def simulate(equations: Equations, coefficients: FloatArray, errors: FloatArray) -> FloatArray:
-    """A response of shape (units, periods) that keeps the observed values in the presample."""
-    if not SpatialFilter([equations.operator(coefficients)]).contains([1.0]):
-        raise ParameterSpaceError(
-            "These spatial coefficients lie outside the parameter space: I − ΨW is singular at "
-            "them, or on the way to them from zero."
-        )
-    system, first = System(equations, coefficients), equations.presample
-    history = equations.y[:, :first]
-    path = system.run(system.mean_input(equations.x[:, first:]) + errors, history)
-    return np.hstack([history, path])
+    def simulate(self, variances: FloatArray, rng: Seed) -> FloatArray:
+        """A response with normal errors, which keeps the observed values in the presample."""
+        problem, first = self.problem, self.problem.presample
+        shocks = np.random.default_rng(rng).standard_normal((problem.n, problem.periods))
+        if not SpatialFilter([self.operator()]).contains([1.0]):
+            raise ParameterSpaceError(
+                "These spatial coefficients lie outside the parameter space: I − ΨW is singular at "
+                "them, or on the way to them from zero."
+            )
+        inputs = self.mean_input(problem.x[:, first:]) + np.sqrt(variances)[:, None] * shocks
+        return np.hstack([problem.y[:, :first], self.run(inputs, problem.y[:, :first])])

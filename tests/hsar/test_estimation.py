@@ -147,10 +147,10 @@ def test_derivatives_of_the_concentrated_likelihood(new_sample, monkeypatch, pro
     fit = sample.model(lag=[sample.w, np.eye(120, k=2)], time_lags=1).fit()
     monkeypatch.setattr(likelihood, "_DENSE_HESSIAN", 0 if products else 1000)
     (block,) = fit.solution.blocks
-    objective = likelihood.Likelihood(block, fit.solution.concentration, 119, -1, 1)
+    objective = likelihood.BlockLikelihood(block, fit.solution.concentration, 119, -1, 1)
     peak, direction = fit.solution.psi[block.units][block.present], np.cos(np.arange(block.m))
     hessian = objective(peak)[2]
-    assert isinstance(hessian, likelihood.HessianProduct) == products
+    assert isinstance(hessian, likelihood.BlockHessian) == products
 
     def along(point, part):
         up, down = (objective(point + step * direction)[part] for step in (1e-6, -1e-6))
@@ -261,6 +261,9 @@ def test_profile_peaks_at_the_estimate_with_the_hessians_curvature(sample):
     assert heights.iloc[1] == pytest.approx(fit.loglik, abs=1e-9)
     assert np.diff(heights, 2)[0] == pytest.approx(-1e-4, rel=1e-3)
     assert fit.profile("lag", unit="u1").max() <= fit.loglik
+    wide = sample.model().fit(bounds=(-2, 2))
+    assert fit.profile(values=[0.999, 1.2], unit="u1").isna().tolist() == [False, True]
+    assert wide.profile(values=[1.2], unit="u1").notna().all()
 
 
 def test_results_pickle_and_threads_agree(sample, dynamic):

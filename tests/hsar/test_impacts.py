@@ -7,7 +7,7 @@ from scipy import linalg
 from reference import hsar as reference
 from spcore import HSAR
 from spcore.exceptions import InputError, ParameterSpaceError
-from spcore.hsar import effects
+from spcore.hsar import multipliers
 
 
 @pytest.fixture(scope="module")
@@ -25,7 +25,7 @@ def by_unit(matrix):
 
 @pytest.mark.parametrize("cumulative", [False, True])
 def test_unit_effects_by_horizon(sample, dynamic, matrices, cumulative, monkeypatch):
-    monkeypatch.setattr(effects, "_PROBES", 3)
+    monkeypatch.setattr(multipliers, "_PROBES", 3)
     table = dynamic.unit_impacts([0, 4], cumulative=cumulative).loc[sample.ids, "a"]
     for h in (0, 4):
         steps = range(h + 1) if cumulative else [h]

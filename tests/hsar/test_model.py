@@ -113,3 +113,59 @@ def test_a_model_without_a_response_only_simulates(sample):
     assert not y[:, 0].any()
     with pytest.raises(InputError, match="no response"):
         table.fit()
+
+
+def test_every_form_of_starts(sample):
+    model = sample.model(lag=[sample.w, sample.m])
+    point, own = {"lag[2]": 0.2, "lag[1]": 0.1}, pd.Series(np.arange(8) / 20, sample.ids)
+    common, by_unit = [[0.1, 0.2]] * 8, np.tile(own[model.units], (2, 1)).T
+    for starts, expected in [
+        (0.3, [np.full((8, 2), 0.3)]),
+        ([0, 0.3], [np.zeros((8, 2)), np.full((8, 2), 0.3)]),
+        (point, [common]),
+        ([point, pd.Series(point), [0.1, 0.2]], [common] * 3),
+        (np.array([0.1, 0.2]), [common]),
+        (np.array([[0.1, 0.2]] * 3), [common] * 3),
+        (pd.DataFrame([point] * 2), [common] * 2),
+        (own, [by_unit]),
+        ([own, own.to_dict(), by_unit[:, 0]], [by_unit] * 3),
+        ([pd.DataFrame({"lag[1]": own, "lag[2]": own})], [by_unit]),
+    ]:
+        assert_allclose(np.array(model.fit(starts=starts).search.starts)[..., 3:], expected)
+    with pytest.raises(InputError, match="unknown 'rho'"):
+        model.fit(starts={"rho": 0.1})
+
+
+def test_values_by_row_are_not_taken_for_values_by_unit(sample):
+    unit = sample.data.index // 120
+    data = sample.data.assign(id=unit, psi=unit / 20).rename(columns={"zone": 0}).sort_index()
+    fit = HSAR("y ~ a", data, unit="id", time="t", lag=sample.w).fit()
+    zones = np.arange(8) % 3
+    for by in (0, data[0], data[0].to_numpy()):
+        assert_allclose(fit.mean_group(by)["estimate"], fit.mean_group(zones)["estimate"])
+    assert fit.mean_group(exclude=data[0] == 1).equals(fit.mean_group(exclude=zones == 1))
+    params = fit.params.to_dict()
+    drawn = [fit.model.simulate(params | {"lag": v}, rng=0) for v in (data.psi, np.arange(8) / 20)]
+    assert_allclose(*drawn)
+    with pytest.raises(InputError, match="exclude changes over time"):
+        fit.mean_group(exclude=data.a > 0)
+
+
+def test_no_covariance_means_no_errors_anywhere(sample):
+    fit = sample.model().fit(cov_type="none")
+    assert fit.unit_std_errors.isna().all(axis=None)
+    for table in (fit.mean_group("zone"), fit.unit_tidy(), fit.impacts(), fit.marginal_effects()):
+        assert table["estimate"].notna().all() and table["std_error"].isna().all()
+
+
+def test_a_fraction_in_place_of_horizons_is_the_level(dynamic):
+    assert dynamic.impacts(0.8, draws=9).equals(dynamic.impacts(level=0.8, draws=9))
+    for arguments in ({"horizons": 2.0}, {"horizons": 0.8, "level": 0.9}):
+        with pytest.raises(TypeError, match="integer"):
+            dynamic.impacts(**arguments)
+
+
+def test_the_trend_holds_the_past_but_not_the_present_of_neighbours(sample, dynamic):
+    lag = dynamic.unit_params.loc[sample.ids, ["lag"]].to_numpy() * sample.w
+    trend, reduced = (sample.grid(dynamic.predict(kind=k))[:, 2:] for k in ("trend", "reduced"))
+    assert_allclose(reduced - lag @ reduced, trend, atol=1e-10)

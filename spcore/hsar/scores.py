@@ -1,5 +1,6 @@
-"""The covariance of each unit's estimates, without the N(k + 2) square matrix of section 3.3.1.
+"""The equations of the mean group, and the covariance of each unit's own estimates.
 
+The units' covariance is found without the N(k + 2) square matrix of section 3.3.1.
 Only the searched coefficients ψ tie units together. Their concentrated information is
 
     H = T G[a, u(b)] G[b, u(a)] + blocks (L̃ᵀL̃/σ² − 2ggᵀ/T),    g = L̃ᵀε/σ²,
@@ -8,18 +9,41 @@ and a unit's other estimates follow its own ψ: ∂β/∂ψ = −(XᵀX)⁻¹X�
 Coefficients on a bound are held fixed. Arrays by parameter hold the terms and then the variance.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from spcore._typing import BoolArray, FloatArray
-from spcore.hsar.estimation import Solution
-from spcore.hsar.information import Information, block_information
+from spcore.hsar.estimation import HSARSolution
+from spcore.hsar.information import BlockInformation, block_information
 from spcore.hsar.regressions import back_substitute
-from spcore.inference import progress_bar
+from spcore.inference import EstimatingEquations, ScoreVariance, progress_bar
 
-COV_TYPES = ("sandwich", "hessian", "kurtosis")
+UNIT_COV_TYPES = ("sandwich", "observed", "kurtosis")
+COV_ALIASES = {"hessian": "observed"}
+
+
+class MeanGroupEquations(EstimatingEquations):
+    """Σᵢ(θ̂ᵢ − θ) = 0, from one row of `values` a unit. `means` is (26) and the sandwich (27).
+
+    A NaN leaves its unit out of that column alone, so an isolated unit still counts for slopes.
+    """
+
+    symmetric = True
+
+    def __init__(self, names: Sequence[str], values: FloatArray) -> None:
+        known = ~np.isnan(values)
+        self.names, self.counts = names, known.sum(axis=0)
+        self.means = np.nansum(values, axis=0) / np.where(self.counts > 0, self.counts, np.nan)
+        self.scores = np.where(known, values - self.means, 0)
+
+    def jacobian(self) -> FloatArray:
+        return np.diag(np.maximum(self.counts, 1.0))
+
+    def robust_variance(self) -> ScoreVariance:
+        correction = np.sqrt(self.counts / np.where(self.counts > 1, self.counts - 1, np.nan))
+        return ScoreVariance(self.scores.T @ self.scores * np.outer(correction, correction))
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,15 +52,17 @@ class UnitCovariance:
 
     `undetermined` marks units along whose coefficients H is singular. `truncation` is the largest
     row sum of what was dropped from H, scaled to a unit diagonal; only large blocks drop anything.
+    The sandwich keeps its `influence` series, from which intervals are simulated.
     """
 
     matrices: FloatArray
     undetermined: BoolArray
     truncation: float
+    influence: FloatArray | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class _Local:
+class _UnitPart:
     """What a unit's own data say: its block of H, and how all its estimates move with its ψ."""
 
     residuals: FloatArray
@@ -46,11 +72,14 @@ class _Local:
     sensitivity: FloatArray
 
 
-def unit_covariance(solution: Solution, cov_type: str, progress: bool | None) -> UnitCovariance:
+def unit_covariance(solution: HSARSolution, cov_type: str, progress: bool | None) -> UnitCovariance:
     """The sandwich or the inverse Hessian of (24), or (21) with the kurtosis of (20)."""
+    if cov_type == "none":
+        n, terms = solution.coefficients.shape
+        return UnitCovariance(np.full((n, terms + 1, terms + 1), np.nan), np.zeros(n, bool), 0.0)
     if cov_type == "sandwich":
         series, undetermined, truncation = influence(solution, progress)
-        return UnitCovariance(series @ series.mT, undetermined, truncation)
+        return UnitCovariance(series @ series.mT, undetermined, truncation, series)
     local = _local(solution, expected=cov_type == "kurtosis")
     inverse = np.zeros(local.curvature.shape)
     undetermined, truncation = np.zeros(len(inverse), dtype=bool), 0.0
@@ -72,16 +101,16 @@ def unit_covariance(solution: Solution, cov_type: str, progress: bool | None) ->
     gamma = 2.0
     if cov_type == "kurtosis":
         gamma = float(np.mean((local.residuals**2 / variances[:, None]) ** 2)) - 1
-    matrices[:, -1, -1] += gamma * variances**2 / solution.equations.periods
+    matrices[:, -1, -1] += gamma * variances**2 / solution.problem.periods
     return UnitCovariance(matrices, undetermined, truncation)
 
 
-def influence(solution: Solution, progress: bool | None) -> tuple[FloatArray, BoolArray, float]:
+def influence(solution: HSARSolution, progress: bool | None) -> tuple[FloatArray, BoolArray, float]:
     """H⁻¹sₜ for every period, as (units, parameters, T), with the rest of a `UnitCovariance`.
 
     The sum of its outer products over t is the sandwich, across units as well as within them.
     """
-    concentration, periods = solution.concentration, solution.equations.periods
+    concentration, periods = solution.concentration, solution.problem.periods
     local = _local(solution, expected=False)
     standardized = local.residuals / solution.variances[:, None]
     # The concentrated score is L̃ε/σ² − G[a, u(a)] − (g/T)(ε²/σ² − 1), and g/T = G[a, u(a)].
@@ -103,10 +132,10 @@ def influence(solution: Solution, progress: bool | None) -> tuple[FloatArray, Bo
     return series, undetermined, truncation
 
 
-def _local(solution: Solution, expected: bool) -> _Local:
+def _local(solution: HSARSolution, expected: bool) -> _UnitPart:
     """With `expected`, L is replaced by its mean given the regressors, as in (17) and (18)."""
     concentration, variances = solution.concentration, solution.variances
-    k, factors, periods = concentration.k, concentration.factors, solution.equations.periods
+    k, factors, periods = concentration.k, concentration.factors, solution.problem.periods
     residuals, lags = concentration.residuals(solution.psi), concentration.partialled_lags()
     own = np.vecdot(lags, residuals[:, None]) / (periods * variances[:, None])
     explained = factors.triangle[:, :k, k:-1]
@@ -125,10 +154,10 @@ def _local(solution: Solution, expected: bool) -> _Local:
     )
     sensitivity[:, concentration.searched] = np.eye(q)
     sensitivity[:, -1] = -2 * variances[:, None] * own
-    return _Local(residuals, lags, own, curvature, sensitivity)
+    return _UnitPart(residuals, lags, own, curvature, sensitivity)
 
 
-def _propagated(solution: Solution, residuals: FloatArray) -> FloatArray:
+def _propagated(solution: HSARSolution, residuals: FloatArray) -> FloatArray:
     """Gε, the part of each spatial lag that is due to the errors of the same period."""
     psi = solution.psi
     noise = np.zeros((*psi.shape, residuals.shape[1]))
@@ -140,15 +169,15 @@ def _propagated(solution: Solution, residuals: FloatArray) -> FloatArray:
 
 
 def _informations(
-    solution: Solution, local: _Local, expected: bool, progress: bool | None
-) -> Iterator[Information]:
+    solution: HSARSolution, local: _UnitPart, expected: bool, progress: bool | None
+) -> Iterator[BlockInformation]:
     psi, free = solution.psi, ~solution.on_bound[:, solution.concentration.searched]
     single = len(solution.blocks) == 1
     for block in progress_bar(solution.blocks, False if single else progress, label="Covariance"):
         yield block_information(
             block,
             block.factor(psi[block.units][block.present]),
-            periods=solution.equations.periods,
+            periods=solution.problem.periods,
             within=local.curvature[block.units][block.pairs],
             variances=solution.variances[block.units] if expected else None,
             free=free[block.units][block.present],

@@ -5,7 +5,7 @@ perhaps some periods back, and perhaps multiplied by a weights matrix. Coefficie
 links are the case of one matrix for every unit's first neighbour, one for its second, and so on.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,10 +14,12 @@ import pandas as pd
 from scipy import sparse
 
 from spcore._typing import BoolArray, FloatArray, IntArray
+from spcore.inference.dynamics import TimeLags
+from spcore.linalg import Analysis, analyze
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
+class UnitTerm:
     """One column: `matrix` times the regressor `source`, or the response, `order` periods back."""
 
     name: str
@@ -35,20 +37,22 @@ class Term:
         """Whether this is a time lag of the response."""
         return self.order > 0
 
-    def apply(self, values: FloatArray) -> FloatArray:
+    def apply(self, values: FloatArray, transpose: bool = False) -> FloatArray:
         """The spatial lag of `values`, or the values themselves for a term without weights."""
-        return values if self.matrix is None else self.matrix @ values
+        if self.matrix is None:
+            return values
+        return (self.matrix.T if transpose else self.matrix) @ values
 
 
 @dataclass(frozen=True, eq=False)
-class Equations:
+class HSARProblem:
     """The terms with their data: y is (units, periods) and x (units, periods, regressors).
 
     Coefficients are held in arrays of shape (units, terms), with zero where a unit lacks a term.
     Several terms may share a name; the parameter of that name is then their sum.
     """
 
-    terms: tuple[Term, ...]
+    terms: tuple[UnitTerm, ...]
     y: FloatArray
     x: FloatArray
     units: pd.Index
@@ -72,6 +76,11 @@ class Equations:
     def names(self) -> tuple[str, ...]:
         """The parameters' names, with the variance last."""
         return (*dict.fromkeys(term.name for term in self.terms), "sigma2")
+
+    @property
+    def lag_names(self) -> tuple[str, ...]:
+        """The names of the contemporaneous spatial coefficients."""
+        return tuple(dict.fromkeys(term.name for term in self.terms if term.simultaneous))
 
     @cached_property
     def totals(self) -> FloatArray:
@@ -109,55 +118,49 @@ class Equations:
         columns[:, -1] = self.y[:, self.presample :]
         return columns
 
-    def operator(
+    @cached_property
+    def pattern(self) -> Analysis:
+        """The analysed pattern that holds every term's matrix."""
+        return analyze(links(self.terms))
+
+    def on_pattern(
         self, coefficients: FloatArray, source: int | None = None, order: int = 0
-    ) -> sparse.csr_array:
-        """Σ diag(θ_c) W_c over the terms in the given regressor, or in y, `order` periods back."""
-        total = sparse.csr_array((self.n, self.n))
-        for term, values in zip(self.terms, coefficients.T, strict=True):
+    ) -> FloatArray:
+        """Σ diag(θ_c) W_c over the terms in regressor `source`, or in y, `order` periods back."""
+        total = np.zeros(self.pattern.nnz)
+        for j, term in enumerate(self.terms):
             if (term.source, term.order) == (source, order):
-                matrix = (
-                    sparse.eye_array(self.n, format="csr") if term.matrix is None else term.matrix
-                )
-                scaled = matrix.data * np.repeat(values, np.diff(matrix.indptr))
-                total += sparse.csr_array((scaled, matrix.indices, matrix.indptr), total.shape)
+                positions, units, weights = self._entries[j]
+                total[positions] += coefficients[:, j][units] * weights
         return total
 
-    def links(self, terms: Sequence[Term]) -> sparse.csr_array:
-        """A matrix with an entry wherever one of `terms` joins two units."""
-        matrices = [abs(term.matrix) for term in terms if term.matrix is not None]
-        return sum(matrices[1:], matrices[0])
+    @cached_property
+    def _entries(self) -> list[tuple[IntArray, IntArray, FloatArray]]:
+        """The entries of each W_c: their places in `pattern`, their rows and their values."""
+        identity = sparse.eye_array(self.n, format="coo")
+        matrices = (identity if t.matrix is None else t.matrix.tocoo() for t in self.terms)
+        return [(self.pattern.locate(w.row, w.col), w.row, w.data) for w in matrices]
+
+
+def links(terms: Iterable[UnitTerm]) -> sparse.csr_array:
+    """A matrix with an entry wherever one of `terms` joins two units."""
+    matrices = [abs(term.matrix) for term in terms if term.matrix is not None]
+    return sum(matrices[1:], matrices[0])
 
 
 def lag_terms(
-    names: Sequence[str],
-    matrices: Sequence[sparse.csr_array],
-    time_lags: Sequence[int],
-    space_time_lags: Sequence[int],
-    by_link: bool,
-) -> list[Term]:
-    """The response's terms in equation (2), or in (4) if `by_link`.
-
-    The brackets of a name hold the matrix's number, if the weights came as a list, and then the
-    order of the time lag, unless the first is the only one.
-    """
-
-    def label(stem: str, number: str, order: int, orders: Sequence[int]) -> str:
-        inside = [part for part in (number, "" if list(orders) == [1] else str(order)) if part]
-        return f"{stem}[{','.join(inside)}]" if inside else stem
-
+    names: Sequence[str], matrices: Sequence[sparse.csr_array], lags: TimeLags, by_link: bool
+) -> list[UnitTerm]:
+    """The response's terms in equation (2), or in (4) if `by_link`."""
     terms = [
-        Term(name, matrix=part)
+        UnitTerm(name, matrix=part)
         for name, matrix in zip(names, matrices, strict=True)
         for part in (single_links(matrix) if by_link else [matrix])
     ]
-    terms += [Term(label("time_lag", "", q, time_lags), order=q) for q in time_lags]
-    terms += [
-        Term(label("space_time_lag", name[4:-1], q, space_time_lags), order=q, matrix=matrix)
-        for name, matrix in zip(names, matrices, strict=True)
-        for q in space_time_lags
+    return terms + [
+        UnitTerm(name, order=order, matrix=None if number is None else matrices[number])
+        for name, order, number in lags.terms(names)
     ]
-    return terms
 
 
 def single_links(matrix: sparse.csr_array) -> list[sparse.csr_array]:

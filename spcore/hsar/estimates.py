@@ -1,0 +1,278 @@
+"""What a fit says of the coefficients: each unit's estimates, and their mean groups."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from spcore._base.aliases import RowLabels
+from spcore._base.checks import check_option
+from spcore._base.labels import match_ids
+from spcore._typing import BoolArray, FloatArray
+from spcore.exceptions import InputError
+from spcore.hsar.estimation import HSARSearch, HSARSolution, held_loglik
+from spcore.hsar.layout import HSARInputs, by_unit, groups_of_units, occupied
+from spcore.hsar.mean_group import combine, half_panel_solutions, jackknife, mean_group_table
+from spcore.hsar.notices import convergence_notices, covariance_notices
+from spcore.hsar.options import DEFAULT_BOUND, default_limits
+from spcore.hsar.problem import links
+from spcore.hsar.scores import UnitCovariance, unit_covariance
+from spcore.inference import (
+    COV_TYPES,
+    Result,
+    coefficient_table,
+    profile_curve,
+    standard_errors,
+    warn,
+    weights_label,
+)
+from spcore.inference.impacts import Groups
+from spcore.inference.profiles import profiled_name
+
+Combinations: TypeAlias = str | Sequence[str] | Mapping[str, str] | None
+# Columns of `unit_flags`, or True or False for each unit.
+Excluded: TypeAlias = str | Sequence[str] | pd.Series | Mapping[Any, bool] | ArrayLike | None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class UnitEstimates(Result):
+    """The part of `HSARResult` that concerns the coefficients."""
+
+    model: Any
+    solution: HSARSolution
+    search: HSARSearch
+    progress: bool | None = None
+    unit_covariance: UnitCovariance | None = None
+    _inputs: HSARInputs
+
+    @property
+    def n_params(self) -> int:
+        """The number of coefficients and variances of all units together."""
+        return int(self.solution.problem.present.sum()) + self.solution.problem.n
+
+    @property
+    def unit_params(self) -> pd.DataFrame:
+        """The estimates, one row a unit. An isolated unit has NaN for its spatial terms."""
+        return self._by_unit(self.solution.parameters())
+
+    @property
+    def unit_std_errors(self) -> pd.DataFrame:
+        """The standard errors of `unit_params`, with NaN throughout for a unit on a bound."""
+        return self._by_unit(standard_errors(self._unit_matrices().diagonal(axis1=1, axis2=2)))
+
+    @property
+    def unit_flags(self) -> pd.DataFrame:
+        """For each unit: on_bound, isolated, large_time_lag (0.995 or more), not_converged."""
+        solution, problem = self.solution, self.solution.problem
+        dynamic = solution.coefficients[:, [term.dynamic for term in problem.terms]]
+        flags = {
+            "on_bound": solution.unit_on_bound,
+            "isolated": problem.isolated,
+            "large_time_lag": (np.abs(dynamic) >= DEFAULT_BOUND).any(axis=1),
+            "not_converged": ~solution.converged,
+        }
+        return pd.DataFrame(flags, index=problem.units)
+
+    @property
+    def truncation_error(self) -> float:
+        """The largest row sum dropped from the scaled information; zero but in huge panels."""
+        return self._covariance.truncation
+
+    def unit_tidy(self, combinations: Combinations = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Every unit's estimates with their tests and intervals.
+
+        Parameters
+        ----------
+        combinations, level
+            As in `mean_group`.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `tidy`, indexed by (unit, term).
+        """
+        values, errors = combine(self.unit_params, combinations, self._unit_matrices())
+        index = pd.MultiIndex.from_product([values.index, values.columns])
+        return coefficient_table(index, values.to_numpy(), errors, level)
+
+    def link_tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """The coefficient of each link, in a model with ``lag_by="link"``.
+
+        Parameters
+        ----------
+        level
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `tidy`, indexed by (from, to).
+        """
+        if not self._inputs.by_link:
+            raise InputError('Links have coefficients of their own only with lag_by="link".')
+        problem = self.solution.problem
+        cells = problem.present & problem.simultaneous
+        ends = links(term for term in problem.terms if term.simultaneous).nonzero()
+        index = pd.MultiIndex.from_arrays([problem.units[at] for at in ends], names=["from", "to"])
+        errors = standard_errors(self._term_matrices().diagonal(axis1=1, axis2=2)[:, :-1])
+        return coefficient_table(index, self.solution.coefficients[cells], errors[cells], level)
+
+    def mean_group(
+        self,
+        by: RowLabels | None = None,
+        *,
+        combinations: Combinations = None,
+        exclude: Excluded = "on_bound",
+        jackknife: bool = False,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Averages of the units' estimates.
+
+        Parameters
+        ----------
+        by
+            A column of the data, or a label for each unit or row. A unit stays in one group.
+        combinations
+            Linear combinations to add, such as ``{"net": "lag + space_time_lag"}``.
+        exclude
+            The units to leave out: one or more columns of `unit_flags`, a Boolean Series, or None.
+        jackknife
+            Remove the bias of order 1/T by refitting each half of the periods.
+        level
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `tidy` and the number of `units`, by term, after a level for `by`.
+        """
+        groups = self._groups(by, exclude)
+        values = self._by_unit(self._jackknifed) if jackknife else self.unit_params
+        values = combine(values, combinations)[0]
+        return mean_group_table(values, groups, self.cov_type != "none", level)
+
+    def profile(
+        self,
+        name: str | None = None,
+        values: ArrayLike | None = None,
+        *,
+        unit: Hashable,
+        progress: bool | None = None,
+    ) -> pd.Series:
+        """The log-likelihood maximised over everything but one unit's spatial coefficient.
+
+        Parameters
+        ----------
+        name
+            The coefficient; by default the first.
+        values
+            Its values; by default they span its bounds, as far as there is a maximum.
+        unit
+            The unit's id.
+        progress
+            Whether to show a bar.
+
+        Returns
+        -------
+        Series
+            Indexed by `values`, with NaN where there is no maximum, and beyond both the fit's
+            bounds and condition (8), which for row-standardised weights is |ψ| < 1.
+        """
+        solution, search, position = self.solution, self.search, self._position(unit)
+        if self._inputs.by_link:
+            raise InputError('With lag_by="link" a unit has no single coefficient to profile.')
+        name, _ = profiled_name(name, solution.problem.lag_names)
+        term = [term.name for term in solution.problem.terms].index(name)
+        if not solution.problem.present[position, term]:
+            raise InputError(f"Unit {unit!r} has no neighbour, and so no {name!r}.")
+        ends = search.lower[position, term], search.upper[position, term]
+        centre = solution.coefficients[position, term]
+        low, high = np.where(np.isinf(ends), centre + np.sign(ends), ends)
+        limit = default_limits(solution.problem)[position, term] / DEFAULT_BOUND
+
+        def climb(value: float, _: None) -> tuple[float, None]:
+            inside = abs(value) < limit or ends[0] <= value <= ends[1]
+            return held_loglik(solution, search, position, term, value) if inside else np.nan, None
+
+        return profile_curve(
+            climb,
+            None,
+            name=name,
+            centre=centre,
+            values=values,
+            default=np.linspace(low, high, 41),
+            progress=progress,
+        )
+
+    @cached_property
+    def _covariance(self) -> UnitCovariance:
+        if self.unit_covariance is not None:
+            return self.unit_covariance
+        found = unit_covariance(self.solution, self.cov_type, self.progress)
+        warn(covariance_notices(found, self.solution.problem.units))
+        return found
+
+    @cached_property
+    def _jackknifed(self) -> FloatArray:
+        if not (grid := self._inputs.rows.grid).order_is_known:
+            grid.require_consecutive("the half-panel jackknife")
+        halves = half_panel_solutions(self.solution, self.search)
+        warn(notice for half in halves for notice in convergence_notices(half))
+        return jackknife(self.solution, halves)
+
+    def _term_matrices(self) -> FloatArray:
+        unknown = self.solution.unit_on_bound | self._covariance.undetermined
+        return np.where(unknown[:, None, None], np.nan, self._covariance.matrices)
+
+    def _unit_matrices(self) -> FloatArray:
+        totals, absent = self.solution.problem.totals, np.isnan(self.solution.parameters())
+        matrices = totals.T @ self._term_matrices() @ totals
+        return np.where(absent[:, :, None] | absent[:, None], np.nan, matrices)
+
+    def _by_unit(self, values: FloatArray) -> pd.DataFrame:
+        return pd.DataFrame(values, self.solution.problem.units, self._index(), copy=True)
+
+    def _position(self, unit: Hashable) -> int:
+        units = self.solution.problem.units
+        return int(match_ids([unit], units, what="unit", where="the panel")[0])
+
+    def _groups(self, by: RowLabels | None, exclude: Excluded) -> Groups:
+        excluded = self._excluded(exclude)
+        if by is None:
+            return Groups(np.where(excluded, -1, 0))
+        groups = groups_of_units(by, self._inputs.rows)
+        return occupied(np.where(excluded, -1, groups.codes), groups.labels)
+
+    def _excluded(self, exclude: Any) -> BoolArray:
+        if exclude is None:
+            return np.zeros(self.solution.problem.n, dtype=bool)
+        names = [exclude] if isinstance(exclude, str) else exclude
+        if isinstance(names, list | tuple | set) and all(isinstance(name, str) for name in names):
+            flags = self.unit_flags
+            for name in names:
+                check_option("Each flag in exclude", name, list(flags.columns))
+            mask = flags[list(names)].any(axis=1).to_numpy(dtype=bool)
+        else:
+            mask = by_unit(exclude, self._inputs.rows, "exclude")
+        if mask.dtype.kind != "b":
+            raise TypeError("exclude must name flags, or be True or False for every unit.")
+        if mask.all():
+            raise InputError("exclude leaves no unit.")
+        return mask
+
+    def _title(self) -> str:
+        return "Heterogeneous spatial panel: mean-group estimates"
+
+    def _details(self) -> list[tuple[str, Any]]:
+        problem = self.solution.problem
+        spread = f"spread of the units' estimates (units: {self.cov_type})"
+        return [
+            ("Covariance", COV_TYPES["none"] if self.cov_type == "none" else spread),
+            ("Units, periods", f"{problem.n:,}, {problem.periods:,}"),
+            ("Units averaged", f"{np.count_nonzero(~self.solution.unit_on_bound):,}"),
+            *((weights_label(w.name), w.describe()) for w in self._inputs.spatial.distinct),
+        ]
