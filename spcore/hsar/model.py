@@ -141,7 +141,7 @@ class HSAR:
         spatial = read_spatial(lag, None, durbin, durbin_weights)
         model._read_options(spatial, time_lags, space_time_lags, lag_by, allow_diagonal)
         axes = wide_axes((y, x), spatial)
-        response = np.zeros(np.shape(x)[:2]) if y is None else axes.read(y, "y")
+        response = np.zeros((len(axes.rows), len(axes.columns))) if y is None else axes.read(y, "y")
         design = array_design(response, axes.read(x, "x"), names, ndim=2)
         if y is None:
             design = replace(design, y=np.empty(0))

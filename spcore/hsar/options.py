@@ -57,7 +57,7 @@ def read_bounds(
 
 
 def random_starts(
-    count: int, problem: HSARProblem, lower: FloatArray, upper: FloatArray, rng: Seed
+    count: int | np.integer, problem: HSARProblem, lower: FloatArray, upper: FloatArray, rng: Seed
 ) -> list[FloatArray]:
     """Coefficients whose spatial lags are uniform within both the default and the given bounds."""
     check_count("starts", count, 0)
