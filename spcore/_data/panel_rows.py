@@ -135,8 +135,11 @@ class PanelRows:
         """A value for each of `cells`: a column by name, or values by row, by cell or by unit."""
         if is_name(given):
             return self.column(given, role)
-        given = given if isinstance(given, Mapping) else to_pandas(given, role)
-        shape, grid, axes, cells = np.shape(given), self.grid, self.axes, self.cells
+        grid, axes, cells = self.grid, self.axes, self.cells
+        shape: tuple[int, ...] = ()
+        if not isinstance(given, Mapping):
+            given = to_pandas(given, role)
+            shape = np.shape(given)
         if axes is not None and shape == grid.shape:
             values = pd.Series(np.asarray(axes.read(given, role), dtype=object).ravel()[cells])
             return values.infer_objects()
