@@ -89,7 +89,7 @@ class PanelRows:
             row = np.arange(n * periods).reshape(n, periods)
         else:
             unit_index, period_index = np.nonzero(present)
-            row = np.full(present.shape, -1)
+            row = np.full(present.size, -1).reshape(len(axes.rows), len(axes.columns))
             row[present] = np.arange(len(unit_index))
         labels = units.rename("unit"), axes.columns.labels.rename("time")
         return cls(PanelGrid(*labels, row, unit_index, period_index, True, ()), axes=axes)
