@@ -50,7 +50,7 @@ class _LatentSampler:
     mean: FloatArray
 
     def __call__(self, rng: np.random.Generator) -> FloatArray:
-        return self.likelihood.signs(1.0 * (self.filters.draw(rng, self.mean) > 0))
+        return self.likelihood.signs((self.filters.draw(rng, self.mean) > 0).astype(float))
 
 
 @dataclass(frozen=True, eq=False)
