@@ -2,7 +2,8 @@
 
 Stated ids meet by value. Row numbers and positions meet by position, unless the numbers show the
 same rows in another order. Where both readings are possible and nothing settles which is meant, a
-`DataWarning` says which was taken. docs/data.md has the rule as a table.
+`DataWarning` says which was taken. Before all that, weights without ids know the rows of the table
+that they were built from by their `Marks`. docs/data.md has the rule as a table.
 """
 
 from dataclasses import dataclass
@@ -23,6 +24,7 @@ from spcore._base.labels import (
     plain_index,
     unique_ids,
 )
+from spcore._base.marks import Marks
 from spcore._typing import IntArray
 from spcore.exceptions import InputError
 
@@ -50,11 +52,13 @@ class Identity:
     """What is known of a sequence of units: a label for each, and the kind of those labels.
 
     `cut_from_one` marks a part of the ids 1 … n that a 0-based index could also have selected.
+    `marks` are the values from which weights without ids were built.
     """
 
     labels: pd.Index
     kind: Kind
     cut_from_one: bool = False
+    marks: Marks | None = None
 
     @classmethod
     def of_index(cls, index: pd.Index) -> Self:
@@ -263,9 +267,11 @@ def ids_along(rows: Identity, given: Any) -> pd.Index:
     ids, index = unique_ids(given), index_of(given)
     if index is None or len(index) != len(rows) or find_rows(index, rows.labels) is None:
         return ids
+    # The numbers 0 … n − 1 may have been given after the sort that the Series shows.
     own = Identity.of_positions(len(rows)) if rows.counts else rows
     other, where = Identity.of_index(index), "the weights' rows"
-    order = match_rows(own, other, what="ids", where=where, strict=False, in_doubt="position")
+    reading: Literal["position", "label"] = "label" if other.shuffled else "position"
+    order = match_rows(own, other, what="ids", where=where, strict=False, in_doubt=reading)
     return ids[np.argsort(order)]
 
 

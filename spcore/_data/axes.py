@@ -4,7 +4,7 @@ The first labelled argument sets the caller's order, and plain arrays are taken 
 that do not match, or leave doubt, give way to position.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 
 from spcore._base.checks import warn_about_data
-from spcore._base.containers import keep_index
-from spcore._base.identity import Identity, Kind, find_rows, match_rows
+from spcore._base.columns import library
+from spcore._base.containers import keep_index, to_pandas
+from spcore._base.identity import Identity, Kind, find_rows, index_of, match_rows
 from spcore._base.labels import counted, plain_index
 from spcore._typing import IntArray
 from spcore.exceptions import InputError
@@ -134,7 +135,12 @@ class ArrayAxis:
 
 
 def column_labels(values: Any) -> pd.Index | None:
-    """The columns of a wide DataFrame, less a level that only names the variable."""
+    """The columns of a wide table, less a level that only names the variable."""
+    if library(values) in ("polars", "pyarrow") and len(np.shape(values)) == 2:
+        values = to_pandas(values[:0])
+        # These libraries spell out the numbers of columns that nobody named.
+        if all(str(key).removeprefix("column_") == str(j) for j, key in enumerate(values.columns)):
+            return None
     if not isinstance(values, pd.DataFrame):
         return None
     columns = values.columns
@@ -143,12 +149,37 @@ def column_labels(values: Any) -> pd.Index | None:
     return columns
 
 
+def first_labelled(tables: Iterable[Any], shape: tuple[int, ...]) -> tuple[pd.Index | None, Any]:
+    """The first index among the tables of this shape, and the first that has column labels."""
+    wide = [t for t in map(keep_index, tables) if column_labels(t) is not None and t.shape == shape]
+    index = next((t.index for t in wide if isinstance(t, pd.DataFrame)), None)
+    return index, wide[0] if wide else None
+
+
+def is_transposed(table: Any, names: tuple[Hashable, Hashable]) -> bool:
+    """Whether a table's axes have each other's `names`, and that makes a difference."""
+    if not isinstance(table, pd.DataFrame) or names[0] == names[1]:
+        return False
+    own = table.columns.names[-1], table.index.name
+    if not any(name is not None and name == other for name, other in zip(own, names, strict=True)):
+        return False
+    found = find_rows(table.index, table.columns) if len(table) == table.shape[1] else None
+    if found is None:
+        return True
+    square = pd.DataFrame(table.to_numpy()[:, found])
+    return not square.equals(square.T)
+
+
 @dataclass(frozen=True, eq=False)
 class WideAxes:
-    """The rows and columns of wide tables: units by periods, or destinations by origins."""
+    """The rows and columns of wide tables: units by periods, or destinations by origins.
+
+    `roles` are names that the two axes have in the model, whatever the tables call them.
+    """
 
     rows: ArrayAxis
     columns: ArrayAxis
+    roles: tuple[Hashable, Hashable] = (None, None)
 
     @cached_property
     def in_order(self) -> bool:
@@ -161,13 +192,19 @@ class WideAxes:
         columns = column_labels(values)
         if columns is None:
             return self
+        names = self.rows.given.labels.name, self.columns.given.labels.name
+        if is_transposed(values, names) or is_transposed(values, self.roles):
+            warn_about_data(
+                f"The axes of {what} are named the other way round from the model's, but it was "
+                "read as it stands. Pass its transpose or, if that is meant, rename the axes."
+            )
         # Columns such as y1990 and x1990 name variables, and say nothing against position.
         own = self.columns.known.labels
         if not columns.astype(str).isin(own.astype(str)).any() and find_rows(columns, own) is None:
             columns = None
         return replace(
             self,
-            rows=self.rows.like(values.index, what, later=later),
+            rows=self.rows.like(index_of(values), what, later=later),
             columns=self.columns.like(columns, f"the transpose of {what}", later=later),
         )
 

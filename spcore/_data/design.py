@@ -215,7 +215,9 @@ def array_design(
     """
     both_labelled = isinstance(y, pd.Series) and isinstance(x, pd.Series | pd.DataFrame)
     if both_labelled and len(y) == len(x) and not y.index.equals(x.index):
-        raise InputError("y and x have different indexes, but from_arrays pairs rows by position.")
+        raise InputError(
+            "y and x have different indexes. To pair their rows by position, pass arrays."
+        )
     y, x = to_pandas(y, "y"), to_pandas(x, "x")
     if names is None and isinstance(x, pd.DataFrame) and ndim == 1:
         names = [str(name) for name in x.columns]
@@ -333,13 +335,18 @@ def _named_columns(design: Design, durbin: Any) -> tuple[set[int], set[int]]:
             "Weights for the lagged regressors go in durbin_weights."
         )
     known = {**{name: (j,) for j, name in enumerate(design.names)}, **design.terms}
-    spaceless = {name.replace(" ", ""): name for name in known}
+    respelt = {_factors(name): name for name in known}
     sources: set[int] = set()
     whole_terms: set[int] = set()
     for name in wanted:
-        key = name if name in known else spaceless.get(name.replace(" ", "").replace("^", "**"))
+        key = name if name in known else respelt.get(_factors(name))
         if key is None:
             raise InputError(f"durbin names {name!r}, which is not a term. {suggest(name, known)}")
         sources.update(known[key])
         whole_terms.update(design.terms.get(key, ()))
     return sources, whole_terms
+
+
+def _factors(name: str) -> tuple[str, ...]:
+    """A name without what does not change its meaning: spaces, and the order of a product."""
+    return tuple(sorted(name.replace(" ", "").replace("^", "**").split(":")))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -27,6 +28,7 @@ from spcore._data.axes import (
     ArrayAxis,
     WideAxes,
     column_labels,
+    first_labelled,
     is_in_order,
     is_positional,
     warn_of_mixed_weights,
@@ -46,6 +48,27 @@ def named_by(weights: Weights, names: pd.Index, what: str, name: str) -> Weights
     """The weights with the ids by which `names`, the distinct ids of a long table, call them."""
     ids = ids_named_by(identity_of(weights), names, what=what, where=f"the {name} weights")
     return weights if ids.equals(weights.ids) else relabelled(weights, ids)
+
+
+def named_by_table(
+    weights: Weights,
+    frame: pd.DataFrame,
+    ids: pd.Series | pd.Index,
+    name: str,
+    otherwise: Callable[[], Weights],
+) -> Weights:
+    """The weights with the `ids` of the rows that have their marks, or as named `otherwise`."""
+    units = identity_of(weights)
+    found = units.marks.by_id(frame, ids) if units.marks else None
+    if units.marks is None or found is None:
+        return otherwise()
+    if (shown := units.marks.positions(found.to_numpy())) is not None:
+        own = found.index[np.argsort(shown)]
+        return weights if units.counts and is_row_numbers(own) else relabelled(weights, own)
+    named = otherwise()
+    if (order := find_rows(found.index, named.ids)) is not None:
+        units.marks.check(found.to_numpy(), order, f"the {name} weights")
+    return named
 
 
 def check_same_numbering(first: Weights, other: Weights, name: str) -> None:
@@ -250,10 +273,17 @@ def read_long(
 ) -> tuple[PanelRows, SpatialTerms]:
     """The rows of a long table in the first weights' order, and weights with the table's ids."""
     what, ids = f'data["{unit}"]', None
-    if not all(identity_of(w).stated or identity_of(w).counts for w in spatial.weights):
-        names = factorize_labels(column(frame, unit, "unit"), what)[1]
-        spatial = spatial.map(lambda weights, _: _of_one_period(weights, frame, unit, time))
-        spatial = spatial.map(lambda weights, name: named_by(weights, names, what, name))
+    labels = column(frame, unit, "unit")
+    names = cache(lambda: factorize_labels(labels, what)[1])
+
+    def by_numbers(weights: Weights, name: str) -> Weights:
+        if identity_of(weights).stated or identity_of(weights).counts:
+            return weights
+        return named_by(_of_one_period(weights, frame, unit, time), names(), what, name)
+
+    spatial = spatial.map(
+        lambda w, name: named_by_table(w, frame, labels, name, partial(by_numbers, w, name))
+    )
     for weights in spatial.distinct[0].listed if spatial.distinct else ():
         if ids is None or weights.ids.equals(ids):
             ids = weights.ids
@@ -297,9 +327,8 @@ def wide_axes(tables: tuple[Any, ...], spatial: SpatialTerms) -> WideAxes:
                     f"The {item.name} weights have {counted(weights.n, 'unit')}, but y has "
                     f"{counted(n, 'row')}. It must have shape (n, T)."
                 )
-    wide = [t for t in tables if isinstance(t, pd.DataFrame) and t.shape == (n, periods)]
-    first = wide[0] if wide else None
-    rows = ArrayAxis.of(n, index_of(first), spatial.weights)
+    index, first = first_labelled(tables, (n, periods))
+    rows = ArrayAxis.of(n, index, spatial.weights)
     if spatial.distinct:
         rows = rows.in_order_of(spatial.weights[0], spatial.distinct[0].name)
     return WideAxes(rows, period_axis(first, periods))

@@ -45,7 +45,10 @@ _CLOCK = re.compile(
 _ORDINAL = re.compile(r"(?<=\d)(?:st|nd|rd|th)\b")
 _FIELD = re.compile(r"[0-9]+|[^\W\d_]+|[^-/.,_ ']")
 _NUMBERED = re.compile(r"(\D*?)((?:^-)?\d+(?:\.\d+)?)(\D*)")
-_BACKWARDS = re.compile(r"\b(?:ago|bce?|before|earlier|prior)\b")
+_BACKWARDS = re.compile(
+    r"(?<![a-z])(?:ago|back|bce?|before|bp|earlier|lag(?:s|ged)?|t?minus|past|pre(?:v|vious)?"
+    r"|prior|remaining|tm|until)(?![a-z])"
+)
 
 
 def calendar_readings(labels: Sequence[str]) -> list[FloatArray | None]:
@@ -75,6 +78,15 @@ def counter(labels: Sequence[str]) -> FloatArray | None:
         digits = digits if years is None else list(map(str, years))
     numbers = np.array(digits, dtype=float)
     return number_positions(numbers) if len(np.unique(numbers)) == len(texts) else None
+
+
+def is_out_of_turn(labels: Sequence[str]) -> bool:
+    """Whether labels that differ only in one number both rise and fall, as when sorted as text."""
+    matches = _match_all(_NUMBERED, labels)
+    if len({(match[1], match[3]) for match in matches}) != 1:
+        return False
+    steps = np.diff([float(match[2]) for match in matches])
+    return bool((steps > 0).any() and (steps < 0).any())
 
 
 def month_numbers(fields: Sequence[str], *, named: bool = False) -> IntArray | None:

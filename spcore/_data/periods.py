@@ -8,7 +8,7 @@ import pandas as pd
 from spcore._base.checks import warn_about_data
 from spcore._base.labels import describe_labels, plain_index, sort_order
 from spcore._data.calendar import date_positions, gaps, number_positions, stamp_positions
-from spcore._data.period_text import calendar_readings, counter, month_numbers
+from spcore._data.period_text import calendar_readings, counter, is_out_of_turn, month_numbers
 from spcore._typing import FloatArray, IntArray
 
 
@@ -117,7 +117,8 @@ def _with_stated_order(
         )
         return settled
     if settled is not None or not readings:
-        return None if alphabetical and _months_out_of_turn(names) else stated
+        jumbled = alphabetical and (_months_out_of_turn(names) or is_out_of_turn(names))
+        return None if jumbled else stated
     agreeing = [r for r in readings if r is not None and _same_order(r, stated)]
     if alphabetical and len(agreeing) < len(readings):
         return None

@@ -1,7 +1,7 @@
 """The map between a cross-section's rows and the model's order, which also labels its outputs."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self, TypeGuard
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from spcore._base.aliases import RowLabels
+from spcore._base.checks import warn_about_data
 from spcore._base.containers import keep_index, plain_series, to_pandas
 from spcore._base.identity import Identity, Kind, find_rows, index_of, look_up, match_rows
 from spcore._base.labels import (
@@ -19,6 +20,7 @@ from spcore._base.labels import (
     match_ids,
     sort_order,
 )
+from spcore._base.marks import Marks, row_digests, rows_shown
 from spcore._base.tables import column, snapshot
 from spcore._data.axes import ArrayAxis, is_in_order, is_positional, warn_of_mixed_weights
 from spcore._data.design import Design, array_design
@@ -49,6 +51,7 @@ class UnitRows:
     axis : for a model made from arrays, their first axis.
     order : the caller's row at each position of the model.
     frame : the table, for columns that are named after the fit.
+    digests : the rows' values in the columns that mark the model's weights, geometry included.
     """
 
     index: pd.Index
@@ -58,6 +61,7 @@ class UnitRows:
     axis: ArrayAxis | None
     order: IntArray
     frame: pd.DataFrame | None = None
+    digests: Mapping[tuple[Hashable, ...], np.ndarray | None] = field(default_factory=dict)
 
     @classmethod
     def of_table(
@@ -66,7 +70,10 @@ class UnitRows:
         """The rows of a table, held in its order."""
         index, n = frame.index.copy(), len(frame)
         labels = index if unit is None else row_labels(frame, unit)
-        return cls(index, labels, unit, _anchor(weights, n), None, np.arange(n), snapshot(frame))
+        marked = {units.marks.names for units in map(identity_of, weights) if units.marks}
+        digests = {names: row_digests(frame, names) for names in marked}
+        anchor = _anchor(weights, n)
+        return cls(index, labels, unit, anchor, None, np.arange(n), snapshot(frame), digests)
 
     @classmethod
     def of_arrays(cls, n: int, index: pd.Index | None, weights: Sequence[Weights] = ()) -> Self:
@@ -112,6 +119,9 @@ class UnitRows:
         """The rows held in an order that does not depend on the caller's: by id, or as weights."""
         if self.axis is None and self.anchor.labelled:
             return replace(self, order=sort_order(self.labels))
+        marks = self.anchor.marks
+        if marks and (shown := marks.positions(self._digests(marks))) is not None:
+            return replace(self, order=np.argsort(shown))
         known = self.index if self.axis is None else self.axis.known.labels
         by_position = self.axis is None and is_row_numbers(known)
         if by_position or self.anchor.kind in (Kind.POSITIONS, Kind.LIBRARY_COUNT):
@@ -128,6 +138,11 @@ class UnitRows:
         weights = as_weights(source, name)
         return take(weights_matrix(weights, name), self._positions(weights, name))
 
+    def _digests(self, marks: Marks) -> np.ndarray | None:
+        if marks.names in self.digests:
+            return self.digests[marks.names]
+        return row_digests(self.frame, marks.names)
+
     def _positions(self, weights: Weights, name: str) -> IntArray:
         if self.axis is not None:
             return self.axis.positions(weights, name)
@@ -141,21 +156,28 @@ class UnitRows:
                 )
             if unit is not None:
                 refuse_repeats(self.labels, what)
+        marks, where = units.marks, f"the {name} weights"
+        digests = self._digests(marks) if marks else None
+        if marks and (shown := marks.positions(digests)) is not None:
+            return shown
         if is_positional(units) and self.anchor.labelled:
             others = find_rows(self.labels, self.anchor.labels)
             if others is not None and len(others) == len(self.anchor) and not is_in_order(others):
                 warn_of_mixed_weights(name)
         try:
-            return match_rows(
+            order = match_rows(
                 units,
                 Identity.of_index(self.index),
                 column=None if unit is None else self.labels,
                 what=what,
-                where=f"the {name} weights",
+                where=where,
             )
         except InputError as error:
             hint = " If a column holds the ids, name it with unit=." if unit is None else ""
             raise InputError(f"{error}{hint}") from None
+        if marks:
+            marks.check(digests, order, where)
+        return order
 
     def locate(
         self, frame: pd.DataFrame, x: FloatArray, fitted_x: FloatArray, *, allow_part: bool = False
@@ -170,6 +192,10 @@ class UnitRows:
             readings = [np.arange(len(labels)), find_rows(labels, self.labels)]
             shown = reproducing(readings, x, fitted_x) if len(labels) == len(self) else None
             if shown is not None:
+                return shown
+        if self.unit is None and self.frame is not None and len(labels) == len(self):
+            lost = new.counts or (not anchor.labelled and find_rows(labels, self.labels) is None)
+            if lost and (shown := rows_shown(self.frame, frame)) is not None:
                 return shown
         # Row numbers that the weights followed are as good as ids.
         followed = anchor.kind not in (Kind.POSITIONS, Kind.LIBRARY_COUNT)
@@ -248,9 +274,14 @@ def read_arrays(
     index, other = index_of(y), index_of(x)
     if index is None:
         index = other
-    elif other is not None and all(Identity.of_index(side).stated for side in (index, other)):
-        found = find_rows(index, other) if len(index) == len(other) else None
+    elif other is not None and len(index) == len(other) and not index.equals(other):
+        found = find_rows(index, other)
         x = x if found is None else x.iloc[found].set_axis(index)
+        if found is not None and any(Identity.of_index(side).counts for side in (index, other)):
+            warn_about_data(
+                "y and x have the same row numbers in different orders, and were paired by them, "
+                "although one may have been renumbered. To pair them by position, pass arrays."
+            )
     design = array_design(y, x, names, **options)
     return design, UnitRows.of_arrays(len(design.y), index, weights)
 

@@ -1,6 +1,7 @@
 """Removing seasonal and common factors before a spatial model is fitted (appendix F)."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from spcore._base.checks import check_count
 from spcore._base.labels import counted, describe_labels, match_ids
 from spcore._base.tables import as_frame
 from spcore._data import PanelRows
-from spcore._data.panel_rows import named_by
+from spcore._data.panel_rows import named_by, named_by_table
 from spcore._memory import require_memory
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
@@ -70,7 +71,9 @@ def defactor(
         raise InputError("variables is empty.")
     rows = balanced_rows(frame, unit, time, None)
     series = _series(rows, names)
-    lagged = [_lag(w, rows, _series(rows, [name])) for name, w in (spatial_lags or {}).items()]
+    lagged = [
+        _lag(w, frame, rows, _series(rows, [name])) for name, w in (spatial_lags or {}).items()
+    ]
     averaged = np.concatenate([series, *lagged], axis=1)
 
     factors = [np.ones((1, 1, 1))]
@@ -81,7 +84,7 @@ def defactor(
     levels = [] if region is None else region if isinstance(region, list | tuple) else [region]
     factors += [_region_means(averaged, level, rows) for level in levels]
     if local is not None:
-        factors.append(_lag(local, rows, series))
+        factors.append(_lag(local, frame, rows, series))
     if _names(observed):
         factors.append(_series(rows, _names(observed)))
 
@@ -109,12 +112,13 @@ def _series(rows: PanelRows, names: Sequence[str]) -> FloatArray:
     return np.stack(grids, axis=1)
 
 
-def _lag(source: Any, rows: PanelRows, series: FloatArray) -> FloatArray:
+def _lag(source: Any, frame: pd.DataFrame, rows: PanelRows, series: FloatArray) -> FloatArray:
     """Spatial lags under weights that may leave out units, which then have none."""
     weights = as_weights(source, "The weights of a factor")
     where = f'data["{rows.unit}"]'
     names = rows.units[pd.unique(rows.grid.unit_index)]
-    ids = named_by(weights, names, where, "factor's").ids
+    by_names = partial(named_by, weights, names, where, "factor's")
+    ids = named_by_table(weights, frame, rows.column(rows.unit, "unit"), "factor's", by_names).ids
     at = match_ids(ids, rows.units, what="the weights", where=where)
     lagged = np.zeros(series.shape)
     lagged[at] = (weights.sparse @ series[at].reshape(len(at), -1)).reshape(series[at].shape)

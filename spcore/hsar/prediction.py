@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from spcore._base.arrays import float_array
-from spcore._base.identity import index_of
 from spcore._base.tables import as_frame
 from spcore._data import FormulaSpec, PanelRows, WideAxes
+from spcore._data.axes import first_labelled
 from spcore._data.panel_rows import period_axis
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
@@ -88,10 +88,9 @@ def _new_regressors(
     shape = (*shape, 1) if len(shape) == 2 else shape
     if len(shape) != 3 or (shape[0], shape[2]) != (problem.n, k) or shape[1] == 0:
         raise InputError(f"x must have the shape ({problem.n}, periods, {k}), not {shape}.")
-    labelled = (t for t in (response, data) if isinstance(t, pd.DataFrame) and t.shape == shape[:2])
-    wide, axes = next(labelled, None), old.axes
+    (index, wide), axes = first_labelled((response, data), shape[:2]), old.axes
     if wide is not None or future or shape[1] != len(axes.columns):
-        units = axes.rows.like(index_of(wide), "x", later=True)
+        units = axes.rows.like(index, "x", later=True)
         axes = WideAxes(units, period_axis(wide, shape[1]))
     x = float_array(axes.read(data, "x"), "x").reshape(shape)
     return PanelRows.of_axes(axes, old.units), x

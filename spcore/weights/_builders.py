@@ -9,6 +9,7 @@ from scipy import sparse
 
 from spcore._base.checks import check_count, check_option
 from spcore._base.containers import keep_index, to_pandas
+from spcore._base.identity import Identity
 from spcore._base.labels import counted, factorize_labels, sort_order
 from spcore._memory import require_memory
 from spcore._threads import thread_count
@@ -17,7 +18,7 @@ from spcore.exceptions import InputError
 from spcore.weights._contiguity import contiguity
 from spcore.weights._convert import canonical, describe_links
 from spcore.weights._geometry import find_shapes
-from spcore.weights._points import Points, unit_labels, unit_names
+from spcore.weights._points import Points, identify
 
 _QUERY_ENTRIES = 2**20
 _BYTES_PER_LINK = 48
@@ -155,10 +156,8 @@ def lattice(rows: int, cols: int, kind: str, torus: bool) -> sparse.csr_array:
     return _pattern(neighbours[inside], inside.sum(axis=1))
 
 
-def touching(
-    polygons: Any, kind: str, ids: Any
-) -> tuple[sparse.csr_array, pd.Index | None, pd.Index | None]:
-    """Contiguity among polygons, with their ids or else the row numbers of their table."""
+def touching(polygons: Any, kind: str, ids: Any) -> tuple[sparse.csr_array, Identity]:
+    """Contiguity among polygons, and which units they are."""
     polygons = keep_index(polygons)
     shapes = find_shapes(polygons)
     if shapes is None:
@@ -169,12 +168,12 @@ def touching(
     n = len(shapes.geometries)
     if n == 0:
         raise InputError("There are no polygons.")
-    labels = unit_labels(polygons, ids, n, "polygon")
-    return contiguity(shapes, kind, unit_names(*labels, n)), *labels
+    units = identify(polygons, polygons, ids, n, "polygon")
+    return contiguity(shapes, kind, units.labels), units
 
 
-def groups(labels: Any, ids: Any) -> tuple[sparse.csr_array, pd.Index | None, pd.Index | None]:
-    """Links within each group, with the units' ids or else the row numbers of their table."""
+def groups(labels: Any, ids: Any) -> tuple[sparse.csr_array, Identity]:
+    """Links within each group, and which units they join."""
     if isinstance(labels, Mapping):
         if ids is not None:
             raise InputError("The keys of labels are the ids, so leave ids out.")
@@ -193,9 +192,9 @@ def groups(labels: Any, ids: Any) -> tuple[sparse.csr_array, pd.Index | None, pd
     n = len(codes)
     if n == 0:
         raise InputError("labels is empty.")
-    names = unit_labels(source, ids, n, "label")
+    units = identify(source, labels, ids, n, "label")
     sizes = np.bincount(codes)
     links = int(sizes @ (sizes - 1))
     require_memory(32 * links, f"a matrix of {links:,} links", "Use smaller groups.")
     members = sparse.csr_array((np.ones(n), codes, np.arange(n + 1)))
-    return canonical(members @ members.T - sparse.eye_array(n, format="csr")), *names
+    return canonical(members @ members.T - sparse.eye_array(n, format="csr")), units

@@ -11,8 +11,9 @@ import pandas as pd
 from spcore._base.arrays import real_array
 from spcore._base.checks import check_option, warn_about_data
 from spcore._base.containers import keep_index, plain_axis, to_pandas
-from spcore._base.identity import Identity, ids_along, index_of
+from spcore._base.identity import Identity, Kind, ids_along, index_of
 from spcore._base.labels import counted, describe_labels, unique_ids
+from spcore._base.marks import Marks
 from spcore._base.tables import as_frame
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
@@ -32,18 +33,20 @@ class Points:
     """Locations in a space whose Minkowski distance orders pairs as the chosen metric does.
 
     Longitudes and latitudes become points on a sphere, where the chord grows with the arc.
-    `source_rows` is the index of the table they came from, where that only numbers its rows.
     """
 
     coordinates: FloatArray
-    ids: pd.Index | None
-    source_rows: pd.Index | None
+    units: Identity
     norm: int
     radius: float | None
 
     @property
     def n(self) -> int:
         return len(self.coordinates)
+
+    @property
+    def ids(self) -> pd.Index | None:
+        return self.units.labels if self.units.stated else None
 
     @property
     def resolution(self) -> float:
@@ -88,38 +91,31 @@ def as_points(
             radius = _radius_in_angles(shapes)
     if values.ndim != 2 or values.size == 0:
         raise InputError(f"coords must have one row for each point, but has shape {values.shape}.")
-    labels, source_rows = unit_labels(source, ids, len(values), "point")
+    units = identify(source, coords, ids, len(values), "point")
     bad = ~np.isfinite(values).all(axis=1)
     if bad.any():
         raise InputError(
             f"Coordinates are missing or infinite for {counted(bad.sum(), 'point')}: "
-            f"{describe_labels(unit_names(labels, source_rows, len(values))[bad])}."
+            f"{describe_labels(units.labels[bad])}."
         )
     if spherical:
-        return Points(_on_sphere(values, radius), labels, source_rows, 2, radius)
-    return Points(values, labels, source_rows, 1 if metric == "manhattan" else 2, None)
+        return Points(_on_sphere(values, radius), units, 2, radius)
+    return Points(values, units, 1 if metric == "manhattan" else 2, None)
 
 
-def unit_labels(
-    source: Any, ids: Any, n: int, noun: str
-) -> tuple[pd.Index | None, pd.Index | None]:
-    """The ids of the n units in `source`, each a `noun`; or else the row numbers of its table."""
+def identify(source: Any, table: Any, ids: Any, n: int, noun: str) -> Identity:
+    """The n units in `source`, each a `noun`. Without ids, their values in `table` mark them."""
     index = index_of(source)
     if ids is not None:
         labels = unique_ids(ids) if index is None else ids_along(Identity.of_index(index), ids)
         if len(labels) != n:
             raise InputError(f"There are {counted(n, noun)} but {len(labels):,} ids.")
-        return labels, None
+        return Identity(labels, Kind.STATED)
     if index is None:
-        return None, None
+        return Identity(pd.RangeIndex(n), Kind.POSITIONS, marks=Marks.of(table))
     if Identity.of_index(index).stated:
-        return unique_ids(index, f"ids in the index of the {noun}s"), None
-    return None, plain_axis(index)
-
-
-def unit_names(labels: pd.Index | None, source_rows: pd.Index | None, n: int) -> pd.Index:
-    """What a message calls the units."""
-    return next((names for names in (labels, source_rows) if names is not None), pd.RangeIndex(n))
+        return Identity(unique_ids(index, f"ids in the index of the {noun}s"), Kind.STATED)
+    return Identity(plain_axis(index), Kind.ROW_NUMBERS, marks=Marks.of(table))
 
 
 def _numbers(coords: Any, metric: str | None) -> FloatArray:

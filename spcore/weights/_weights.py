@@ -3,6 +3,7 @@
 import os
 from collections.abc import Hashable, Sequence
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Protocol, Self, TypeAlias
 
@@ -18,10 +19,20 @@ from spcore._base.identity import (
     Identity,
     Kind,
     counts_from_one,
+    find_rows,
     ids_along,
     ids_named_by,
+    index_of,
+    match_rows,
 )
-from spcore._base.labels import counted, describe_labels, is_row_numbers, match_ids, unique_ids
+from spcore._base.labels import (
+    as_index,
+    counted,
+    describe_labels,
+    is_row_numbers,
+    match_ids,
+    unique_ids,
+)
 from spcore._base.tables import as_frame, column
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
@@ -49,7 +60,7 @@ class Weights:
         libpysal ``Graph`` or ``W``, or other `Weights`. It is copied.
     ids
         One distinct id for each row, in the matrix's order. They replace any that `matrix`
-        carries. If the weights remember the rows of a table, a Series of ids follows those rows.
+        carries. A Series that is indexed by the old ids, or by remembered rows, follows its index.
         Without ids, a cross-section meets the weights by position.
     allow_negative
         Accept negative weights, which are otherwise taken for a mistake.
@@ -78,12 +89,18 @@ class Weights:
         check_values(self._matrix, self.ids, allow_negative)
 
     def _relabel(self, given: Any) -> pd.Index:
-        ids, own = unique_ids(given), self._identity
+        own = self._identity
+        by_id = isinstance(given, pd.Series) and Identity.of_index(given.index).stated
+        if own.labelled and by_id and (found := find_rows(own.labels, given.index)) is not None:
+            return unique_ids(given.iloc[found])
+        ids = unique_ids(given)
         if len(ids) != self.n:
             raise InputError(f"The weights have {counted(self.n, 'row')} but {len(ids):,} ids.")
         if isinstance(given, pd.Series) and (own.kind is Kind.ROW_NUMBERS or own.shuffled):
             return ids_along(own, given)
         old = own.ids
+        if own.stated:
+            ids = ids_along(own, given)
         if is_row_numbers(old) or old.equals(ids) or not ids.isin(old).all():
             return ids
         raise InputError(
@@ -92,27 +109,17 @@ class Weights:
         )
 
     @classmethod
-    def _adopt(
-        cls,
-        matrix: sps.csr_array,
-        ids: Identity | pd.Index | None,
-        source_rows: pd.Index | None = None,
-    ) -> Self:
-        """Wrap a canonical matrix that nobody else holds, without copying it.
-
-        Without `ids`, the weights remember `source_rows`, the row numbers of their table.
-        """
+    def _adopt(cls, matrix: sps.csr_array, ids: Identity | pd.Index | None) -> Self:
+        """Wrap a canonical matrix that nobody else holds, without copying it."""
         weights = cls.__new__(cls)
         if isinstance(ids, pd.Index):
             ids = Identity(ids, Kind.STATED)
-        elif ids is None and source_rows is not None:
-            ids = Identity(source_rows, Kind.ROW_NUMBERS)
         weights._matrix, weights._identity = matrix, ids or Identity.of_positions(matrix.shape[0])
         return weights
 
     @classmethod
     def _on_points(cls, matrix: sps.csr_array, points: Points) -> Self:
-        weights = cls._adopt(matrix, points.ids, points.source_rows)
+        weights = cls._adopt(matrix, points.units)
         check_values(matrix, weights.ids, allow_negative=False)
         return weights
 
@@ -511,22 +518,46 @@ class Weights:
         ----------
         ids
             The units to keep, in the order wanted. For weights built from a pandas table without
-            ids, pass the index of the rows to keep.
+            ids, pass the index of the rows to keep. Or a Boolean mask with an entry for each unit,
+            which meets the weights as a model's data do.
 
         Returns
         -------
         Weights
-            Labelled with those ids.
+            Labelled with those ids. Under a mask, weights without ids remember its rows.
         """
+        if hasattr(ids, "__len__") and as_index(ids).inferred_type == "boolean":
+            return self._masked(ids)
         wanted, own = unique_ids(ids), self._identity
-        if len(wanted) == 0 or wanted.dtype.kind == "b":
-            raise InputError("subset needs the ids to keep; for a mask, pass weights.ids[mask].")
+        if len(wanted) == 0:
+            raise InputError("subset needs the ids to keep, but was given none.")
         numbered = isinstance(ids, pd.Index) and not Identity.of_index(ids).stated
         what = "the subset"
         known = ids_named_by(own, wanted, what=what, where="the weights", from_index=numbered)
         order = match_ids(wanted, known, what=what)
         from_one = numbered and own.stated and counts_from_one(known) and wanted.max() < self.n
         kept = Identity(known[order], Kind.STATED, from_one or own.cut_from_one)
+        return self._adopt(take(self._matrix, order), kept)
+
+    def _masked(self, mask: Any) -> Self:
+        own, index, keep = self._identity, index_of(mask), real_array(mask, "The mask")
+        if len(keep) != self.n or np.isnan(keep).any() or not keep.any():
+            raise InputError(
+                f"A mask needs True or False for each of the {self.n:,} units, and some True."
+            )
+        rows, order = own, np.arange(self.n)
+        if index is not None:
+            rows = Identity.of_index(index)
+            try:
+                order = match_rows(own, rows, what="the index of the mask", where="the weights")
+            except InputError as error:
+                raise InputError(f"{error} If a column holds the ids, pass those.") from None
+        order = order[keep > 0]
+        if own.labelled:
+            kept = Identity(own.labels[order], Kind.STATED, own.cut_from_one)
+        else:
+            marks = own.marks and replace(own.marks, digests=own.marks.digests[order])
+            kept = replace(Identity.of_index(rows.labels[keep > 0]), marks=marks)
         return self._adopt(take(self._matrix, order), kept)
 
     def symmetrize(self) -> Self:

@@ -95,8 +95,10 @@ def test_weights_built_from_a_table_follow_its_rows_when_it_is_sorted():
     moved = frame.sort_values("east")
     expected = Weights.knn(moved.to_numpy(), 3).standardize().sparse.toarray()
     assert_array_equal(align(Weights.knn(frame, 3).standardize(), moved).toarray(), expected)
+    weights, renumbered = Weights.knn(moved, 3).standardize(), moved.reset_index(drop=True)
+    assert_array_equal(align(weights, renumbered).toarray(), expected)
     with pytest.warns(DataWarning, match="another order"):
-        aligned = align(Weights.knn(moved, 3).standardize(), moved.reset_index(drop=True))
+        aligned = align(weights, renumbered.drop(columns="east"))
     assert_array_equal(aligned.toarray(), expected)
 
 

@@ -1,5 +1,6 @@
 """Integers and Booleans as numbers, which neither wrap round nor add up to True."""
 
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -50,9 +51,53 @@ def converted(value: Any, dtype: Any) -> Any:
 
 def negation(condition: Any) -> Any:
     """~ of a condition, which may be held as 0 and 1. NumPy would make those −1 and −2."""
-    if not np.isin(condition, (0, 1)).all():
+    if isinstance(getattr(condition, "dtype", None), pd.CategoricalDtype):
+        condition = condition.astype(object)
+    if not _is_condition(condition):
         raise InputError("~ negates a condition, but these values are not all 0 or 1")
     return condition == 0
+
+
+def conjunction(first: Any, second: Any) -> Any:
+    """&, as in `_joined`."""
+    return _joined(operator.and_, first, second)
+
+
+def disjunction(first: Any, second: Any) -> Any:
+    """|, as in `_joined`."""
+    return _joined(operator.or_, first, second)
+
+
+def _joined(join: Callable[[Any, Any], Any], *sides: Any) -> Any:
+    """Beside a condition, any number but zero is true. A single integer picks bits: flags & 4."""
+    arrays = [np.asarray(side) for side in sides]
+    if any(a.dtype.kind not in "biuf" or (a.ndim == 0 and a.dtype != bool) for a in arrays):
+        return join(*sides)
+    conditions = list(map(_is_condition, arrays))
+    if not any(conditions):
+        raise InputError(
+            "& and | join conditions, but neither side is all 0 or 1. Write (a != 0) & (b != 0), "
+            "or np.bitwise_and(a, b) for their bits"
+        )
+    if all(conditions) and all(map(_holds_integers, sides)):
+        return join(*sides)
+    return join(*(side != 0 for side in sides))
+
+
+def _is_condition(values: Any) -> bool:
+    array = np.asarray(values)
+    return bool(np.isin(array[~pd.isna(array)], (0, 1)).all())
+
+
+def is_boolean_category(value: Any) -> bool:
+    """Whether the value holds True and False as categories, on which pandas does no arithmetic."""
+    dtype = getattr(value, "dtype", None)
+    return isinstance(dtype, pd.CategoricalDtype) and dtype.categories.inferred_type == "boolean"
+
+
+def decoded(categories: Any) -> Any:
+    """Boolean categories as Booleans, or as numbers if some are missing."""
+    return categories.astype(object).astype(float if pd.isna(categories).any() else bool)
 
 
 def power(base: Any, exponent: Any) -> Any:

@@ -13,6 +13,7 @@ STATA_PRODUCTS = "Write a:b for a#b, a*b for a##b, and I(x**2) for c.x#c.x."
 _OPERATOR_WORDS = {"and", "or", "not", "in", "is", "if", "else", "for", "lambda"}
 _SYNTAX_ADVICE = {
     "%in%": "Write g.isin(['a', 'b']) for %in%.",
+    "%/%": "Write // for %/%.",
     "%%": "Write % for %%.",
     "&&": "Write & for &&.",
     "||": "Write | for ||.",

@@ -12,7 +12,6 @@ import pandas as pd
 from spcore._data.formula.columns import bad_rows_error, check_plain_term
 from spcore._data.formula.expression import Expression
 from spcore._data.formula.program import (
-    COMPARISONS,
     Column,
     Constant,
     Node,
@@ -204,12 +203,11 @@ def _evaluating(expression: Expression) -> Iterator[None]:
 
 def _with_gaps(values: Values, expression: Expression, program: Node, table: Any) -> Values:
     """The values, missing wherever a missing value was compared: NaN > 0 is not false."""
-    steps = (node for node in walk(program) if isinstance(node, Step))
-    comparisons = [step for step in steps if any(step.function.value is c for c in COMPARISONS)]
-    if not comparisons or expression.called & _TESTS_OF_MISSING:
+    tested = [node for step in walk(program) if isinstance(step, Step) for node in step.tested]
+    if not tested or expression.called & _TESTS_OF_MISSING:
         return values
     gaps = np.zeros(len(values), dtype=bool)
-    for operand in (run(node, table) for step in comparisons for node in step.arguments):
+    for operand in (run(node, table) for node in tested):
         if np.shape(operand) == gaps.shape:
             gaps |= np.asarray(pd.isna(operand))
     if gaps.any():

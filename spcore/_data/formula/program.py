@@ -10,11 +10,26 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from spcore._data.formula.arithmetic import converted, on_numbers
+from spcore._data.formula.arithmetic import (
+    conjunction,
+    converted,
+    disjunction,
+    negation,
+    on_numbers,
+)
 from spcore._data.formula.vocabulary import known_names
 from spcore.exceptions import InputError
 
 COMPARISONS = (operator.eq, operator.ne, operator.lt, operator.le, operator.gt, operator.ge)
+# What turns a missing value into true or false: in any argument, or only in the first.
+_TESTS = (
+    *COMPARISONS,
+    *(conjunction, disjunction, negation, np.isclose),
+    *(np.equal, np.not_equal, np.less, np.less_equal, np.greater, np.greater_equal),
+    *(np.logical_and, np.logical_or, np.logical_xor, np.logical_not),
+)
+_TESTS_OF_FIRST = (np.where, np.isin, np.digitize)
+_TESTING_METHODS = ("eq", "ne", "lt", "le", "gt", "ge", "between")
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +104,18 @@ class Step:
         if self.state is not None:
             return self._call(converted(values[0], np.float64), *values[1:], _state=self.state)
         return self._call(*values) if self.integers == "kept" else on_numbers(self._call, values)
+
+    @property
+    def tested(self) -> tuple["Node", ...]:
+        """The arguments in which a missing value would silently count as true or false."""
+        function = self.function.value
+        method = function.name if isinstance(function, Method) else None
+        if any(function is test for test in _TESTS) or method in _TESTING_METHODS:
+            return () if "fill_value" in self.keywords else self.arguments
+        types = (node.value for node in self.arguments if isinstance(node, Constant))
+        to_bool = method == "astype" and any(kind in (bool, "bool") for kind in types)
+        first = method == "isin" or any(function is test for test in _TESTS_OF_FIRST)
+        return self.arguments[:1] if to_bool or first else ()
 
     def _call(self, *values: Any, **state: Any) -> Any:
         if not self.elementwise:  # It may write to its arguments.

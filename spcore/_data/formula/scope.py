@@ -10,7 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from spcore._data.formula.arithmetic import negation, power
+from spcore._data.formula.arithmetic import (
+    conjunction,
+    decoded,
+    disjunction,
+    is_boolean_category,
+    negation,
+    power,
+)
 from spcore._data.formula.columns import has_column, plain_column, read_column
 from spcore._data.formula.context import snapshot
 from spcore._data.formula.expression import unquoted
@@ -34,8 +41,8 @@ _OPERATORS: dict[type, Any] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
     ast.Invert: negation,
-    ast.BitAnd: operator.and_,
-    ast.BitOr: operator.or_,
+    ast.BitAnd: conjunction,
+    ast.BitOr: disjunction,
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
     ast.Lt: operator.lt,
@@ -175,7 +182,11 @@ class Scope:
             function = getattr(owner.value, callee.attr)
         else:
             function, parts = Method(callee.attr), [owner]
-        parts += map(self.bind, [*tree.args, *(keyword.value for keyword in tree.keywords)])
+        if ast.unparse(callee) in ("pmin", "pmax") and is_known(function) and len(tree.args) > 2:
+            first = ast.Call(callee, tree.args[:-1], [])
+            return self._call(ast.Call(callee, [first, tree.args[-1]], tree.keywords))
+        bind = self._operand if isinstance(function, np.ufunc) else self.bind
+        parts += map(bind, [*tree.args, *(keyword.value for keyword in tree.keywords)])
         if is_known(function, "Q"):
             return self.variable(str(parts[0].value))
         stateful = getattr(function, "__is_stateful_transform__", False)
@@ -196,11 +207,17 @@ class Scope:
         )
 
     def _operation(self, tree: ast.expr, function: Any, *operands: ast.expr) -> Bound:
-        parts = [*map(self.bind, operands)]
-        integers = "kept" if function in COMPARISONS else "numbers"
+        parts = [*map(self._operand, operands)]
+        integers = "kept" if function in (*COMPARISONS, conjunction, disjunction) else "numbers"
         return self._step(
             tree, function, parts, integers=integers, elementwise=_no_fixed_rows(parts)
         )
+
+    def _operand(self, tree: ast.expr) -> Bound:
+        part = self.bind(tree)
+        if is_boolean_category(part.value):
+            return self._step(tree, decoded, [part], integers="kept", elementwise=True)
+        return part
 
     def _code(self, tree: ast.expr) -> Bound:
         nodes = list(ast.walk(tree))

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from spcore._base.labels import counted
-from spcore._data.formula.arithmetic import power
+from spcore._data.formula.arithmetic import conjunction, disjunction, power
 from spcore._data.formula.factor import Factor
 from spcore._data.formula.program import (
     COMPARISONS,
@@ -110,7 +110,7 @@ def _rule(step: Step) -> Callable[..., tuple[Any, ...]] | None:
 def _derivative(node: Node, name: str, table: pd.DataFrame, bounds: tuple[float, float]) -> Any:
     if not isinstance(node, Step):
         return np.ones((1, 1))
-    if any(node.function.value is one for one in (*COMPARISONS, operator.and_, operator.or_)):
+    if any(node.function.value is one for one in (*COMPARISONS, conjunction, disjunction)):
         return np.zeros((1, 1))
     if (rule := _rule(node)) is None:
         return _difference(_curve(node, name, table), table[name].to_numpy(), *bounds)

@@ -220,7 +220,9 @@ class _RightSide:
         for term in node.args[-1].to_terms():
             label = self._term(term).label
             if term in removed and term not in present and label not in self.responses:
+                before = self._written(node.args[0]).rpartition(" + ")[2] if present else ""
+                difference = f"{before} - {label}" if before.isidentifier() else f"... - {label}"
                 raise InputError(
                     f"In a formula, - removes a term, but {label!r} is not among those before it. "
-                    f"For a difference write I(x - {label}); otherwise leave it out."
+                    f"For a difference write I({difference}); otherwise leave it out."
                 )
