@@ -1,6 +1,6 @@
 """How the regressors respond to a variable: slopes, and changes from a reference category."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import chain
@@ -94,7 +94,7 @@ def _scenario(
     return x, chain.from_iterable(changes)
 
 
-def chosen_names(variables: Any, known: Mapping[str, Any], role: str = "variables") -> list[str]:
+def chosen_names(variables: Any, known: Collection[str], role: str = "variables") -> list[str]:
     """One name or several, each of which must be `known`."""
     names = [variables] if isinstance(variables, str) else variables
     if not pd.api.types.is_list_like(names):

@@ -1,8 +1,9 @@
 """Spatial autoregressive models of origin-destination flows (Jeong, Lin and Lee 2021)."""
 
 from spcore.flow.candidates import akaike_weights, share_weights
+from spcore.flow.linear_results import FlowResult
 from spcore.flow.model import Flow, FlowTobit
-from spcore.flow.results import FlowResult, Stability
+from spcore.flow.stability import Stability
 from spcore.flow.tobit_results import FlowTobitResult
 
 __all__ = [

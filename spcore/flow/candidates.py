@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 
+from spcore._base.aliases import Table
 from spcore._base.arrays import float_array
 from spcore._base.labels import describe_labels, factorize_labels, match_ids, sort_order, unique_ids
 from spcore._base.tables import as_frame, column
@@ -16,19 +18,32 @@ from spcore.weights import Weights
 
 
 def share_weights(
-    data: Any,
+    data: Table,
     flow: Hashable = "flow",
     *,
     origin: Hashable = "origin",
     destination: Hashable = "destination",
-    ids: Any = None,
+    ids: ArrayLike | None = None,
 ) -> tuple[Weights, Weights]:
     """The migration-share weights Wᴵ and Mᴼ of section 6, as `weights` and `origin_weights`.
 
     Row i of the first holds each other place's share of the flows into i; row j of the second holds
-    each other place's share of the flows out of j. Flows within a place are not counted, an absent
-    pair is zero, and `ids` sets the places and their order. Use a period before the one modelled,
-    since weights must not depend on the response.
+    each other place's share of the flows out of j. Flows within a place are not counted, and an
+    absent pair is zero.
+
+    Parameters
+    ----------
+    data
+        A row for each pair, from a period before the one modelled, since weights must not depend on
+        the response.
+    flow, origin, destination
+        Its columns.
+    ids
+        The places and their order; by default those of the data, sorted.
+
+    Returns
+    -------
+    Weights, Weights
     """
     frame = as_frame(data)
     into, out_of = column(frame, destination, "destination"), column(frame, origin, "origin")
@@ -54,8 +69,15 @@ def share_weights(
 def akaike_weights(results: Mapping[Any, Result] | Sequence[Result]) -> pd.DataFrame:
     """exp(−ΔAIC/2) for fits to the same flows, scaled to sum to one (section 5.2).
 
-    The columns are loglik, aic, delta_aic and weight, and the rows keep the order and the keys of
-    `results`.
+    Parameters
+    ----------
+    results
+        The fits, in a list or by name.
+
+    Returns
+    -------
+    DataFrame
+        A row for each fit, in their order: loglik, aic, delta_aic and weight.
     """
     if not isinstance(results, Mapping | Sequence):
         raise TypeError("results must be a list or a dict of fitted models.")

@@ -12,20 +12,20 @@ from spcore._typing import BoolArray, FloatArray, IntArray
 _BLOCK_CELLS = 16_384
 
 
-class Group(NamedTuple):
+class ColumnGroup(NamedTuple):
     """Columns of one level: `values[c]` is regressor number `slots[c]`."""
 
     values: FloatArray
     slots: IntArray
 
     @classmethod
-    def of(cls, columns: Mapping[int, FloatArray], size: int) -> "Group":
+    def of(cls, columns: Mapping[int, FloatArray], size: int) -> "ColumnGroup":
         """A group from vectors of one size, keyed by their numbers."""
         values = np.array(list(columns.values()), dtype=np.float64).reshape(len(columns), size)
         return cls(values, np.array(list(columns), dtype=np.int64))
 
 
-class Moments(NamedTuple):
+class ColumnSums(NamedTuple):
     """Weighted sums over cells: X′HX, and the sums of HX by destination and by origin."""
 
     gram: FloatArray
@@ -42,14 +42,14 @@ class Columns:
     origin and destination are the same place, and is zero elsewhere.
     """
 
-    pair: Group
-    destination: Group
-    origin: Group
-    within: Group
+    pair: ColumnGroup
+    destination: ColumnGroup
+    origin: ColumnGroup
+    within: ColumnGroup
     cells: tuple[IntArray, IntArray]
 
     @property
-    def groups(self) -> tuple[Group, Group, Group, Group]:
+    def groups(self) -> tuple[ColumnGroup, ColumnGroup, ColumnGroup, ColumnGroup]:
         return self.pair, self.destination, self.origin, self.within
 
     @property
@@ -60,7 +60,7 @@ class Columns:
         """A copy with more pair columns, numbered after the others."""
         values = np.concatenate([self.pair.values, *(table[None] for table in tables)])
         added = self.count + np.arange(len(values) - len(self.pair.slots))
-        return replace(self, pair=Group(values, np.concatenate([self.pair.slots, added])))
+        return replace(self, pair=ColumnGroup(values, np.concatenate([self.pair.slots, added])))
 
     def shifted(self, amounts: FloatArray) -> "Columns":
         """The columns less a constant each, overwriting the pair columns.
@@ -70,10 +70,12 @@ class Columns:
         pair = self.pair.values
         pair -= amounts[self.pair.slots, None, None]
         destination, origin = (
-            Group(group.values - amounts[group.slots, None], group.slots)
+            ColumnGroup(group.values - amounts[group.slots, None], group.slots)
             for group in (self.destination, self.origin)
         )
-        return Columns(Group(pair, self.pair.slots), destination, origin, self.within, self.cells)
+        return Columns(
+            ColumnGroup(pair, self.pair.slots), destination, origin, self.within, self.cells
+        )
 
     def constant(self, present: BoolArray) -> tuple[int, float] | None:
         """The number and value of the first column that is a non-zero constant, if any."""
@@ -86,6 +88,11 @@ class Columns:
             if table[first] != 0 and np.all(table == table[first], where=present):
                 return int(slot), float(table[first])
         return None
+
+    def varying(self, present: BoolArray) -> list[int]:
+        """The numbers of the pair columns, less the one that is the model's constant."""
+        constant = self.constant(present)
+        return [int(slot) for slot in self.pair.slots if constant is None or slot != constant[0]]
 
     def combine(self, coefficients: FloatArray) -> FloatArray:
         """Xβ as a table."""
@@ -110,7 +117,7 @@ class Columns:
         result[self.within.slots] = self.within.values @ table[self.cells]
         return result
 
-    def moments(self, weight: FloatArray) -> Moments:
+    def moments(self, weight: FloatArray) -> ColumnSums:
         """X′HX and the margins of HX, for H = diag(vec(weight))."""
         rows, cols = self.cells
         (n, m), k = weight.shape, self.count
@@ -137,7 +144,7 @@ class Columns:
         for group, sums in zip(self.groups[1:], (by_row, by_col, at_cells), strict=True):
             gram[group.slots] = group.values @ sums.T
             gram[:, group.slots] = gram[group.slots].T
-        return Moments((gram + gram.T) / 2, by_row.T, by_col.T)
+        return ColumnSums((gram + gram.T) / 2, by_row.T, by_col.T)
 
 
 def _pair_moments(

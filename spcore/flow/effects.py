@@ -6,14 +6,14 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from spcore._typing import BoolArray, FloatArray
-from spcore.flow.columns import Moments
+from spcore.flow.columns import ColumnSums
 
 # Each group of places that trades only within itself leaves one free constant. This relative
 # ridge picks a value for it, and one refinement step removes its trace from the fitted values.
 _RIDGE = 1e-11
 
 
-class Effects(NamedTuple):
+class TwoWayEffects(NamedTuple):
     """One value (or one row of values) per destination and per origin."""
 
     destination: FloatArray
@@ -22,17 +22,17 @@ class Effects(NamedTuple):
     def table(self) -> FloatArray:
         return self.destination[:, None] + self.origin
 
-    def blanked(self, cells: BoolArray, value: float) -> "Effects":
+    def blanked(self, cells: BoolArray, value: float) -> "TwoWayEffects":
         """The effects with `value` for each place that has none of the `cells`."""
-        return Effects(
+        return TwoWayEffects(
             np.where(cells.any(axis=1), self.destination, value),
             np.where(cells.any(axis=0), self.origin, value),
         )
 
-    def normalized(self) -> "Effects":
+    def normalized(self) -> "TwoWayEffects":
         """The same sums, with the finite destination effects averaging zero (section 2.2)."""
         level = self.destination[np.isfinite(self.destination)].mean()
-        return Effects(self.destination - level, self.origin + level)
+        return TwoWayEffects(self.destination - level, self.origin + level)
 
 
 class TwoWay:
@@ -57,7 +57,7 @@ class TwoWay:
             schur.flat[:: len(short) + 1] += self._short * (1 + _RIDGE)
             self._factor = cho_factor(schur.T, lower=True, overwrite_a=True, check_finite=False)
 
-    def solve(self, by_destination: FloatArray, by_origin: FloatArray) -> Effects:
+    def solve(self, by_destination: FloatArray, by_origin: FloatArray) -> TwoWayEffects:
         """(D′HD)⁻ applied to margins of shapes (n, k) and (m, k)."""
         margins = (by_origin, by_destination) if self._flipped else (by_destination, by_origin)
         long, short = self._eliminate(*margins)
@@ -66,7 +66,7 @@ class TwoWay:
             refinement = cho_solve(self._factor, left, check_finite=False)
             long -= self._table @ refinement / self._long[:, None]
             short += refinement
-        return Effects(short, long) if self._flipped else Effects(long, short)
+        return TwoWayEffects(short, long) if self._flipped else TwoWayEffects(long, short)
 
     def _eliminate(self, long: FloatArray, short: FloatArray) -> tuple[FloatArray, FloatArray]:
         means = long / self._long[:, None]
@@ -75,7 +75,7 @@ class TwoWay:
         solution = cho_solve(self._factor, short - self._table.T @ means, check_finite=False)
         return means - self._table @ solution / self._long[:, None], solution
 
-    def partial_out(self, moments: Moments) -> tuple[FloatArray, Effects]:
+    def partial_out(self, moments: ColumnSums) -> tuple[FloatArray, TwoWayEffects]:
         """The Gram matrix of the columns' residuals, and each column's own effects."""
         effects = self.solve(moments.by_destination, moments.by_origin)
         explained = moments.by_destination.T @ effects.destination

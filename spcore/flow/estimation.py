@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 from scipy.linalg import eigh
@@ -11,28 +12,31 @@ from spcore._base.labels import counted, describe_labels
 from spcore._typing import FloatArray
 from spcore.exceptions import (
     BoundaryWarning,
+    ConvergenceError,
     DataWarning,
     IdentificationWarning,
     InputError,
     ParameterSpaceError,
 )
-from spcore.flow.covariance import LinearInference
-from spcore.flow.effects import Effects
+from spcore.flow.effects import TwoWayEffects
 from spcore.flow.linear import LinearFit, fit_linear
-from spcore.flow.problem import Problem
-from spcore.flow.search import Bias, Convergence, Settings, accuracy_notices
+from spcore.flow.problem import FlowProblem
+from spcore.flow.scores import FlowEquations, FlowTobitEquations
+from spcore.flow.search import FlowBias, FlowPeak, FlowSettings, accuracy_notices
 from spcore.flow.simulation import Equilibrium, linear_index
 from spcore.flow.table import Places
 from spcore.flow.tobit import TobitFit, fit_tobit
 from spcore.flow.tobit_bias import tobit_bias
-from spcore.inference import Notice, monte_carlo
+from spcore.inference import Covariance, Notice, covariance_of, monte_carlo, rival_notices
 
 # The share of its uncensored-data information below which a direction counts as separated.
 _SEPARATED = 1e-8
 
+Fit = TypeVar("Fit", LinearFit, TobitFit)
+
 
 @dataclass(frozen=True)
-class Correction:
+class BiasCorrection:
     """How to remove the bias: `method` is "analytical", "bootstrap" or None."""
 
     method: str | None
@@ -42,7 +46,7 @@ class Correction:
     n_jobs: int | None = 1
     progress: bool | None = None
 
-    def describe(self, problem: Problem) -> str:
+    def describe(self, problem: FlowProblem) -> str:
         if self.method == "bootstrap":
             return f"parametric bootstrap, {counted(self.draws, 'draw')}"
         return "analytical" if problem.floor is None else f"analytical, order {self.order}"
@@ -59,67 +63,116 @@ class Corrected:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class FlowEstimate:
     """What a result is made from. `correction` describes the one applied, if any was."""
 
     params: FloatArray
     uncorrected: FloatArray
     covariance: FloatArray
-    effects: Effects | None
-    convergence: Convergence
+    effects: TwoWayEffects | None
+    peak: FlowPeak
     correction: str | None
     notices: tuple[Notice, ...]
 
 
-def maximize_likelihood(problem: Problem, settings: Settings) -> LinearFit | TobitFit:
+def maximize_likelihood(problem: FlowProblem, settings: FlowSettings) -> LinearFit | TobitFit:
     """The uncorrected fit of whichever model the problem is."""
     return fit_linear(problem, settings) if problem.floor is None else fit_tobit(problem, settings)
 
 
-def profile_loglik(problem: Problem, name: str, value: float, settings: Settings) -> float:
-    """The maximum with one lag held at a value, or NaN if the search finds none."""
+def profile_loglik(
+    problem: FlowProblem, name: str, settings: FlowSettings, value: float, others: FloatArray
+) -> tuple[float, FloatArray]:
+    """The maximum with one lag held at a value, or NaN if none is found; and the other lags."""
     held = replace(problem, restriction=problem.restriction.holding(name, value))
-    for start in (settings.start, None):
+    for start in (others, None):
         try:
-            convergence = maximize_likelihood(held, replace(settings, start=start)).convergence
+            peak = maximize_likelihood(held, replace(settings, start=start)).peak
         except ParameterSpaceError:
             continue
-        if convergence.converged:
-            return convergence.loglik
-    return np.nan
+        if peak.converged:
+            return peak.value, peak.x
+    return np.nan, others
 
 
 def estimate_linear(
-    problem: Problem,
+    problem: FlowProblem,
     names: tuple[str, ...],
-    settings: Settings,
-    correction: Correction,
+    starts: FloatArray,
+    settings: FlowSettings,
+    correction: BiasCorrection,
     cov_type: str,
-) -> Estimate:
+) -> FlowEstimate:
     """The linear model's estimates."""
-    fit = fit_linear(problem, settings)
-    inference = LinearInference(fit, names)
-    corrected = _correct(problem, fit, partial(inference.bias, settings.seed), settings, correction)
+    fit, rivals = _highest(fit_linear, problem, starts, settings)
+    equations = FlowEquations(fit, names)
+    corrected = _correct(problem, fit, partial(equations.bias, settings.seed), settings, correction)
     if corrected.description and problem.effects and cov_type != "observed":
-        inference = LinearInference(fit, names, corrected.params)
-    return _assemble(fit, corrected, *inference.covariance(cov_type))
+        equations = FlowEquations(fit, names, corrected.params)
+    covariance = _linear_covariance(equations, cov_type)
+    return _assemble(fit, corrected, covariance.matrix, rivals + covariance.notices)
 
 
 def estimate_tobit(
-    problem: Problem,
+    problem: FlowProblem,
     names: tuple[str, ...],
+    starts: FloatArray,
+    settings: FlowSettings,
+    correction: BiasCorrection,
+    cov_type: str,
     places: Places,
-    settings: Settings,
-    correction: Correction,
-) -> Estimate:
+) -> FlowEstimate:
     """The Tobit's estimates."""
     _check_uncensored(problem, len(names))
-    fit = fit_tobit(problem, settings)
-    covariance, notices = fit.covariance(names)
-    notices = (_separation_notices(fit, names) or notices) + _silent_notices(problem, places)
-    analytical = partial(tobit_bias, fit, covariance, correction.order, correction.links)
+    fit, rivals = _highest(fit_tobit, problem, starts, settings)
+    equations = FlowTobitEquations(fit, names)
+    covariance = covariance_of(equations, cov_type)
+    trouble = _separation_notices(fit, names) or covariance.notices
+
+    def analytical() -> FlowBias:
+        inverse = covariance_of(equations, "observed").matrix
+        return tobit_bias(fit, inverse, correction.order, correction.links)
+
     corrected = _correct(problem, fit, analytical, settings, correction)
-    return _assemble(fit, corrected, covariance, notices)
+    notices = rivals + trouble + _silent_notices(problem, places)
+    return _assemble(fit, corrected, covariance.matrix, notices)
+
+
+def _highest(
+    search: Callable[[FlowProblem, FlowSettings], Fit],
+    problem: FlowProblem,
+    starts: FloatArray,
+    settings: FlowSettings,
+) -> tuple[Fit, tuple[Notice, ...]]:
+    """The best fit from zero lags and from each of `starts`, and a notice of any second peak."""
+
+    def height(peak: FlowPeak) -> float:
+        return peak.value + 1e-3 * peak.converged
+
+    best = search(problem, settings)
+    peaks = [best.peak]
+    for start in starts[starts.any(axis=1)]:
+        fit = search(problem, replace(settings, start=start))
+        peaks.append(fit.peak)
+        if height(fit.peak) > height(best.peak) + 1e-6:
+            best = fit
+    apart = 1e-2 * problem.lag_scales
+    others = [peak for peak in peaks if (np.abs(peak.x - best.peak.x) > apart).any()]
+    ranked = [best.peak, *sorted(others, key=height, reverse=True)]
+    return best, rival_notices(ranked, problem.restriction.names)
+
+
+def _linear_covariance(equations: FlowEquations, cov_type: str) -> Covariance:
+    try:
+        return covariance_of(equations, cov_type)
+    except (ParameterSpaceError, ConvergenceError):
+        observed = covariance_of(equations, "observed")
+    message = (
+        "The lags are too near the edge of their space for the expected information, "
+        "so the standard errors come from the observed one and assume normal errors."
+    )
+    notice = Notice("boundary", message, BoundaryWarning)
+    return replace(observed, notices=(*observed.notices, notice))
 
 
 def _assemble(
@@ -127,33 +180,33 @@ def _assemble(
     corrected: Corrected,
     covariance: FloatArray,
     notices: tuple[Notice, ...],
-) -> Estimate:
-    error = float(np.hypot(fit.convergence.error, corrected.error))
+) -> FlowEstimate:
+    error = float(np.hypot(fit.peak.error, corrected.error))
     effects = fit.effects_at(corrected.params)
-    return Estimate(
+    return FlowEstimate(
         params=corrected.params,
         uncorrected=fit.params,
         covariance=covariance,
         effects=None if effects is None else effects.normalized(),
-        convergence=replace(fit.convergence, error=error),
+        peak=replace(fit.peak, error=error),
         correction=corrected.description,
-        notices=fit.convergence.notices + notices + corrected.notices + accuracy_notices(error),
+        notices=fit.peak.notices + notices + corrected.notices + accuracy_notices(error),
     )
 
 
 def _correct(
-    problem: Problem,
+    problem: FlowProblem,
     fit: LinearFit | TobitFit,
-    analytical: Callable[[], Bias],
-    settings: Settings,
-    correction: Correction,
+    analytical: Callable[[], FlowBias],
+    settings: FlowSettings,
+    correction: BiasCorrection,
 ) -> Corrected:
     """The estimates less their bias, or as they are with a notice of why."""
     bootstrap = correction.method == "bootstrap"
     if not (bootstrap or (correction.method and problem.effects)):
         return Corrected(fit.params)
     bias = None
-    if fit.convergence.converged and not fit.convergence.on_edge:
+    if fit.peak.converged and not fit.peak.on_edge:
         bias = _bootstrap_bias(problem, fit, settings, correction) if bootstrap else analytical()
     if bias is None or not np.isfinite(bias.values).all():
         message = "No bias correction was made, since it needs a regular interior maximum."
@@ -164,7 +217,7 @@ def _correct(
     return Corrected(params, correction.describe(problem), bias.notices, bias.error)
 
 
-def _outside_notices(problem: Problem, corrected: FloatArray) -> tuple[Notice, ...]:
+def _outside_notices(problem: FlowProblem, corrected: FloatArray) -> tuple[Notice, ...]:
     _, delta, sigma2 = problem.split(corrected)
     if sigma2 > 0 and problem.admits(delta):
         return ()
@@ -176,8 +229,11 @@ def _outside_notices(problem: Problem, corrected: FloatArray) -> tuple[Notice, .
 
 
 def _bootstrap_bias(
-    problem: Problem, fit: LinearFit | TobitFit, settings: Settings, correction: Correction
-) -> Bias:
+    problem: FlowProblem,
+    fit: LinearFit | TobitFit,
+    settings: FlowSettings,
+    correction: BiasCorrection,
+) -> FlowBias:
     """The mean estimate over tables drawn from the fitted model, less the estimate itself."""
     params = fit.params
     index = linear_index(problem, problem.x, params, fit.effects_at(params))
@@ -194,14 +250,14 @@ def _bootstrap_bias(
     noise = len(draws) ** -0.5
     message = f"The bootstrap's own noise in each estimate is about {noise:.2g} standard errors."
     notices = (*draws.notices, Notice("bootstrap", message, None))
-    return Bias(draws.values.mean(axis=0) - params, notices)
+    return FlowBias(draws.values.mean(axis=0) - params, notices)
 
 
 def _refit(
-    problem: Problem,
+    problem: FlowProblem,
     equilibrium: Equilibrium,
     index: FloatArray,
-    settings: Settings,
+    settings: FlowSettings,
     rng: np.random.Generator,
 ) -> FloatArray | None:
     drawn = replace(problem, y=equilibrium.draw(index, rng))
@@ -210,10 +266,10 @@ def _refit(
         fit = maximize_likelihood(drawn, settings)
     except InputError:
         return None
-    return fit.params if fit.convergence.converged else None
+    return fit.params if fit.peak.converged else None
 
 
-def _check_uncensored(problem: Problem, parameters: int) -> None:
+def _check_uncensored(problem: FlowProblem, parameters: int) -> None:
     uncensored = problem.uncensored
     if problem.effects:
         parameters += max(int(uncensored.any(axis=0).sum() + uncensored.any(axis=1).sum()) - 1, 0)
@@ -224,7 +280,7 @@ def _check_uncensored(problem: Problem, parameters: int) -> None:
         )
 
 
-def _silent_notices(problem: Problem, places: Places) -> tuple[Notice, ...]:
+def _silent_notices(problem: FlowProblem, places: Places) -> tuple[Notice, ...]:
     """Name the places whose effects are −∞."""
     if not problem.effects:
         return ()

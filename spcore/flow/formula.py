@@ -1,5 +1,6 @@
 """A flow model's formula, split so that a term of one place is never spread over all pairs."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -16,8 +17,8 @@ from spcore._data.formula.columns import has_column, read_column
 from spcore._data.formula.spec import require_distinct
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
-from spcore.flow.columns import Columns, Group
-from spcore.flow.table import Rows, require_room
+from spcore.flow.columns import ColumnGroup, Columns
+from spcore.flow.table import PairRows, require_room
 from spcore.flow.terms import CHANNELS, Call, Geography, PlaceTerm, replace_calls
 
 
@@ -57,7 +58,24 @@ class FlowFormula:
             for slot in [self.names.index(term.call.text + suffix)]
         )
 
-    def columns(self, rows: Rows, geography: Geography) -> Columns:
+    def tangled(self) -> list[str]:
+        """The variables that enter several rows of the impacts, or several terms of one."""
+        spec = self.pair_spec
+        inner = [one for term in self.place_terms for one in term.specs if one is not None]
+        found = [name for one in inner for name in one.tangled()]
+        entered: dict[str, set[Any]] = defaultdict(set)
+        for term in self.place_terms:
+            for name in term.reads:
+                entered[name].add(term.call.arguments[0].text)
+        if spec is not None:
+            for key in spec.tangled():
+                found += self.nested[key].reads if key in self.nested else [key]
+            for key, term in self.nested.items():
+                for name in term.reads:
+                    entered[name] |= {one.term for one in spec.holding.get(key, ())}
+        return list(dict.fromkeys(found + [name for name in entered if len(entered[name]) > 1]))
+
+    def columns(self, rows: PairRows, geography: Geography) -> Columns:
         """The regressors for a table of pairs and a table of places."""
         if self.pair_spec is None:
             return self.assemble(np.empty((0, 0)), rows, geography)
@@ -65,7 +83,7 @@ class FlowFormula:
         values = self.pair_spec.transform(frame, same_rows=np.array_equal(rows.cells, self.cells))
         return self.assemble(values, rows, geography)
 
-    def pair_variables(self, rows: Rows) -> pd.DataFrame:
+    def pair_variables(self, rows: PairRows) -> pd.DataFrame:
         """The fit's own copy of the columns of `rows` that the regressors read."""
         if self.pair_spec is None or not rows.complete:
             return pd.DataFrame(index=rows.frame.index)
@@ -73,7 +91,7 @@ class FlowFormula:
         own = {name: table[name] for name in table if name not in self.nested}
         return pd.DataFrame(own, index=table.index, copy=False)
 
-    def assemble(self, pair_values: FloatArray, rows: Rows, geography: Geography) -> Columns:
+    def assemble(self, pair_values: FloatArray, rows: PairRows, geography: Geography) -> Columns:
         """The regressors, given the columns of `pair_spec`."""
         places, count = geography.places, pair_values.shape[1]
         tables = np.zeros((count, *places.shape))
@@ -92,18 +110,20 @@ class FlowFormula:
             for values in term.by_place(geography).T:
                 by_level[CHANNELS[term.call.function][0]][slot] = values
                 slot += 1
-        destination, origin, within = (Group.of(by_level[level], sizes[level]) for level in sizes)
-        pair = Group(tables, self.intercept + np.arange(count))
+        destination, origin, within = (
+            ColumnGroup.of(by_level[level], sizes[level]) for level in sizes
+        )
+        pair = ColumnGroup(tables, self.intercept + np.arange(count))
         return Columns(pair, destination, origin, within, places.cells)
 
 
-def _parse(formula: str, rows: Rows, geography: Geography) -> Formula:
+def _parse(formula: str, rows: PairRows, geography: Geography) -> Formula:
     places = () if geography.attributes is None else geography.attributes.columns
     return parse(formula, rows.frame.columns, places)
 
 
 def read_regressors(
-    formula: str, rows: Rows, geography: Geography, context: Mapping[str, Any], *, effects: bool
+    formula: str, rows: PairRows, geography: Geography, context: Mapping[str, Any], *, effects: bool
 ) -> tuple[FlowFormula, Columns]:
     """Split the formula's right side, fix its codings on these data, and evaluate it."""
     parsed = _parse(formula, rows, geography)
@@ -139,7 +159,7 @@ def read_regressors(
 
 
 def _fit_pairs(
-    formula: Formula, rows: Rows, geography: Geography, context: Mapping[str, Any]
+    formula: Formula, rows: PairRows, geography: Geography, context: Mapping[str, Any]
 ) -> tuple[FormulaSpec, FloatArray, dict[str, PlaceTerm]]:
     """The spec and the columns of the terms that vary by pair, and the place calls inside them."""
     nested: dict[str, PlaceTerm] = {}
@@ -188,7 +208,7 @@ def _also_spanned(function: str, geography: Geography) -> set[str]:
 
 
 def _completions(
-    terms: Sequence[PlaceTerm], pair_values: FloatArray, rows: Rows, geography: Geography
+    terms: Sequence[PlaceTerm], pair_values: FloatArray, rows: PairRows, geography: Geography
 ) -> list[PlaceTerm]:
     """The calls of the constant without which the fit would depend on a reference category.
 
@@ -210,7 +230,7 @@ def _completions(
     return added
 
 
-def _within_only(pair_values: FloatArray, rows: Rows, geography: Geography) -> FloatArray:
+def _within_only(pair_values: FloatArray, rows: PairRows, geography: Geography) -> FloatArray:
     """The within-place rows of those pair columns that are the same for all other pairs."""
     own = np.ravel_multi_index(geography.places.cells, geography.places.shape)
     positions = pd.Index(rows.pairs()[0]).get_indexer(own)
@@ -237,21 +257,21 @@ def _warn_of_references(terms: Sequence[Term], nested: Iterable[PlaceTerm]) -> N
 
 def read_response(
     formula: str,
-    rows: Rows,
+    rows: PairRows,
     geography: Geography,
     context: Mapping[str, Any],
     *,
     absent_value: float | None,
 ) -> tuple[FloatArray, str]:
-    """The response as a table, and its name.
+    """The response as a table, and its name: zeros and "" if the formula has no left side.
 
     A pair without a row gets `absent_value`, or else the response to a flow of zero.
     """
     left = Formula(_parse(formula, rows, geography).response, (), {})
-    if left.response is None:
-        raise InputError(f"The formula {formula!r} has no response: write it as 'flow ~ x'.")
-    design = build_design(left, rows.frame, context=context)
     table = np.zeros(rows.present.shape)
+    if left.response is None:
+        return table, ""
+    design = build_design(left, rows.frame, context=context)
     if not rows.complete:
         table[rows.present] = (
             _response_at_zero(left, design, context) if absent_value is None else absent_value
@@ -287,7 +307,7 @@ def _place_hint(error: InputError, geography: Geography) -> str:
 
 
 def _pair_frame(
-    names: Iterable[str], nested: Mapping[str, PlaceTerm], rows: Rows, geography: Geography
+    names: Iterable[str], nested: Mapping[str, PlaceTerm], rows: PairRows, geography: Geography
 ) -> pd.DataFrame:
     """One row per pair of the model, with the place calls and those of `names` that are columns."""
     own = [n for n in dict.fromkeys(names) if n not in nested and has_column(rows.frame, n)]

@@ -1,36 +1,43 @@
-"""The two doors to a flow model, tables and arrays, and the way back to the caller's labels."""
+"""A flow model's weights and tables, and the way back to the caller's labels."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from spcore._base.arrays import float_array, real_array
-from spcore._base.checks import check_option, warn_about_data
-from spcore._base.containers import keep_index
-from spcore._base.identity import Identity, Kind, find_rows, index_of, look_up, match_rows
+from spcore._base.aliases import At, RowLabels
+from spcore._base.arrays import real_array
+from spcore._base.checks import check_option
+from spcore._base.identity import Identity, Kind, find_rows, look_up, match_rows
 from spcore._base.labels import factorize_labels
-from spcore._base.tables import as_frame, column
-from spcore._data import ArrayAxis, WideAxes, column_names, row_labels, weights_matrix
-from spcore._data.axes import column_labels, is_positional
+from spcore._base.tables import as_frame, column, snapshot
+from spcore._data import UnitRows, row_labels, weights_matrix
+from spcore._data.axes import is_positional
 from spcore._data.panel_rows import check_same_numbering, named_by
-from spcore._typing import BoolArray, FloatArray
+from spcore._data.rows import is_name
+from spcore._typing import BoolArray, FloatArray, IntArray
 from spcore.exceptions import InputError
-from spcore.flow.columns import Columns, Group
-from spcore.flow.effects import Effects
+from spcore.flow.columns import Columns
+from spcore.flow.effects import TwoWayEffects
 from spcore.flow.formula import (
     AttributeColumn,
     FlowFormula,
     read_regressors,
     read_response,
 )
-from spcore.flow.table import Places, Rows, TableFormat, require_room
+from spcore.flow.table import PairRows, Places, TableFormat, require_room
 from spcore.flow.terms import Geography
+from spcore.flow.variables import FlowVariables, FormulaVariables
+from spcore.inference.changes import labelled_groups
+from spcore.inference.impacts import Groups
 from spcore.linalg import KroneckerFilter
 from spcore.weights import Weights, as_weights, identity_of, relabelled
+
+# A value for each pair: by row for a model of a table, and as an array for one of arrays.
+PairValues: TypeAlias = pd.Series | FloatArray
 
 
 class Network(NamedTuple):
@@ -56,7 +63,7 @@ def read_weights(weights: Any, origin_weights: Any) -> Network:
 
 
 @dataclass(frozen=True, eq=False)
-class Source(ABC):
+class FlowSource(ABC):
     """Where a model's arrays came from: enough to label outputs and to read changed regressors."""
 
     network: Network
@@ -81,19 +88,39 @@ class Source(ABC):
         return pd.DataFrame(columns, index=self.places.pair_index(cells))
 
     @abstractmethod
-    def changed(self, x: Columns, data: Any, places: Any) -> tuple["Source", Columns]:
+    def changed(self, x: Columns, data: Any, places: Any) -> tuple["FlowSource", Columns]:
         """The source and the regressors once `data` or `places`, if not None, replace the old."""
+
+    @abstractmethod
+    def variables(self, x: Columns, at: At) -> FlowVariables:
+        """The variables behind the regressors, with some held at other values."""
+
+    def tangled(self) -> list[str]:
+        """The variables whose effect is not that of any one row of the impacts."""
+        return []
+
+    def groups(self, by: RowLabels) -> Groups:
+        """The sorted groups that `by` gives the pairs, with a code for every cell."""
+        cells, labels = self._pair_labels(by)
+        sources = np.full(self.present.size, -1)
+        sources[cells] = np.arange(len(cells))
+        return labelled_groups(labels, sources)
+
+    @abstractmethod
+    def _pair_labels(self, by: RowLabels) -> tuple[IntArray, pd.Series]:
+        """The model's cells, and the label of each."""
 
 
 @dataclass(frozen=True, eq=False)
-class TableSource(Source):
+class TableSource(FlowSource):
     """A formula on a long table of pairs and a table of places."""
 
     formula: FlowFormula
     format: TableFormat
-    rows: Rows
+    rows: PairRows
     geography: Geography
     unit: Hashable | None
+    data: pd.DataFrame
 
     @classmethod
     def read(
@@ -122,7 +149,7 @@ class TableSource(Source):
             raise InputError(f"The response {response!r} is also among the regressors.")
         rows = replace(rows, frame=parsed.pair_variables(rows))
         shared = (network, ids, rows.present, response, parsed.names, parsed.attributes)
-        return cls(*shared, parsed, table_format, rows, geography, unit), y, x
+        return cls(*shared, parsed, table_format, rows, geography, unit, snapshot(frame)), y, x
 
     def label(self, table: FloatArray, name: str) -> pd.Series:
         return self.label_columns({name: table})[name]
@@ -131,7 +158,7 @@ class TableSource(Source):
         cells, index = self.rows.pairs()
         return pd.DataFrame({name: table.ravel()[cells] for name, table in tables.items()}, index)
 
-    def changed(self, x: Columns, data: Any, places: Any) -> tuple[Source, Columns]:
+    def changed(self, x: Columns, data: Any, places: Any) -> tuple[FlowSource, Columns]:
         rows, geography = self.rows, self.geography
         if data is not None:
             rows = self.format.read(as_frame(data), self.places)
@@ -143,6 +170,27 @@ class TableSource(Source):
         if places is not None:
             geography = replace(geography, attributes=_attributes(places, self.unit, self.places))
         return replace(self, rows=rows, geography=geography), self.formula.columns(rows, geography)
+
+    def variables(self, x: Columns, at: At) -> FlowVariables:
+        return FormulaVariables(self.formula, self.rows, self.geography, self.unit, at)
+
+    def tangled(self) -> list[str]:
+        return self.formula.tangled()
+
+    def _pair_labels(self, by: RowLabels) -> tuple[IntArray, pd.Series]:
+        cells, index = self.rows.pairs()
+        frame, kept = self.data, self.rows.kept
+        if not self.rows.complete:
+            ends = [self.format.origin, self.format.destination]
+            if is_name(by) and by not in ends:
+                raise InputError(
+                    f"The pairs without a row have no value of {by!r}. Group by {ends[0]!r} or "
+                    f"{ends[1]!r}, or by a Series that is indexed like predict()."
+                )
+            frame, kept = index.to_frame(name=ends), slice(None)
+        elif not is_name(by) and np.shape(by) == cells.shape:
+            frame, kept = frame.iloc[kept], slice(None)
+        return cells, UnitRows.of_table(frame, None).per_row(by, "by").iloc[kept]
 
 
 def _places(
@@ -189,147 +237,6 @@ def _attributes(places: Any, unit: Hashable | None, ids: Places) -> pd.DataFrame
     return attributes if unit is None else attributes.set_axis(ids.ids)
 
 
-@dataclass(frozen=True, eq=False)
-class ArraySource(Source):
-    """Arrays in the order of the weights, or tables labelled by destination and origin."""
-
-    axes: WideAxes
-
-    @classmethod
-    def read(
-        cls,
-        y: Any,
-        x: Any,
-        network: Network,
-        names: Sequence[str] | None,
-        dest: Mapping[str, Any] | None,
-        orig: Mapping[str, Any] | None,
-        present: Any,
-    ) -> tuple["ArraySource", FloatArray, Columns]:
-        """The source, the response and the regressors."""
-        axes = _axes(network, tuple(map(keep_index, (y, x, present))))
-        y, x, present = axes.read(y, "y"), axes.read(x, "x"), axes.read(present, "present")
-        ends = (network.destination, axes.rows), (network.origin, axes.columns)
-        places = Places.of(*(w.ids if w.labelled else axis.labels for w, axis in ends))
-        shape = places.shape
-        if shape[0] != shape[1] and not all(_has_ids(w, axis) for w, axis in ends):
-            places = replace(places, cells=(places.cells[0][:0], places.cells[1][:0]))
-        mask = np.ones(shape, dtype=bool) if present is None else np.array(present, order="C")
-        if mask.dtype != bool or mask.shape != shape:
-            raise InputError(f"present must be a Boolean array of shape {shape}.")
-        if np.shape(y) != shape:
-            raise InputError(
-                f"y must have a row per destination and a column per origin, {shape} by the "
-                f"weights, not {np.shape(y)}."
-            )
-        tables = _pair_tables(np.empty((*shape, 0)) if x is None else x, mask, "x")
-        labels = list(column_names(names, len(tables)))
-        attributes: list[AttributeColumn] = []
-        groups = []
-        for function, given, axis in (("dest", dest, axes.rows), ("orig", orig, axes.columns)):
-            vectors = {}
-            for name, values in ({} if given is None else _named_columns(given)).items():
-                attributes.append(AttributeColumn(str(name), function, len(labels)))
-                vectors[len(labels)] = _vector(values, axis, f"{function}[{name!r}]")
-                labels.append(f"{function}({name})")
-            groups.append(Group.of(vectors, len(axis)))
-        within = Group.of({}, len(places.cells[0]))
-        columns = Columns(
-            Group(tables, np.arange(len(tables))), groups[0], groups[1], within, places.cells
-        )
-        source = cls(network, places, mask, "y", tuple(labels), tuple(attributes), axes)
-        return source, _pair_tables(y, mask, "y")[0], columns
-
-    def label(self, table: FloatArray, name: str) -> FloatArray:
-        return self.axes.to_caller(super().label(table, name))
-
-    def changed(self, x: Columns, data: Any, places: Any) -> tuple[Source, Columns]:
-        axes = self.axes.like(data, "x", later=True)
-        if data is not None:
-            tables = _pair_tables(axes.to_model(data), self.present, "x")
-            if len(tables) != len(x.pair.slots):
-                raise InputError(f"x must have {len(x.pair.slots)} regressors, not {len(tables)}.")
-            x = replace(x, pair=Group(tables, x.pair.slots))
-        if places is not None:
-            x = self._with_attributes(x, _named_columns(places))
-        return replace(self, axes=axes), x
-
-    def _with_attributes(self, x: Columns, places: Mapping[str, Any]) -> Columns:
-        """Replace the place-level columns that `places` names, as "pop" or as "dest(pop)"."""
-        groups = {"dest": x.destination, "orig": x.origin}
-        groups = {key: Group(group.values.copy(), group.slots) for key, group in groups.items()}
-        for name, values in places.items():
-            found = [c for c in self.attributes if name in (c.attribute, self.names[c.slot])]
-            if not found:
-                raise InputError(f"places names {name!r}, which is not in dest= or orig=.")
-            for term in found:
-                group = groups[term.function]
-                axis = self.axes.rows if term.function == "dest" else self.axes.columns
-                vector = _vector(values, axis, f"places[{name!r}]", later=True)
-                group.values[group.slots == term.slot] = vector
-        return replace(x, destination=groups["dest"], origin=groups["orig"])
-
-
-def _named_columns(table: Any) -> dict[Any, Any]:
-    """The columns of a mapping or a table, with an index only if they came with one."""
-    table = keep_index(table)
-    if hasattr(table, "items"):
-        return dict(table.items())
-    return {name: values.array for name, values in as_frame(table).items()}
-
-
-def _axes(network: Network, tables: tuple[Any, ...]) -> WideAxes:
-    """The destinations and origins of the first labelled table, held in the weights' order."""
-    shape = network.destination.n, network.origin.n
-    wide = next((t for t in tables if isinstance(t, pd.DataFrame) and t.shape == shape), None)
-    if wide is not None and (wide.index.name == "origin" or wide.columns.name == "destination"):
-        warn_about_data(
-            "The rows of a table of flows are read as destinations and its columns as origins, but "
-            "its axes are named the other way round. Pass its transpose, or rename the axes."
-        )
-
-    def axis(weights: Weights, index: pd.Index | None, role: str) -> ArrayAxis:
-        return ArrayAxis.of(weights.n, index, [weights]).in_order_of(weights, role)
-
-    rows, columns = axis(network.destination, index_of(wide), "destination"), column_labels(wide)
-    if columns is not None and network.origin is network.destination:
-        # Where the weights cannot place the origins, they are the destinations of the same labels.
-        units = identity_of(network.origin)
-        unplaced = is_positional(units) or find_rows(columns, units.labels) is None
-        if unplaced and find_rows(columns, rows.given.labels) is not None:
-            return WideAxes(rows, rows.like(columns, "the transpose of y"))
-    return WideAxes(rows, axis(network.origin, columns, "origin"))
-
-
-def _has_ids(weights: Weights, axis: ArrayAxis) -> bool:
-    return weights.labelled or axis.given.stated
-
-
-def _vector(values: Any, axis: ArrayAxis, name: str, *, later: bool = False) -> FloatArray:
-    """One value for each place along `axis`, in the model's order."""
-    own, size = axis.like(index_of(values), name, later=later), len(axis)
-    vector = own.to_model(float_array(values, name))
-    if vector.shape != (size,):
-        raise InputError(f"{name} must have shape ({size},), not {vector.shape}.")
-    return vector
-
-
-def _pair_tables(values: Any, present: BoolArray, name: str) -> FloatArray:
-    """A private (k, n, m) stack from an (n, m) or (n, m, k) array, zero outside the model."""
-    array = real_array(values, name)
-    if array.ndim not in (2, 3) or array.shape[:2] != present.shape:
-        n, m = present.shape
-        raise InputError(f"{name} must have shape ({n}, {m}, k), not {array.shape}.")
-    array = np.atleast_3d(array)
-    require_room(present.shape, array.shape[2])
-    tables = np.zeros((array.shape[2], *present.shape))
-    for number, table in enumerate(tables):
-        np.copyto(table, array[:, :, number], where=present)
-        if not np.isfinite(table).all():
-            float_array(table, name if len(tables) == 1 else f"{name}[:, :, {number}]")
-    return tables
-
-
 def _by_place(values: Any, ids: pd.Index) -> Any:
     """A Series of effects in the order of `ids`; anything else as it is."""
     if not isinstance(values, pd.Series):
@@ -344,7 +251,7 @@ def _by_place(values: Any, ids: pd.Index) -> Any:
     return values.iloc[np.argsort(order)]
 
 
-def read_effects(effects: Any, source: Source, floor: float | None) -> Effects:
+def read_effects(effects: Any, source: FlowSource, floor: float | None) -> TwoWayEffects:
     """Effects from a frame indexed by place, or from a pair of arrays in the weights' order."""
     places = source.places
     if isinstance(effects, pd.DataFrame) and {"destination", "origin"} <= set(effects.columns):
@@ -358,7 +265,7 @@ def read_effects(effects: Any, source: Source, floor: float | None) -> Effects:
         raise TypeError(
             "effects must be a DataFrame with the columns destination and origin, or two arrays."
         )
-    given = Effects(*(real_array(values, "effects") for values in effects))
+    given = TwoWayEffects(*(real_array(values, "effects") for values in effects))
     if (given.destination.shape, given.origin.shape) != ((places.shape[0],), (places.shape[1],)):
         raise InputError(f"The destination and origin effects must have lengths {places.shape}.")
     sums = given.table()[source.present]

@@ -8,9 +8,9 @@ import numpy as np
 
 from spcore._typing import FloatArray
 from spcore.exceptions import BoundaryWarning, ParameterSpaceError
-from spcore.flow.effects import Effects, TwoWay, two_way
-from spcore.flow.problem import Centred, Problem, likelihood_columns, regress_lags
-from spcore.flow.search import GOAL, MAX_REFINEMENTS, Convergence, Settings, relative_error
+from spcore.flow.effects import TwoWay, TwoWayEffects, two_way
+from spcore.flow.problem import Centred, FlowProblem, likelihood_columns, regress_lags
+from spcore.flow.search import GOAL, MAX_REFINEMENTS, FlowPeak, FlowSettings, relative_error
 from spcore.inference import Notice, Optimum, maximize
 from spcore.linalg import KroneckerSubset, LogDeterminant
 
@@ -23,14 +23,14 @@ class LinearFit:
     removing any effects, and `logdet` the log-determinant at the maximum.
     """
 
-    problem: Problem
+    problem: FlowProblem
     centred: Centred
     dummies: TwoWay | None
     gram: FloatArray
     filter: KroneckerSubset
     logdet: LogDeterminant
     working: FloatArray
-    convergence: Convergence
+    peak: FlowPeak
 
     @property
     def params(self) -> FloatArray:
@@ -45,7 +45,7 @@ class LinearFit:
         table *= self.problem.present
         return table
 
-    def effects_at(self, params: FloatArray) -> Effects | None:
+    def effects_at(self, params: FloatArray) -> TwoWayEffects | None:
         """The least-squares effects, given the other parameters."""
         if self.dummies is None:
             return None
@@ -55,10 +55,10 @@ class LinearFit:
         destination, origin = self.dummies.solve(
             table.sum(axis=1)[:, None], table.sum(axis=0)[:, None]
         )
-        return Effects(destination[:, 0], origin[:, 0]).blanked(self.problem.present, np.nan)
+        return TwoWayEffects(destination[:, 0], origin[:, 0]).blanked(self.problem.present, np.nan)
 
 
-def fit_linear(problem: Problem, settings: Settings) -> LinearFit:
+def fit_linear(problem: FlowProblem, settings: FlowSettings) -> LinearFit:
     """Maximise the likelihood concentrated on the lags, after one pass over the data."""
     centred = likelihood_columns(problem)
     dummies = two_way(problem.present) if problem.effects else None
@@ -76,14 +76,12 @@ def fit_linear(problem: Problem, settings: Settings) -> LinearFit:
     if not optimum.converged and not problem.admits(-1.001 * combination[:3]):
         message = "The likelihood still rises at the edge of the lags' parameter space."
         notices += (Notice("boundary", message, BoundaryWarning),)
-    convergence = Convergence(optimum.value, optimum.converged, notices, restricted.route, error)
-    return LinearFit(
-        problem, centred, dummies, gram, restricted, optimum.state, working, convergence
-    )
+    peak = FlowPeak(optimum.x, optimum.value, optimum.converged, notices, restricted.route, error)
+    return LinearFit(problem, centred, dummies, gram, restricted, optimum.state, working, peak)
 
 
 def concentrated_loglik(
-    problem: Problem,
+    problem: FlowProblem,
     residual_gram: FloatArray,
     logdet: Callable[[FloatArray], LogDeterminant],
     free: FloatArray,
@@ -108,7 +106,10 @@ def concentrated_loglik(
 
 
 def _search(
-    problem: Problem, residual_gram: FloatArray, restricted: KroneckerSubset, settings: Settings
+    problem: FlowProblem,
+    residual_gram: FloatArray,
+    restricted: KroneckerSubset,
+    settings: FlowSettings,
 ) -> tuple[Optimum, KroneckerSubset, float]:
     """The maximum, the filter that was accurate enough for it, and its simulation error."""
 

@@ -1,33 +1,47 @@
 """The linear and the Tobit model of origin-destination flows."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
-from numbers import Real
-from typing import Any, Self, get_args
+from typing import Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from spcore._base.checks import check_count, check_option
-from spcore._data import capture_context, check_regressor_names, parameter_vector
+from spcore._base.aliases import Table
+from spcore._base.checks import check_option
+from spcore._data import (
+    StartsLike,
+    ValuesLike,
+    capture_context,
+    check_regressor_names,
+    parameter_vector,
+)
+from spcore._data.design import require_response
 from spcore._threads import serial_blas
 from spcore._typing import FloatArray, Seed
-from spcore.exceptions import InputError
+from spcore.flow.arrays import ArraySource
 from spcore.flow.columns import Columns
-from spcore.flow.covariance import COV_TYPES
-from spcore.flow.effects import Effects
-from spcore.flow.estimation import Correction, estimate_linear, estimate_tobit
-from spcore.flow.inputs import ArraySource, Source, TableSource, read_effects, read_weights
-from spcore.flow.problem import Problem, check_regressors
-from spcore.flow.restrictions import LAG_NAMES, Restriction
-from spcore.flow.results import FlowResult
-from spcore.flow.search import Route, Settings
-from spcore.flow.simulation import Equilibrium, linear_index
+from spcore.flow.estimation import estimate_linear, estimate_tobit
+from spcore.flow.inputs import FlowSource, PairValues, TableSource, read_effects, read_weights
+from spcore.flow.linear_results import FlowResult
+from spcore.flow.options import (
+    censored_at,
+    read_censoring_point,
+    read_correction,
+    read_has_effects,
+    read_settings,
+    read_starts,
+)
+from spcore.flow.problem import FlowProblem, check_regressors
+from spcore.flow.restrictions import LAG_NAMES, LagRestriction
+from spcore.flow.results import COV_ALIASES, flow_result
+from spcore.flow.search import Route
+from spcore.flow.simulation import draw_flows
 from spcore.flow.table import TableFormat
 from spcore.flow.tobit_results import FlowTobitResult
-from spcore.inference import fixed_seed, warn
-from spcore.inference.optimize import check_stopping_rule
+from spcore.inference import resolve_cov_type, warn
+from spcore.weights import WeightsLike
 
 _THREADED_CELLS = 50_000
 Lags = str | Iterable[str]
@@ -37,55 +51,65 @@ class _FlowModel:
     """What the two models share: their data, their parameters' names and simulation."""
 
     names: tuple[str, ...]
-    _source: Source
-    _problem: Problem
+    _source: FlowSource
+    _problem: FlowProblem
 
     def _set_up(
         self,
-        source: Source,
+        source: FlowSource,
         y: FloatArray,
         x: Columns,
         effects: str | None,
         lags: Lags,
         floor: float | None,
     ) -> None:
-        restriction = Restriction.parse(lags)
+        restriction = LagRestriction.parse(lags)
         check_regressor_names(source.names, [*LAG_NAMES, "sigma2"])
-        if floor is not None:
-            y = _censored(y, floor, source)
+        if floor is not None and source.response:
+            y = censored_at(y, floor, source)
         self._source = source
-        self._problem = Problem(
+        self._problem = FlowProblem(
             y, x, source.present, source.filter, restriction, bool(effects), floor
         )
         self.names = (*source.names, *restriction.names, "sigma2")
-        check_regressors(self._problem, source.names)
+        if source.response:
+            check_regressors(self._problem, source.names)
 
     @property
     def flows(self) -> pd.DataFrame:
         """The response as a table of destinations by origins, with NaN outside the model."""
         places = self._source.places
+        require_response(self._source.response)
         table = np.where(self._problem.present, self._problem.y, np.nan)
         return pd.DataFrame(
             table, places.destinations.rename("destination"), places.origins.rename("origin")
         )
 
-    def simulate(self, params: Any, *, effects: Any = None, rng: Seed = None) -> Any:
+    def simulate(
+        self,
+        params: ValuesLike,
+        *,
+        effects: pd.DataFrame | Sequence[ArrayLike] | None = None,
+        rng: Seed = None,
+    ) -> PairValues:
         """Draw one response for every pair, with normal errors.
 
-        `params` is a Series, a mapping or an array in the order of `names`. `effects` is a table
-        like a result's ``effects``, or the destination and the origin effects as two arrays.
-        """
-        values = parameter_vector(params, self.names)
-        given = (
-            None if effects is None else read_effects(effects, self._source, self._problem.floor)
-        )
-        return self._simulate(values, given, rng)
+        Parameters
+        ----------
+        params
+            By name, or in the order of `names`.
+        effects
+            A table like a result's ``effects``, or two arrays: destinations' and origins'.
+        rng
+            A seed or a generator.
 
-    def _simulate(self, params: FloatArray, effects: Effects | None, rng: Seed) -> Any:
-        problem = self._problem
-        index = linear_index(problem, problem.x, params, effects)
-        table = Equilibrium(problem, params).draw(index, np.random.default_rng(rng))
-        return self._source.label(table, self._source.response)
+        Returns
+        -------
+        Series or ndarray
+        """
+        source, values = self._source, parameter_vector(params, self.names)
+        given = None if effects is None else read_effects(effects, source, self._problem.floor)
+        return source.label(draw_flows(self._problem, values, given, rng), source.response or "y")
 
     def _blas_threads(self) -> AbstractContextManager[None]:
         """Only the products of large tables gain from BLAS threads."""
@@ -94,8 +118,8 @@ class _FlowModel:
     def __repr__(self) -> str:
         n, m = self._problem.y.shape
         return (
-            f"<{type(self).__name__}: {self._source.response} on {self._problem.size:,} pairs of "
-            f"{m:,} origins and {n:,} destinations>"
+            f"<{type(self).__name__}: {self._source.response or 'no response'} on "
+            f"{self._problem.size:,} pairs of {m:,} origins and {n:,} destinations>"
         )
 
 
@@ -109,7 +133,8 @@ class Flow(_FlowModel):
     Parameters
     ----------
     formula, data
-        A formula on a table with one row per pair. The terms ``dest(x)``, ``orig(x)``,
+        A formula on a table with one row per pair; without a left side, the model can only
+        simulate. The terms ``dest(x)``, ``orig(x)``,
         ``intra(x)``, ``dest_lag(x)``, ``orig_lag(x)``, ``intra_lag(x)``, ``absdiff(x)``,
         ``distance(x, y)`` and ``great_circle(lon, lat)`` read `places`; ``intra()`` marks the
         within-place pairs.
@@ -130,18 +155,28 @@ class Flow(_FlowModel):
         no part of the model. By default it is an error.
     diagonal
         False puts the within-place pairs outside the model, whether or not they have rows.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, spcore as sp
+    >>> w = sp.Weights.lattice(6, 6).standardize("row")
+    >>> data = pd.DataFrame(np.ndindex(36, 36), columns=["origin", "destination"])
+    >>> data["x"] = np.random.default_rng(0).normal(size=len(data))
+    >>> data["y"] = sp.Flow("~ x", data, weights=w).simulate([1, 2, 0.3, 0.2, -0.1, 0.01], rng=1)
+    >>> sp.Flow("y ~ x", data, weights=w).fit().lags.round(1).to_dict()
+    {'lag_dest': 0.3, 'lag_origin': 0.2, 'lag_both': -0.1}
     """
 
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Table,
         *,
-        weights: Any,
+        weights: WeightsLike,
         origin: Hashable = "origin",
         destination: Hashable = "destination",
-        origin_weights: Any = None,
-        places: Any = None,
+        origin_weights: WeightsLike | None = None,
+        places: Table | None = None,
         unit: Hashable | None = None,
         effects: str | None = None,
         lags: Lags = "all",
@@ -155,7 +190,7 @@ class Flow(_FlowModel):
             read_weights(weights, origin_weights),
             places=places,
             unit=unit,
-            effects=_has_effects(effects),
+            effects=read_has_effects(effects),
             floor=None,
             context=capture_context(1),
         )
@@ -164,27 +199,40 @@ class Flow(_FlowModel):
     @classmethod
     def from_arrays(
         cls,
-        y: Any,
-        x: Any = None,
+        y: ArrayLike,
+        x: ArrayLike | None = None,
         *,
-        weights: Any,
-        origin_weights: Any = None,
+        weights: WeightsLike,
+        origin_weights: WeightsLike | None = None,
         names: Sequence[str] | None = None,
-        dest: Mapping[str, Any] | None = None,
-        orig: Mapping[str, Any] | None = None,
+        dest: Table | None = None,
+        orig: Table | None = None,
         effects: str | None = None,
         lags: Lags = "all",
-        present: Any = None,
+        present: ArrayLike | None = None,
     ) -> Self:
-        """A model from y of shape (n, m), as [destination, origin], and x of shape (n, m, k).
+        """A model of y on x as given, with no intercept added.
 
-        x is used as given, with no intercept added. `dest` and `orig` map names to place attributes
-        of lengths n and m. Cells where the Boolean table `present` is False lie outside the model,
-        and may hold NaN. Arrays are in the weights' order; a Series or DataFrame meets them by its
-        labels, and arrays beside a labelled y share its order. Predictions and simulations come
-        back as (n, m) arrays in that order.
+        Arrays are in the weights' order; a Series or DataFrame meets them by its labels, and arrays
+        beside a labelled y share its order. Predictions and simulations come back as (n, m) arrays
+        in that order.
+
+        Parameters
+        ----------
+        y, x, names
+            Of shapes (n, m), as [destination, origin], and (n, m, k); and x's k names.
+        dest, orig
+            Place attributes by name, of lengths n and m.
+        present
+            A Boolean table. Cells where it is False lie outside the model, and may hold NaN.
+        weights, origin_weights, effects, lags
+            As for the class.
+
+        Returns
+        -------
+        Flow
         """
-        _has_effects(effects)
+        read_has_effects(effects)
         model = cls.__new__(cls)
         read = ArraySource.read(
             y, x, read_weights(weights, origin_weights), names, dest, orig, present
@@ -194,9 +242,11 @@ class Flow(_FlowModel):
 
     def fit(
         self,
+        method: str = "qml",
         *,
         bias_correction: bool | str = True,
-        cov_type: str = "robust",
+        cov_type: str | None = None,
+        starts: StartsLike | None = None,
         route: Route = "auto",
         tol: float = 1e-6,
         max_iter: int = 100,
@@ -209,24 +259,41 @@ class Flow(_FlowModel):
 
         Parameters
         ----------
+        method
+            "qml", which may also be called "ml".
         bias_correction
             True or ``"analytical"`` removes the bias that estimated effects cause, and does nothing
             without effects. ``"bootstrap"`` estimates the bias from `draws` simulated tables.
         cov_type
-            ``"robust"`` allows for skewness and kurtosis; ``"expected"`` and ``"observed"`` invert
-            the information under normality.
+            "sandwich" (the default, also called "robust") allows for skewness and kurtosis, but not
+            for unequal variances. "expected" and "observed" invert the information under
+            normality, and "none" saves the cost.
+        starts
+            More starting points than zero: an integer for that many, or values of the free lags.
         route
             How to find the log-determinant when some pairs lie outside the model: ``"auto"``,
             ``"complement"``, ``"sparse"`` or the simulated ``"series"``.
         tol, max_iter
             The search stops within `tol` standard errors of the maximum.
+        draws, rng, n_jobs, progress
+            The bootstrap's tables, the seed of all that is simulated, the number of joblib workers,
+            and whether to show a bar.
+
+        Returns
+        -------
+        FlowResult
         """
-        check_option("cov_type", cov_type, COV_TYPES)
-        settings = _settings(tol, max_iter, route, rng)
-        correction = _correction(bias_correction, draws, n_jobs, progress)
+        source, problem = self._source, self._problem
+        require_response(source.response)
+        check_option("method", method, ("qml", "ml"))
+        shared = resolve_cov_type(cov_type, ("sandwich", "expected", "observed"), COV_ALIASES)
+        settings, points = read_settings(tol, max_iter, route, rng), read_starts(starts, problem)
+        correction = read_correction(bias_correction, draws, n_jobs, progress)
         with self._blas_threads():
-            estimate = estimate_linear(self._problem, self.names, settings, correction, cov_type)
-        result = FlowResult.of(self, estimate, settings, "qml", cov_type)
+            found = estimate_linear(problem, self.names, points, settings, correction, shared)
+        result = flow_result(
+            FlowResult, self, source, problem, found, settings, method, cov_type or shared
+        )
         warn(result.notices)
         return result
 
@@ -236,21 +303,39 @@ class FlowTobit(_FlowModel):
 
         Y = max(censor_at, lag_dest · WY + lag_origin · YM + lag_both · WYM + ... + ε)
 
-    The lags are those of the observed flows, and the errors are normal. `censor_at` is on the scale
-    of the formula's response; a flow equal to it is censored, and so is an absent pair under
-    ``absent="zero"``. The other arguments are those of `Flow`.
+    The lags are those of the observed flows, and the errors are normal.
+
+    Parameters
+    ----------
+    formula, data, origin, destination, weights, origin_weights, places, unit
+        As in `Flow`.
+    effects, lags, absent, diagonal
+        As in `Flow`. Under ``absent="zero"`` a pair without a row is censored.
+    censor_at
+        On the scale of the formula's response. A flow equal to it is censored.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, spcore as sp
+    >>> w = sp.Weights.lattice(6, 6).standardize("row")
+    >>> data = pd.DataFrame(np.ndindex(36, 36), columns=["origin", "destination"])
+    >>> data["x"] = np.random.default_rng(0).normal(size=len(data))
+    >>> truth = [0, 2, 0.3, 0.2, -0.1, 0.01]
+    >>> data["y"] = sp.FlowTobit("~ x", data, weights=w).simulate(truth, rng=1)
+    >>> sp.FlowTobit("y ~ x", data, weights=w).fit().lags.round(1).to_dict()
+    {'lag_dest': 0.3, 'lag_origin': 0.2, 'lag_both': -0.1}
     """
 
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Table,
         *,
-        weights: Any,
+        weights: WeightsLike,
         origin: Hashable = "origin",
         destination: Hashable = "destination",
-        origin_weights: Any = None,
-        places: Any = None,
+        origin_weights: WeightsLike | None = None,
+        places: Table | None = None,
         unit: Hashable | None = None,
         effects: str | None = None,
         lags: Lags = "all",
@@ -258,7 +343,7 @@ class FlowTobit(_FlowModel):
         diagonal: bool = True,
         censor_at: float = 0.0,
     ) -> None:
-        floor = _censoring_point(censor_at)
+        floor = read_censoring_point(censor_at)
         read = TableSource.read(
             formula,
             data,
@@ -266,7 +351,7 @@ class FlowTobit(_FlowModel):
             read_weights(weights, origin_weights),
             places=places,
             unit=unit,
-            effects=_has_effects(effects),
+            effects=read_has_effects(effects),
             floor=floor,
             context=capture_context(1),
         )
@@ -275,35 +360,49 @@ class FlowTobit(_FlowModel):
     @classmethod
     def from_arrays(
         cls,
-        y: Any,
-        x: Any = None,
+        y: ArrayLike,
+        x: ArrayLike | None = None,
         *,
-        weights: Any,
-        origin_weights: Any = None,
+        weights: WeightsLike,
+        origin_weights: WeightsLike | None = None,
         names: Sequence[str] | None = None,
-        dest: Mapping[str, Any] | None = None,
-        orig: Mapping[str, Any] | None = None,
+        dest: Table | None = None,
+        orig: Table | None = None,
         effects: str | None = None,
         lags: Lags = "all",
-        present: Any = None,
+        present: ArrayLike | None = None,
         censor_at: float = 0.0,
     ) -> Self:
-        """A model from arrays, as in `Flow.from_arrays`."""
-        _has_effects(effects)
+        """A model from arrays.
+
+        Parameters
+        ----------
+        y, x, names, dest, orig, present
+            As in `Flow.from_arrays`.
+        weights, origin_weights, effects, lags, censor_at
+            As for the class.
+
+        Returns
+        -------
+        FlowTobit
+        """
+        read_has_effects(effects)
         model = cls.__new__(cls)
         read = ArraySource.read(
             y, x, read_weights(weights, origin_weights), names, dest, orig, present
         )
-        model._set_up(*read, effects, lags, _censoring_point(censor_at))
+        model._set_up(*read, effects, lags, read_censoring_point(censor_at))
         return model
 
     def fit(
         self,
+        method: str = "ml",
         *,
         bias_correction: bool | str = True,
         order: int = 1,
         links: int | None = None,
-        cov_type: str = "observed",
+        cov_type: str | None = None,
+        starts: StartsLike | None = None,
         route: Route = "auto",
         tol: float = 1e-6,
         max_iter: int = 100,
@@ -316,6 +415,8 @@ class FlowTobit(_FlowModel):
 
         Parameters
         ----------
+        method
+            "ml".
         order, links
             The analytical correction sums scores over the places within `order` steps, along each
             place's `links` strongest links (all by default). Dense weights need `links`, or
@@ -324,62 +425,27 @@ class FlowTobit(_FlowModel):
             How to find the log-determinant on the uncensored flows: ``"complement"`` for few
             censored ones, ``"sparse"`` for few uncensored ones, the simulated ``"series"``, or
             ``"auto"`` for the cheapest.
+        cov_type
+            "observed" inverts the observed information, and "none" gives no standard errors.
+        bias_correction, starts, tol, max_iter, draws, rng, n_jobs, progress
+            As in `Flow.fit`.
 
-        The other options are those of `Flow.fit`. The covariance inverts the observed information.
+        Returns
+        -------
+        FlowTobitResult
         """
-        check_option("cov_type", cov_type, ("observed",))
-        check_count("order", order, 0)
-        if links is not None:
-            check_count("links", links, 1)
-        settings = _settings(tol, max_iter, route, rng)
-        correction = replace(
-            _correction(bias_correction, draws, n_jobs, progress), order=order, links=links
-        )
+        source, problem = self._source, self._problem
+        require_response(source.response)
+        check_option("method", method, ("ml",))
+        cov_type = resolve_cov_type(cov_type, ("observed",))
+        settings, points = read_settings(tol, max_iter, route, rng), read_starts(starts, problem)
+        correction = read_correction(bias_correction, draws, n_jobs, progress, order, links)
         with self._blas_threads():
-            estimate = estimate_tobit(
-                self._problem, self.names, self._source.places, settings, correction
+            found = estimate_tobit(
+                problem, self.names, points, settings, correction, cov_type, source.places
             )
-        result = FlowTobitResult.of(self, estimate, settings, "ml", cov_type)
+        result = flow_result(
+            FlowTobitResult, self, source, problem, found, settings, method, cov_type
+        )
         warn(result.notices)
         return result
-
-
-def _has_effects(effects: str | None) -> bool:
-    check_option("effects", effects, (None, "twoway"))
-    return effects is not None
-
-
-def _censoring_point(value: Any) -> float:
-    if not isinstance(value, Real) or not np.isfinite(float(value)):
-        raise InputError(f"censor_at must be a finite number, not {value!r}.")
-    return float(value)
-
-
-def _censored(y: FloatArray, floor: float, source: Source) -> FloatArray:
-    """The flows, with those that rounding alone parts from the censoring point put on it."""
-    gap, rounding = y - floor, 8 * np.finfo(float).eps * abs(floor)
-    below = source.present & (gap < -rounding)
-    if below.any():
-        raise InputError(
-            f"{source.response} is below the censoring point {floor:g} for "
-            f"{source.places.describe(np.flatnonzero(below))}; its minimum is {y[below].min():g}. "
-            "Set censor_at on the scale of the response, or raise those flows to it."
-        )
-    y[source.present & (gap <= rounding)] = floor
-    return y
-
-
-def _settings(tol: float, max_iter: int, route: Route, rng: Seed) -> Settings:
-    check_stopping_rule(tol, max_iter)
-    check_option("route", route, get_args(Route))
-    seed = int(np.random.default_rng(fixed_seed(rng)).integers(2**63))
-    return Settings(tol, max_iter, route, seed)
-
-
-def _correction(
-    choice: bool | str, draws: int, n_jobs: int | None, progress: bool | None
-) -> Correction:
-    check_option("bias_correction", choice, (True, False, "analytical", "bootstrap"))
-    check_count("draws", draws, 2)
-    method = choice if isinstance(choice, str) else "analytical" if choice else None
-    return Correction(method, draws=draws, n_jobs=n_jobs, progress=progress)

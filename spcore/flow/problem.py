@@ -8,10 +8,10 @@ import numpy as np
 from spcore._base.labels import describe_labels
 from spcore._data import check_gram_rank
 from spcore._typing import BoolArray, FloatArray
-from spcore.exceptions import InputError
+from spcore.exceptions import InputError, ParameterSpaceError
 from spcore.flow.columns import Columns
 from spcore.flow.effects import count_effects, two_way
-from spcore.flow.restrictions import Restriction
+from spcore.flow.restrictions import LagRestriction
 from spcore.linalg import KroneckerFilter
 
 # A share of a column's sum of squares below which cross-products hold only rounding error.
@@ -19,7 +19,7 @@ _NEGLIGIBLE = 1e-12
 
 
 @dataclass(frozen=True)
-class Problem:
+class FlowProblem:
     """Y = λWY + γYM + ρWYM + Xβ + effects + ε on the `present` cells, censored below at `floor`.
 
     Tables are [destination, origin], and `y` is zero outside the model. `floor` is None for the
@@ -30,7 +30,7 @@ class Problem:
     x: Columns
     present: BoolArray
     filter: KroneckerFilter
-    restriction: Restriction
+    restriction: LagRestriction
     effects: bool
     floor: float | None
 
@@ -42,6 +42,11 @@ class Problem:
     def uncensored(self) -> BoolArray:
         return self.present if self.floor is None else self.present & (self.y > self.floor)
 
+    @property
+    def lag_scales(self) -> FloatArray:
+        """The natural unit of each free lag, which its weights set."""
+        return 1 / np.asarray(self.filter.norms)[list(self.restriction.free)]
+
     def split(self, params: FloatArray) -> tuple[FloatArray, FloatArray, float]:
         """β, δ = (λ, γ, ρ) and σ²."""
         k = self.x.count
@@ -52,6 +57,15 @@ class Problem:
         return bool(
             self.filter.contains(delta) if self.floor is None else self.filter.is_stable(delta)
         )
+
+    def require_admitted(self, delta: FloatArray) -> None:
+        """Raise unless they do."""
+        if not self.admits(delta):
+            region = "parameter space" if self.floor is None else "stable region"
+            raise ParameterSpaceError(
+                f"The lags {delta.tolist()} lie outside the {region}: "
+                f"the spectral radius is {self.filter.spectral_radius(delta):.4g}."
+            )
 
 
 @dataclass(frozen=True)
@@ -66,7 +80,7 @@ class Centred:
     means: FloatArray
     constant: tuple[int, float] | None
 
-    def params(self, working: FloatArray, problem: Problem) -> FloatArray:
+    def params(self, working: FloatArray, problem: FlowProblem) -> FloatArray:
         """The model's parameters, from those of the centred `likelihood_columns`."""
         params = working.copy()
         if self.constant is not None:
@@ -75,24 +89,17 @@ class Centred:
             params[slot] -= self.means @ np.concatenate([beta, delta, [-1.0]]) / value
         return params
 
-    def covariance(
-        self, covariance: FloatArray, working: FloatArray, problem: Problem
-    ) -> FloatArray:
-        """The covariance of `params`, from that of the `working` parameters."""
-        if self.constant is None:
-            return covariance
-        (slot, value), k = self.constant, problem.x.count
-        lag_means = self.means[k:-1] @ problem.restriction.jacobian(working[k:-1])
-        gradient = -np.concatenate([self.means[:k], lag_means, [0.0]]) / value
-        gradient[slot] = 1.0
-        used = gradient != 0  # an undetermined parameter spoils only what depends on it
-        result = covariance.copy()
-        result[slot] = result[:, slot] = gradient[used] @ covariance[used]
-        result[slot, slot] = result[slot, used] @ gradient[used]
-        return result
+    def jacobian(self, working: FloatArray, problem: FlowProblem) -> FloatArray:
+        """The derivative of `params` in the `working` parameters."""
+        jacobian = np.eye(len(working))
+        if self.constant is not None:
+            (slot, value), k = self.constant, problem.x.count
+            lag_means = self.means[k:-1] @ problem.restriction.jacobian(working[k:-1])
+            jacobian[slot, :-1] -= np.append(self.means[:k], lag_means) / value
+        return jacobian
 
 
-def centre(problem: Problem, tables: Sequence[FloatArray] = ()) -> Centred:
+def centre(problem: FlowProblem, tables: Sequence[FloatArray] = ()) -> Centred:
     """The regressors followed by `tables`, centred over the cells present."""
     columns = problem.x.extended(tables)
     constant = problem.x.constant(problem.present)
@@ -105,12 +112,12 @@ def centre(problem: Problem, tables: Sequence[FloatArray] = ()) -> Centred:
     return Centred(columns.shifted(means), means, constant)
 
 
-def likelihood_columns(problem: Problem) -> Centred:
+def likelihood_columns(problem: FlowProblem) -> Centred:
     """[X, WY, YM, WYM, Y]: every residual is a combination of these and the effects."""
     return centre(problem, [*problem.filter.lags(problem.y), problem.y])
 
 
-def check_regressors(problem: Problem, names: Sequence[str]) -> None:
+def check_regressors(problem: FlowProblem, names: Sequence[str]) -> None:
     """Refuse regressors that are collinear or that the effects absorb, and too few pairs."""
     present = problem.present
     count = len(names) + len(problem.restriction.free) + 1

@@ -1,31 +1,30 @@
-"""How the flows respond when one place's attribute changes (LeSage and Thomas-Agnan 2015).
+"""Exact responses of a complete table to changes at single places (LeSage and Thomas-Agnan 2015).
 
-A change at place r shifts the regressors by a table Δᵣ, and the flows by S⁻¹Δᵣ. Four sums of that
-response are wanted for every r: over the column of flows out of r, over the row of flows into r,
-at the cell (r, r), and over the whole table. Both routes here give them as a (places, 4) array for
-each channel, that is, for each way in which an attribute can enter a formula.
+A change at place r shifts a regressor by a table Δᵣ, and the flows by S⁻¹Δᵣ = Σ c_pq WᵖΔᵣMᑫ. Four
+sums of that response are wanted for every r: over the column of flows out of r, over the row of
+flows into r, at the cell (r, r), and over the whole table. Each factors into an entry or a margin
+of Wᵖ times one of Mᑫ, and those are found for all places together.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import solve_banded
+from scipy.linalg.lapack import dtbtrs
 
-from spcore._typing import BoolArray, FloatArray, IntArray
+from spcore._memory import require_memory
+from spcore._typing import FloatArray, IntArray
 from spcore.flow.table import Places
 from spcore.flow.terms import CHANNELS
-from spcore.inference import progress_bar
-from spcore.linalg import KroneckerFilter, KroneckerSubset
+from spcore.linalg import KroneckerFilter
 from spcore.linalg.kronecker.axis import FlowAxis
 
-_SERIES_LENGTHS = (32, 64, 128, 256, 512, 1024)
+_SERIES_LENGTHS = (32, 48, 64, 96, 128, 256, 512, 1024)
 _SERIES_TAIL = 1e-14
-_BATCH_CELLS = 2_000_000
 
 
-class Impulses(NamedTuple):
+class _Impulses(NamedTuple):
     """The tables Δᵣ of one channel: entry e adds `weight[e]` to Δ_{place[e]} at (row[e], col[e]).
 
     A row of n stands for every row, and a column of m for every column.
@@ -37,170 +36,142 @@ class Impulses(NamedTuple):
     weight: FloatArray
 
 
-def impulses(function: str, places: Places, flows: KroneckerFilter) -> Impulses:
-    """The impulses of the channel ``function(attribute)``."""
-    (level, lagged), (n, m) = CHANNELS[function], places.shape
-    axis = flows.origin if level == "origin" else flows.destination
-    entries = sparse.coo_array(axis.matrix if lagged else sparse.eye_array(axis.n))
-    target, source, weight = entries.row, entries.col, entries.data
-    if level == "origin":
-        return Impulses(places.origin_numbers[source], np.full(len(target), n), target, weight)
-    if level == "destination":
-        return Impulses(source, target, np.full(len(target), m), weight)
-    cols = _own_cells(places)[1][target]
-    return Impulses(*(part[cols >= 0] for part in (source, target, cols, weight)))
-
-
-def _own_cells(places: Places) -> tuple[IntArray, IntArray]:
-    """Each place's row and column, or −1 where it is not a destination or not an origin."""
-    rows, cols = np.full((2, len(places.ids)), -1)
-    rows[: places.shape[0]] = np.arange(places.shape[0])
-    cols[places.origin_numbers] = np.arange(places.shape[1])
-    return rows, cols
-
-
 class SeriesResponses:
-    """Exact responses on a complete table, from S⁻¹Δ = Σ c_pq WᵖΔMᑫ.
+    """The four sums for the `coefficients` c_pq, and for any further tables stacked after them.
 
-    Each sum factors into an entry or a margin of Wᵖ times one of Mᑫ. Those do not depend on the
-    lags, so they are found once, for all places together.
-    """
-
-    def __init__(
-        self, flows: KroneckerFilter, places: Places, channels: Sequence[Impulses], length: int
-    ) -> None:
-        self._flows, self._channels, self._length = flows, channels, length
-        self._count = len(places.ids)
-        rows, cols = _own_cells(places)
-        place = np.concatenate([channel.place for channel in channels])
-        self._into = _power_entries(
-            flows.destination, rows[place], np.concatenate([c.row for c in channels]), length
-        )
-        self._out_of = _power_entries(
-            flows.origin, cols[place], np.concatenate([c.col for c in channels]), length
-        )
-
-    def __call__(self, delta: FloatArray) -> FloatArray:
-        """The (channels, places, 4) responses."""
-        coefficients = _series_coefficients(self._flows, delta, self._length)
-        (own_row, all_rows), (own_col, all_cols) = self._into, coefficients @ self._out_of
-        factors = (
-            (all_rows, own_col),
-            (own_row, all_cols),
-            (own_row, own_col),
-            (all_rows, all_cols),
-        )
-        sums = np.column_stack([np.einsum("pe,pe->e", left, right) for left, right in factors])
-        responses, first = np.zeros((len(self._channels), self._count, 4)), 0
-        for response, channel in zip(responses, self._channels, strict=True):
-            last = first + len(channel.place)
-            np.add.at(response, channel.place, channel.weight[:, None] * sums[first:last])
-            first = last
-        return responses
-
-
-def series_length(flows: KroneckerFilter, delta: FloatArray) -> int | None:
-    """How many powers of each matrix give S⁻¹ to full accuracy; None if the series is too slow."""
-    for length in _SERIES_LENGTHS:
-        with np.errstate(over="ignore", invalid="ignore"):
-            sizes = np.abs(_series_coefficients(flows, delta, length))
-            if sizes[-2:].sum() + sizes[:, -2:].sum() < _SERIES_TAIL:
-                return length
-    return None
-
-
-def _series_coefficients(flows: KroneckerFilter, delta: FloatArray, length: int) -> FloatArray:
-    """c_pq in 1/(1 − λw − γm − ρwm) = Σ c_pq wᵖmᑫ, for weights scaled to unit growth."""
-    down, across = flows.destination.growth, flows.origin.growth
-    lag_dest, lag_origin, lag_both = delta * [down, across, down * across]
-    bands = np.repeat([[1.0], [-lag_origin]], length, axis=1)
-    coefficients, forcing = np.empty((length, length)), np.eye(1, length)[0]
-    for row in coefficients:
-        row[:] = solve_banded((1, 0), bands, forcing, check_finite=False)
-        forcing = lag_dest * row
-        forcing[1:] += lag_both * row[:-1]
-    return coefficients
-
-
-def _power_entries(axis: FlowAxis, rows: IntArray, cols: IntArray, length: int) -> FloatArray:
-    """For p < length, [Wᵖ, Wᵖ1] at (rows, cols), zero where rows is −1, and its sums at cols."""
-    matrix = (axis.matrix.toarray() if axis.is_dense else axis.matrix) / axis.growth
-    entries = np.empty((2, length, len(rows)))
-    start = np.column_stack([np.eye(axis.n), np.ones(axis.n)])
-    # Narrow blocks of columns stay in cache through all the powers.
-    width = max(32, 65_536 // axis.n)
-    for first in range(0, axis.n + 1, width):
-        wanted = np.flatnonzero((first <= cols) & (cols < first + width))
-        block, at = start[:, first : first + width], (rows[wanted], cols[wanted] - first)
-        for power in range(length if len(wanted) else 0):
-            entries[0, power, wanted] = block[at]
-            entries[1, power, wanted] = block.sum(axis=0)[at[1]]
-            block = matrix @ block
-    entries[0][:, rows < 0] = 0.0
-    return entries
-
-
-class SolvedResponses:
-    """Responses when only the `moving` cells adjust, by solving with the filter on those cells.
-
-    Each row of `probes` changes all places at once, by its entries, and each place's sums are read
-    off with its own entry as the sign. The identity matrix makes this exact. Random signs make it
-    unbiased, since the other places' contributions cancel in expectation.
+    The `expected` functions share one pass over the powers of the weights.
     """
 
     def __init__(
         self,
-        restricted: KroneckerSubset,
-        moving: BoolArray,
+        flows: KroneckerFilter,
         places: Places,
-        channels: Sequence[Impulses],
-        progress: bool | None,
+        coefficients: FloatArray,
+        expected: Iterable[str],
     ) -> None:
-        self._filter, self._moving, self._channels = restricted, moving, channels
-        self._rows, self._cols = _own_cells(places)
-        self._progress = progress
+        self._flows, self._places, self._coefficients = flows, places, coefficients
+        self._length = coefficients.shape[-1]
+        # Each place's row and column, or −1 where it is not a destination or not an origin.
+        self._rows, self._cols = np.full((2, len(places.ids)), -1)
+        self._rows[: places.shape[0]] = np.arange(places.shape[0])
+        self._cols[places.origin_numbers] = np.arange(places.shape[1])
+        self._known = self._factors(dict.fromkeys([*expected, "dest", "orig"]))
 
-    def __call__(self, delta: FloatArray, probes: FloatArray) -> FloatArray:
-        """The (channels, places, 4) responses."""
-        own = self.by_probe(delta, probes).sum(axis=1) / (probes**2).sum(axis=0)[:, None]
-        return np.concatenate([own, self._totals(delta)[..., None]], axis=-1)
-
-    def by_probe(self, delta: FloatArray, probes: FloatArray) -> FloatArray:
-        """Each probe's signed reading of the first three sums: (channels, probes, places, 3)."""
-        rows, cols = self._rows, self._cols
-        known = np.column_stack([cols >= 0, rows >= 0, (rows >= 0) & (cols >= 0)])
-        readings = np.empty((len(self._channels), *probes.shape, 3))
-        size = max(1, _BATCH_CELLS // self._moving.size)
-        for first in progress_bar(range(0, len(probes), size), self._progress, label="Impacts"):
-            batch = probes[first : first + size]
-            for reading, channel in zip(readings, self._channels, strict=True):
-                tables = self._filter.solve(delta, self._tables(channel, batch))
-                sums = (
-                    tables.sum(axis=1)[:, cols],
-                    tables.sum(axis=2)[:, rows],
-                    tables[:, rows, cols],
-                )
-                reading[first : first + size] = np.stack(sums, axis=-1) * known * batch[..., None]
-        return readings
-
-    def _tables(self, channel: Impulses, probes: FloatArray) -> FloatArray:
-        """Σᵣ probe[r] Δᵣ on the moving cells, for each probe."""
-        n, m = self._moving.shape
-        bordered = np.zeros((len(probes), n + 1, m + 1))
-        for table, probe in zip(bordered, probes, strict=True):
-            np.add.at(table, (channel.row, channel.col), probe[channel.place] * channel.weight)
-        tables = bordered[:, :n, :m] + bordered[:, :n, m:]
-        tables += bordered[:, n:, :m]
-        tables *= self._moving
-        return tables
-
-    def _totals(self, delta: FloatArray) -> FloatArray:
-        """1′S⁻¹Δᵣ for every channel and place, from one transposed solve."""
-        reach = self._filter.solve(delta, self._moving.astype(np.float64), transpose=True)
-        bordered = np.block([[reach, reach.sum(axis=1)[:, None]], [reach.sum(axis=0), 0.0]])
-        return np.array(
-            [
-                np.bincount(c.place, c.weight * bordered[c.row, c.col], len(self._rows))
-                for c in self._channels
+    def __call__(self, function: str, table: FloatArray | None) -> FloatArray:
+        """The (places, 4, stack) sums when Δᵣ is `function` of r's indicator, times any `table`."""
+        if function not in self._known:
+            self._known |= self._factors([function])
+        (place, row, col, weight), into, out_of = self._known[function]
+        if table is not None:
+            flows, length, level = self._flows, self._length, CHANNELS[function][0]
+            table = np.broadcast_to(table, flows.shape)
+            if level == "destination":
+                out_of = _power_entries(flows.origin, self._cols[place], row, length, table.T)
+            elif level == "origin":
+                into = _power_entries(flows.destination, self._rows[place], col, length, table)
+            else:
+                weight = weight * table[row, col]
+        own_row, all_rows = into
+        sums = np.empty((len(place), 4, len(self._coefficients)))
+        for number, coefficients in enumerate(self._coefficients):
+            own_col, all_cols = coefficients @ out_of
+            sides = (all_rows, own_row, own_row, all_rows), (own_col, all_cols, own_col, all_cols)
+            sums[..., number].T[:] = [
+                np.einsum("pe,pe->e", *two) for two in zip(*sides, strict=True)
             ]
-        )
+        responses = np.zeros((len(self._rows), *sums.shape[1:]))
+        np.add.at(responses, place, weight[:, None, None] * sums)
+        return responses
+
+    def _impulses(self, function: str) -> _Impulses:
+        (level, lagged), (n, m) = CHANNELS[function], self._places.shape
+        axis = self._flows.origin if level == "origin" else self._flows.destination
+        entries = sparse.coo_array(axis.matrix if lagged else sparse.eye_array(axis.n))
+        target, source, weight = entries.row, entries.col, entries.data
+        if level == "origin":
+            place = self._places.origin_numbers[source]
+            return _Impulses(place, np.full(len(target), n), target, weight)
+        if level == "destination":
+            return _Impulses(source, target, np.full(len(target), m), weight)
+        cols = self._cols[target]
+        return _Impulses(*(part[cols >= 0] for part in (source, target, cols, weight)))
+
+    def _factors(
+        self, functions: Iterable[str]
+    ) -> dict[str, tuple[_Impulses, FloatArray, FloatArray]]:
+        """Each function's impulses, with their entries of the powers of W and of M."""
+        found = {function: self._impulses(function) for function in functions}
+        place, row, col, _ = map(np.concatenate, zip(*found.values(), strict=True))
+        flows, length, rows, cols = self._flows, self._length, self._rows[place], self._cols[place]
+        require_memory(48 * length * len(place), "computing the impacts of lagged attributes")
+        if flows.origin is flows.destination:
+            both = _power_entries(flows.origin, np.append(rows, cols), np.append(row, col), length)
+            sides = np.split(both, 2, axis=2)
+        else:
+            sides = [
+                _power_entries(flows.destination, rows, row, length),
+                _power_entries(flows.origin, cols, col, length),
+            ]
+        cuts = np.cumsum([len(impulses.place) for impulses in found.values()])[:-1]
+        into, out_of = (np.split(side, cuts, axis=2) for side in sides)
+        return dict(zip(found, zip(found.values(), into, out_of, strict=True), strict=True))
+
+
+def series_coefficients(flows: KroneckerFilter, delta: FloatArray) -> FloatArray | None:
+    """c_pq in 1/(1 − λw − γm − ρwm) = Σ c_pq wᵖmᑫ, stacked with its three derivatives in δ.
+
+    The weights are scaled to unit growth. It is None if the series converges too slowly.
+    """
+    down, across = flows.destination.growth, flows.origin.growth
+    growths = np.array([down, across, down * across])
+    for length in _SERIES_LENGTHS:
+        one = np.zeros((length, length))
+        one[0, 0] = 1.0
+        with np.errstate(over="ignore", invalid="ignore"):
+            inverse = _divide(one, delta * growths)
+            if np.abs(inverse[-2:]).sum() + np.abs(inverse[:, -2:]).sum() < _SERIES_TAIL:
+                break
+    else:
+        return None
+    # The derivatives are w, m and wm times the square of the series.
+    square = np.pad(_divide(inverse, delta * growths), (1, 0))
+    slopes = np.array([square[:-1, 1:], square[1:, :-1], square[:-1, :-1]])
+    return np.concatenate([inverse[None], slopes * growths[:, None, None]])
+
+
+def _divide(series: FloatArray, delta: FloatArray) -> FloatArray:
+    """The coefficients of a double series over 1 − λw − γm − ρwm, one power of w at a time."""
+    lag_dest, lag_origin, lag_both = delta
+    bands = np.repeat([[1.0], [-lag_origin]], len(series), axis=1)
+    quotient, last = series.copy(), np.zeros(len(series))
+    for row in quotient:
+        row += lag_dest * last
+        row[1:] += lag_both * last[:-1]
+        row[:] = last = dtbtrs(bands, row[:, None], uplo="L")[0][:, 0]
+    return quotient
+
+
+def _power_entries(
+    axis: FlowAxis, rows: IntArray, cols: IntArray, length: int, start: FloatArray | None = None
+) -> FloatArray:
+    """For p < length, WᵖB at (rows, cols), zero where rows is −1, and its sums down those cols.
+
+    B is `start`, or else [I, 1].
+    """
+    matrix = (axis.matrix.toarray() if axis.is_dense else axis.matrix) / axis.growth
+    start = np.column_stack([np.eye(axis.n), np.ones(axis.n)]) if start is None else start
+    entries, sums = np.empty((2, length, len(rows))), np.ones((length, axis.n))
+    transpose = matrix.T
+    for power in range(1, length):
+        sums[power] = transpose @ sums[power - 1]
+    entries[1] = (sums @ start)[:, cols]
+    # Narrow blocks of columns stay in cache through all the powers.
+    width = max(32, 65_536 // axis.n)
+    for first in range(0, start.shape[1], width):
+        wanted = np.flatnonzero((first <= cols) & (cols < first + width))
+        block, at = start[:, first : first + width], (rows[wanted], cols[wanted] - first)
+        for power in range(length if len(wanted) else 0):
+            entries[0, power, wanted] = block[at]
+            block = matrix @ block
+    entries[0][:, rows < 0] = 0.0
+    return entries

@@ -12,7 +12,7 @@ LAG_NAMES = ("lag_dest", "lag_origin", "lag_both")
 
 
 @dataclass(frozen=True)
-class Restriction:
+class LagRestriction:
     """The map from the free coefficients φ to δ = (λ, γ, ρ).
 
     Coefficients that are not `free` keep their `fixed` value, except that ρ = −λγ if `separable`.
@@ -23,7 +23,7 @@ class Restriction:
     separable: bool = False
 
     @classmethod
-    def parse(cls, lags: str | Iterable[str]) -> "Restriction":
+    def parse(cls, lags: str | Iterable[str]) -> "LagRestriction":
         """Read a model's `lags` option."""
         chosen = [lags] if isinstance(lags, str) or not isinstance(lags, Iterable) else list(lags)
         if chosen == ["all"]:
@@ -41,7 +41,7 @@ class Restriction:
     def names(self) -> tuple[str, ...]:
         return tuple(LAG_NAMES[i] for i in self.free)
 
-    def holding(self, name: str, value: float) -> "Restriction":
+    def holding(self, name: str, value: float) -> "LagRestriction":
         """This restriction with one more coefficient held at a value."""
         held = LAG_NAMES.index(name)
         fixed = tuple(value if i == held else old for i, old in enumerate(self.fixed))

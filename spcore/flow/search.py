@@ -18,7 +18,7 @@ MAX_REFINEMENTS = 4
 
 
 @dataclass(frozen=True)
-class Settings:
+class FlowSettings:
     """The stopping rule, the route to the log-determinant, its seed, and starting lags."""
 
     tol: float = 1e-6
@@ -29,10 +29,14 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Convergence:
-    """How a search ended. `error` is the estimates' simulation error in standard errors."""
+class FlowPeak:
+    """Where a search ended: at the free lags `x`, with the log-likelihood `value`.
 
-    loglik: float
+    `error` is the estimates' simulation error in standard errors.
+    """
+
+    x: FloatArray
+    value: float
     converged: bool
     notices: tuple[Notice, ...]
     route: str
@@ -41,7 +45,7 @@ class Convergence:
 
 
 @dataclass(frozen=True)
-class Bias:
+class FlowBias:
     """The estimates' bias, with its own simulation error in standard errors."""
 
     values: FloatArray

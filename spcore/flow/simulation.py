@@ -7,14 +7,14 @@ import numpy as np
 from spcore._typing import FloatArray, Seed
 from spcore.exceptions import ParameterSpaceError
 from spcore.flow.columns import Columns
-from spcore.flow.effects import Effects
-from spcore.flow.problem import Problem
+from spcore.flow.effects import TwoWayEffects
+from spcore.flow.problem import FlowProblem
 from spcore.inference import fixed_seed, progress_bar
 from spcore.linalg import solve_censored
 
 
 def linear_index(
-    problem: Problem, x: Columns, params: FloatArray, effects: Effects | None
+    problem: FlowProblem, x: Columns, params: FloatArray, effects: TwoWayEffects | None
 ) -> FloatArray:
     """Xβ + effects as a table, zero outside the model."""
     table = x.combine(problem.split(params)[0])
@@ -24,20 +24,22 @@ def linear_index(
     return table
 
 
+def draw_flows(
+    problem: FlowProblem, params: FloatArray, effects: TwoWayEffects | None, rng: Seed
+) -> FloatArray:
+    """One table of flows at the model's own regressors, with normal errors."""
+    index = linear_index(problem, problem.x, params, effects)
+    return Equilibrium(problem, params).draw(index, np.random.default_rng(rng))
+
+
 class Equilibrium:
     """The map from Xβ + effects + ε to the flows, at given parameters."""
 
-    def __init__(self, problem: Problem, params: FloatArray) -> None:
+    def __init__(self, problem: FlowProblem, params: FloatArray) -> None:
         _, self._delta, sigma2 = problem.split(params)
         if not sigma2 >= 0:
             raise ParameterSpaceError(f"sigma2 cannot be negative, but it is {sigma2}.")
-        if not problem.admits(self._delta):
-            region = "parameter space" if problem.floor is None else "stable region"
-            radius = problem.filter.spectral_radius(self._delta)
-            raise ParameterSpaceError(
-                f"The lags {self._delta.tolist()} lie outside the {region}: "
-                f"the spectral radius is {radius:.4g}."
-            )
+        problem.require_admitted(self._delta)
         self._problem, self._sigma = problem, np.sqrt(sigma2)
         self._mask = None if problem.present.all() else problem.present
         self._linear = problem.filter.restrict(problem.present) if problem.floor is None else None

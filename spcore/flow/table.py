@@ -68,16 +68,18 @@ class Places:
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class PairRows:
     """The rows of a table that lie in the model, with their flat `cells`.
 
     `present` marks the model's cells, which are more than the rows where absent pairs mean zero.
+    `kept` picks the rows out of the table that was given.
     """
 
     frame: pd.DataFrame
     cells: IntArray
     present: BoolArray
     places: Places
+    kept: BoolArray | slice
 
     @property
     def complete(self) -> bool:
@@ -101,7 +103,7 @@ class TableFormat:
     absent: str | None
     diagonal: bool
 
-    def read(self, frame: pd.DataFrame, places: Places) -> Rows:
+    def read(self, frame: pd.DataFrame, places: Places) -> PairRows:
         """Match every row to its cell; refuse unknown places, repeats and unexplained gaps."""
         if self.origin == self.destination:
             raise InputError(f"origin and destination both name the column {self.origin!r}.")
@@ -117,13 +119,14 @@ class TableFormat:
                 "Give each pair one row, for instance by summing them."
             )
         allowed = np.ones(places.shape, dtype=bool)
+        keep: BoolArray | slice = slice(None)
         if not self.diagonal:
             allowed[places.cells] = listed[places.cells] = False
             keep = allowed.ravel()[cells]
             frame, cells = frame[keep], cells[keep]
         if self.absent is None and len(cells) < np.count_nonzero(allowed):
             raise _absent_error(allowed & ~listed, places)
-        return Rows(frame, cells, listed if self.absent == "outside" else allowed, places)
+        return PairRows(frame, cells, listed if self.absent == "outside" else allowed, places, keep)
 
     @staticmethod
     def _positions(frame: pd.DataFrame, name: Any, ids: pd.Index, role: str) -> IntArray:

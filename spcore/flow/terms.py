@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from spcore._base.checks import warn_about_data
 from spcore._data import EARTH_RADIUS_KM, FormulaSpec, as_points
 from spcore._data.formula import Expression, Formula, Term, fit_terms
 from spcore._data.formula.columns import has_column, read_column
@@ -17,6 +18,8 @@ from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
 from spcore.flow.table import Places
 from spcore.linalg import KroneckerFilter
+from spcore.weights._geometry import find_shapes
+from spcore.weights._points import Points, are_degrees, latitude_first
 
 # The level at which each one-place function varies, and whether it takes a spatial lag.
 CHANNELS = {
@@ -129,7 +132,17 @@ class PlaceTerm:
             if len(suffixes) != 1:
                 raise InputError(f"In {call.text}, {argument.text} must be one column of numbers.")
             specs.append(spec)
-        return cls(call, tuple(specs), ("",))
+        term = cls(call, tuple(specs), ("",))
+        if call.function == "distance":
+            _warn_of_degrees(call, term._coordinates(geography), geography.rows_for(call))
+        return term
+
+    @property
+    def reads(self) -> list[str]:
+        """The variables in its arguments."""
+        if self.specs == (None,):
+            return [str(self.call.variable)]
+        return list(dict.fromkeys(name for spec in self.specs if spec for name in spec.variables))
 
     @property
     def is_categorical(self) -> bool:
@@ -141,7 +154,7 @@ class PlaceTerm:
         level, lagged = CHANNELS[self.call.function]
         shared = geography.places.cells[0]
         axis = geography.filter.origin if level == "origin" else geography.filter.destination
-        values = self._arguments(geography)[0] if self.specs else np.ones((axis.n, 1))
+        values = self.arguments(geography)[0] if self.specs else np.ones((axis.n, 1))
         if lagged:
             values = axis.matrix @ values
         return values[shared] if level == "within" else values
@@ -150,8 +163,8 @@ class PlaceTerm:
         """The call's value at flat cell numbers."""
         places = geography.places
         if self.call.function not in CHANNELS:
-            coordinates = np.column_stack(self._arguments(geography))
-            return _distances(self.call, coordinates, places).ravel()[cells]
+            points, chords = self._chords(geography)
+            return points.arc(chords).ravel()[cells]
         level = CHANNELS[self.call.function][0]
         if level == "within":
             table = np.zeros(places.shape)
@@ -163,7 +176,47 @@ class PlaceTerm:
             return labels.array[positions]
         return self.by_place(geography)[positions, 0]
 
-    def _arguments(self, geography: Geography) -> list[FloatArray]:
+    def distance_slopes(self, geography: Geography, number: int) -> tuple[FloatArray, FloatArray]:
+        """A two-place call's derivatives in argument `number`, at the destination and the origin.
+
+        Between places that coincide both are zero, which is the mean of a kink's two slopes.
+        """
+        points, chords = self._chords(geography)
+        located, places = points.coordinates, geography.places
+        if points.radius is None:
+            located = located - located.mean(axis=0)
+            tangents = np.broadcast_to(np.eye(located.shape[1])[number], located.shape)
+        else:
+            x, y, z = located.T
+            east = np.arctan2(y, x)
+            northward = [-z * np.cos(east), -z * np.sin(east), np.hypot(x, y)]
+            is_latitude = number != latitude_first([a.text for a in self.call.arguments])
+            tangents = np.column_stack(northward if is_latitude else [-y, x, 0 * z]) * np.pi / 180
+            # An arc grows faster than its chord.
+            chords *= np.sqrt(np.maximum(1 - (chords / (2 * points.radius)) ** 2, 0))
+        chords[chords <= points.resolution] = np.inf
+        into, out_of = slice(places.shape[0]), places.origin_numbers
+        own = (tangents * located).sum(axis=1)
+        return (
+            (own[into, None] - tangents[into] @ located[out_of].T) / chords,
+            (own[out_of] - located[into] @ tangents[out_of].T) / chords,
+        )
+
+    def _chords(self, geography: Geography) -> tuple[Points, FloatArray]:
+        """A two-place call's points, and the table of straight lines between them."""
+        from scipy.spatial.distance import cdist
+
+        metric = "great_circle" if self.call.function == "great_circle" else "euclidean"
+        points = as_points(self._coordinates(geography), None, metric, EARTH_RADIUS_KM)
+        located, places = points.coordinates, geography.places
+        return points, cdist(located[: places.shape[0]], located[places.origin_numbers])
+
+    def _coordinates(self, geography: Geography) -> pd.DataFrame:
+        names = [argument.text for argument in self.call.arguments]
+        return pd.DataFrame(np.column_stack(self.arguments(geography)), columns=names)
+
+    def arguments(self, geography: Geography) -> list[FloatArray]:
+        """The columns of each coded argument, for the places that the call reads."""
         rows = geography.rows_for(self.call)
         return [spec.transform(rows, same_rows=True) for spec in self.specs if spec is not None]
 
@@ -189,12 +242,21 @@ def _code(
     return spec, tuple(name.removeprefix(argument.text) for name in spec.names)
 
 
-def _distances(call: Call, coordinates: FloatArray, places: Places) -> FloatArray:
-    """The table of a two-place call, from one row of coordinates per place."""
-    from scipy.spatial.distance import cdist
-
-    metric = "great_circle" if call.function == "great_circle" else None
-    named = pd.DataFrame(coordinates, columns=list(call.arguments))
-    points = as_points(named, None, metric, EARTH_RADIUS_KM)
-    located = points.coordinates
-    return points.arc(cdist(located[: places.shape[0]], located[places.origin_numbers]))
+def _warn_of_degrees(call: Call, coordinates: pd.DataFrame, places: pd.DataFrame) -> None:
+    """Warn if their names, or the CRS of the places, show the coordinates to be angles."""
+    values = coordinates.to_numpy()
+    reason = "their names" if are_degrees(list(coordinates), values) else None
+    for position in np.flatnonzero([dtype.name == "geometry" for dtype in places.dtypes]):
+        shapes = find_shapes(places.iloc[:, position])
+        if shapes is not None and shapes.geographic and np.abs(values).max() <= 400:
+            # Beside the geometries there may be projected coordinates, or other attributes.
+            latitudes = pd.Series(shapes.centroids()[:, 1])
+            gaps = [(latitudes - column).abs().median() for column in values.T]
+            if min(gaps) <= max(latitudes.std() / 2, 1e-6):
+                reason = f"the CRS of places, {shapes.crs.name}"
+    if reason:
+        warn_about_data(
+            f"The arguments of {call.text} look like longitude and latitude, by {reason}, but are "
+            "measured as a plane, on which a degree east is as long as a degree north. Measure on "
+            "the globe with great_circle(lon, lat), or use projected coordinates."
+        )

@@ -1,45 +1,34 @@
 """Maximum likelihood for the flow Tobit: Newton steps within the stable region."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from spcore._typing import FloatArray
 from spcore.exceptions import BoundaryWarning, ConvergenceError, ParameterSpaceError
-from spcore.flow.effects import Effects, TwoWay
-from spcore.flow.problem import Problem, regress_lags
-from spcore.flow.search import GOAL, MAX_REFINEMENTS, Convergence, Settings, relative_error
+from spcore.flow.effects import TwoWay, TwoWayEffects
+from spcore.flow.problem import FlowProblem, regress_lags
+from spcore.flow.search import GOAL, MAX_REFINEMENTS, FlowPeak, FlowSettings, relative_error
 from spcore.flow.tobit_likelihood import (
+    Cells,
     LogDet,
-    Point,
     TobitLikelihood,
+    TobitPoint,
     natural_parameters,
     olsen_parameters,
 )
-from spcore.inference import Notice, invert_information
-from spcore.inference.optimize import OUTSIDE, convergence_notices
+from spcore.inference import Notice, Optimum, maximize
+from spcore.inference.optimize import OUTSIDE
 
 # The largest spectral radius of A that a step aims for. The model needs it below one.
 _EDGE = 0.9999
 _MAX_CUTS = 50
-_MAX_HALVINGS = 30
+_MAX_RETREATS = 30
 # The cheap log-determinant is used until the step is this short, in standard errors.
 _ROUGH_TOL = 0.5
-# Relative rounding error in the log-likelihood, and the step that is accepted once it dominates.
-_ROUNDING = 1e-12
-_STALL_TOL = 1e-3
-
-
-class _Climb(NamedTuple):
-    """The last point evaluated, and the remaining Newton step from it."""
-
-    point: Point
-    step: FloatArray
-    information: FloatArray
-    on_edge: bool
-    failure: str | None
 
 
 @dataclass(frozen=True)
@@ -51,90 +40,117 @@ class TobitFit:
     """
 
     likelihood: TobitLikelihood
-    point: Point
+    point: TobitPoint
     theta: FloatArray
     information: FloatArray
     design: FloatArray
-    convergence: Convergence
+    peak: FlowPeak
 
     @property
     def params(self) -> FloatArray:
         working = natural_parameters(self.theta)[0]
         return self.likelihood.centred.params(working, self.likelihood.problem)
 
-    def covariance(self, names: tuple[str, ...]) -> tuple[FloatArray, tuple[Notice, ...]]:
-        """The inverse observed information of (β, φ, σ²)."""
-        working, jacobian = natural_parameters(self.theta)
-        to_theta = np.linalg.inv(jacobian)
-        covariance, notices = invert_information(to_theta.T @ self.information @ to_theta, names)
-        centred, problem = self.likelihood.centred, self.likelihood.problem
-        return centred.covariance(covariance, working, problem), notices
-
-    def effects_at(self, params: FloatArray) -> Effects | None:
+    def effects_at(self, params: FloatArray) -> TwoWayEffects | None:
         """The effects that maximise the likelihood, given the other parameters."""
-        if self.point.cells.effects is None:
+        likelihood, cells, theta = self.likelihood, self.point.cells, olsen_parameters(params)
+        if not cells.effects.size:
             return None
-        likelihood, theta = self.likelihood, olsen_parameters(params)
         coefficients = likelihood.coefficients(theta)
         change = coefficients - likelihood.coefficients(self.point.theta)
-        effects = self.point.cells.moved_effects(change, 1.0)
+        effects = cells.effects + cells.effects_step(change)
         if not np.array_equal(params, self.params):
             effects = _maximize_effects(likelihood, theta, effects)
-        assert effects is not None
+        destination, origin = np.split(effects, [len(cells.z)])
         level = likelihood.centred.means @ coefficients
-        natural = Effects(effects.destination / theta[-1], (effects.origin + level) / theta[-1])
+        natural = TwoWayEffects(destination / theta[-1], (origin + level) / theta[-1])
         return natural.blanked(likelihood.uncensored, -np.inf).blanked(
             likelihood.problem.present, np.nan
         )
 
 
-def fit_tobit(problem: Problem, settings: Settings) -> TobitFit:
+class _StableStep(NamedTuple):
+    """A step in θ, its squared length in standard errors, and the information behind it."""
+
+    step: FloatArray
+    square: float
+    information: FloatArray
+    on_edge: bool
+
+
+@dataclass(frozen=True)
+class _TobitHessian:
+    """The Hessian in θ and the effects, which is solved by eliminating the effects."""
+
+    likelihood: TobitLikelihood
+    point: TobitPoint
+
+    @cached_property
+    def solved(self) -> _StableStep:
+        gradient, information = self.likelihood.derivatives(self.point)
+        root = _inverse_root(information)
+        whitened, on_edge = _stable_step(self.likelihood, self.point.theta, root.T @ gradient, root)
+        return _StableStep(root @ whitened, float(whitened @ whitened), information, on_edge)
+
+    def newton_step(self) -> tuple[FloatArray, float]:
+        step, cells = self.solved.step, self.point.cells
+        effects = cells.effects_step(self.likelihood.coefficient_jacobian(self.point.theta) @ step)
+        return np.append(step, effects), (self.solved.square + abs(cells.profile.gain)) ** 0.5
+
+
+class _EffectsHessian(NamedTuple):
+    """The Hessian in the effects alone."""
+
+    cells: Cells
+
+    def newton_step(self) -> tuple[FloatArray, float]:
+        cells = self.cells
+        return cells.effects_step(np.zeros(cells.columns.count)), abs(cells.profile.gain) ** 0.5
+
+
+def fit_tobit(problem: FlowProblem, settings: FlowSettings) -> TobitFit:
     """Climb on a cheap log-determinant first, so that the exact one is needed only a few times."""
-    likelihood = TobitLikelihood(problem)
+    likelihood, max_iter = TobitLikelihood(problem), settings.max_iter
     restricted = problem.filter.restrict(
         likelihood.uncensored, route=settings.route, rng=settings.seed
     )
-    point, design = _least_squares_start(likelihood, restricted.approximate_logdet, settings.start)
-    point = _climb(
-        likelihood, point, restricted.approximate_logdet, _ROUGH_TOL, settings.max_iter
-    ).point
+    theta, cells, design = _least_squares_start(likelihood, settings.start)
+    found = _climb(likelihood, theta, cells, restricted.approximate_logdet, _ROUGH_TOL, max_iter)
+    theta, cells = found.state.theta, found.state.cells
 
     for refinement in range(MAX_REFINEMENTS + 1):
-        point = _with_logdet(likelihood, point, restricted.logdet)
-        point, step, information, on_edge, failure = _climb(
-            likelihood, point, restricted.logdet, settings.tol, settings.max_iter
-        )
-        to_delta = problem.restriction.jacobian(likelihood.free_lags(point.theta))
-        to_delta = to_delta @ likelihood.lag_jacobian(point.theta)
-        error = relative_error(information, to_delta.T * point.logdet.gradient_error)
+        found = _climb(likelihood, theta, cells, restricted.logdet, settings.tol, max_iter)
+        point, last = found.state, found.hessian.solved
+        theta, cells, lags = point.theta, point.cells, likelihood.free_lags(point.theta)
+        to_delta = problem.restriction.jacobian(lags) @ likelihood.lag_jacobian(theta)
+        error = relative_error(last.information, to_delta.T * point.logdet.gradient_error)
         if error <= GOAL or refinement == MAX_REFINEMENTS:
             break
         restricted = restricted.refined()
 
-    notices = convergence_notices(failure is None, "a maximum", failure or "")
-    if on_edge:
+    notices = found.notices
+    if last.on_edge:
         message = (
             "The likelihood rises toward the edge of the stable region, and the lags were stopped "
             f"there (spectral radius {_EDGE}). Standard errors and bias corrections assume an "
             "interior maximum."
         )
         notices += (Notice("boundary", message, BoundaryWarning),)
-    convergence = Convergence(
-        point.value, failure is None, notices, restricted.route, error, on_edge
+    peak = FlowPeak(
+        lags, found.value, found.converged, notices, restricted.route, error, last.on_edge
     )
-    theta = point.theta + step if failure is None else point.theta
-    return TobitFit(likelihood, point, theta, information, design, convergence)
+    theta = theta + last.step if found.converged else theta
+    return TobitFit(likelihood, point, theta, last.information, design, peak)
 
 
 def _least_squares_start(
-    likelihood: TobitLikelihood, logdet: LogDet, lags: FloatArray | None
-) -> tuple[Point, FloatArray]:
+    likelihood: TobitLikelihood, lags: FloatArray | None
+) -> tuple[FloatArray, Cells, FloatArray]:
     """Least squares that ignores the censoring, at the given lags or zero; and its Gram matrix."""
     problem = likelihood.problem
     lags = np.zeros(len(problem.restriction.free)) if lags is None else lags
     delta = problem.restriction.expand(lags)
-    if not problem.filter.is_stable(delta):
-        raise ParameterSpaceError(f"The lags {delta} lie outside the stable region.")
+    problem.require_admitted(delta)
     weight = likelihood.informative.astype(np.float64)
     moments = likelihood.centred.columns.moments(weight)
     gram, projections = moments.gram, None
@@ -146,70 +162,51 @@ def _least_squares_start(
     # Dividing by the uncensored count widens σ, which heavy censoring would otherwise hide.
     sigma2 = combination @ residual_gram @ combination / np.count_nonzero(likelihood.uncensored)
     theta = olsen_parameters(np.concatenate([coefficients @ combination, lags, [sigma2]]))
-    effects = None
-    if projections is not None:
-        effects = Effects(*(part @ likelihood.coefficients(theta) for part in projections))
-    theta, effects = _lowered(likelihood, theta, effects)
-    return likelihood.point(theta, likelihood.cells(theta, effects), logdet(delta)), gram
 
-
-def _lowered(
-    likelihood: TobitLikelihood, theta: FloatArray, effects: Effects | None
-) -> tuple[FloatArray, Effects | None]:
-    """The start with its level lowered to explain the share of censored flows, if that is most.
-
-    Least squares puts the mean at the censoring point, where half the flows would be censored.
-    """
-
+    # Least squares puts the mean at the censoring point, where half the flows would be censored.
+    # If most are, the level is lowered to explain their share.
     def depth(axis: int | None) -> FloatArray:
         uncensored = np.count_nonzero(likelihood.uncensored, axis) + 0.5
         share = uncensored / (np.count_nonzero(likelihood.informative, axis) + 1)
         return np.minimum(ndtri(share), 0.0)
 
-    if effects is not None:
-        return theta, Effects(
-            effects.destination + depth(1), effects.origin + depth(0) - depth(None)
-        )
-    if likelihood.centred.constant is not None:
+    effects = np.empty(0)
+    if projections is not None:
+        effects = np.vstack(projections) @ likelihood.coefficients(theta)
+        effects += np.append(depth(1), depth(0) - depth(None))
+    elif likelihood.centred.constant is not None:
         slot, value = likelihood.centred.constant
         theta[slot] += depth(None) / value
-    return theta, None
-
-
-def _with_logdet(likelihood: TobitLikelihood, point: Point, logdet: LogDet) -> Point:
-    """The point under another log-determinant, with its lags drawn in until that one exists."""
-    theta, cells = point.theta, point.cells
-    for _ in range(_MAX_HALVINGS):
-        try:
-            return likelihood.point(theta, cells, logdet(likelihood.delta(theta)))
-        except OUTSIDE:
-            theta = theta.copy()
-            theta[likelihood.problem.x.count : -1] *= 0.8
-            cells = likelihood.cells(theta, cells.effects)
-    raise ParameterSpaceError("The filter on the uncensored flows is singular at these lags.")
+    return theta, likelihood.cells(theta, effects), gram
 
 
 def _climb(
-    likelihood: TobitLikelihood, point: Point, logdet: LogDet, tol: float, max_iter: int
-) -> _Climb:
-    """Newton's method until the next step, in standard errors, is shorter than `tol`."""
-    previous, iteration = np.inf, 0
-    while True:
-        gradient, information = likelihood.derivatives(point)
-        root = _inverse_root(information)
-        whitened, on_edge = _stable_step(likelihood, point.theta, root.T @ gradient, root)
-        step = root @ whitened
-        distance = float(np.sqrt(whitened @ whitened + abs(point.cells.profile.gain)))
-        if distance <= tol or previous <= distance <= _STALL_TOL:
-            return _Climb(point, step, information, on_edge, None)
-        if iteration == max_iter:
-            failure = f"it used all {max_iter} iterations (max_iter)"
-            return _Climb(point, step, information, on_edge, failure)
-        trial = _line_search(likelihood, point, step, logdet)
-        if trial is None:
-            stalled = None if distance <= _STALL_TOL else "no step improved the likelihood"
-            return _Climb(point, step, information, on_edge, stalled)
-        point, previous, iteration = trial, distance, iteration + 1
+    likelihood: TobitLikelihood,
+    theta: FloatArray,
+    cells: Cells,
+    logdet: LogDet,
+    tol: float,
+    max_iter: int,
+) -> Optimum:
+    """The maximum in θ and the effects, from a start drawn in until `logdet` exists there."""
+    first, count = np.append(theta, cells.effects), len(theta)
+
+    def objective(x: FloatArray) -> tuple[Any, ...]:
+        trial = x[:count]
+        if trial[-1] <= 0 or not likelihood.problem.admits(delta := likelihood.delta(trial)):
+            raise ParameterSpaceError("The step leaves the stable region.")
+        determinant = logdet(delta)
+        own = cells if np.array_equal(x, first) else likelihood.cells(trial, x[count:])
+        point = likelihood.point(trial, own, determinant)
+        return point.value, likelihood.gradient(point), _TobitHessian(likelihood, point), point
+
+    start = first.copy()
+    for _ in range(_MAX_RETREATS):
+        try:
+            return maximize(objective, start, tol=tol, max_iter=max_iter)
+        except OUTSIDE:
+            start[likelihood.problem.x.count : count - 1] *= 0.8
+    raise ParameterSpaceError("The filter on the uncensored flows is singular at these lags.")
 
 
 def _inverse_root(information: FloatArray) -> FloatArray:
@@ -268,35 +265,16 @@ def _project(point: FloatArray, normals: FloatArray, limits: FloatArray) -> Floa
     return point - size * residual[:-1] / residual[-1]
 
 
-def _line_search(
-    likelihood: TobitLikelihood, point: Point, step: FloatArray, logdet: LogDet
-) -> Point | None:
-    """The first of the step, its half, its quarter ... at which the likelihood does not fall."""
-    direction = likelihood.coefficient_jacobian(point.theta) @ step
-    for length in 0.5 ** np.arange(_MAX_HALVINGS):
-        theta = point.theta + length * step
-        if theta[-1] <= 0 or not likelihood.problem.filter.is_stable(likelihood.delta(theta)):
-            continue
-        try:
-            jacobian = logdet(likelihood.delta(theta))
-        except OUTSIDE:
-            continue
-        cells = likelihood.cells(theta, point.cells.moved_effects(length * direction, length))
-        trial = likelihood.point(theta, cells, jacobian)
-        if trial.value >= point.value - _ROUNDING * (abs(point.value) + abs(cells.value)):
-            return trial
-    return None
-
-
 def _maximize_effects(
-    likelihood: TobitLikelihood, theta: FloatArray, effects: Effects | None
-) -> Effects | None:
-    """Newton's method on the effects alone, a concave problem."""
-    unchanged = np.zeros(likelihood.centred.columns.count)
-    cells, length = likelihood.cells(theta, effects), 1.0
-    for _ in range(100):
-        if cells.profile.gain <= _STALL_TOL**2:
-            return cells.moved_effects(unchanged, 1.0)
-        trial = likelihood.cells(theta, cells.moved_effects(unchanged, length))
-        cells, length = (trial, 1.0) if trial.value >= cells.value else (cells, length / 2)
-    raise ConvergenceError("The effects did not converge at the corrected estimates.")
+    likelihood: TobitLikelihood, theta: FloatArray, start: FloatArray
+) -> FloatArray:
+    """The best effects at a given θ, a concave problem."""
+
+    def objective(effects: FloatArray) -> tuple[Any, ...]:
+        cells = likelihood.cells(theta, effects)
+        return cells.value, -np.concatenate(cells.margins), _EffectsHessian(cells)
+
+    found = maximize(objective, start, tol=1e-3)
+    if not found.converged:
+        raise ConvergenceError("The effects did not converge at the corrected estimates.")
+    return found.x + found.hessian.newton_step()[0]

@@ -14,13 +14,13 @@ from scipy import sparse
 
 from spcore._typing import FloatArray
 from spcore.exceptions import ApproximationWarning
-from spcore.flow.search import Bias
+from spcore.flow.search import FlowBias
 from spcore.flow.tobit import TobitFit
 from spcore.flow.tobit_likelihood import natural_parameters
 from spcore.inference import Notice
 
 
-def tobit_bias(fit: TobitFit, covariance: FloatArray, order: int, links: int | None) -> Bias:
+def tobit_bias(fit: TobitFit, covariance: FloatArray, order: int, links: int | None) -> FlowBias:
     """(profile information)⁻¹B for (β, φ, σ²), and a notice if the neighbourhoods are too wide."""
     likelihood, cells = fit.likelihood, fit.point.cells
     flows = likelihood.problem.filter
@@ -38,7 +38,7 @@ def tobit_bias(fit: TobitFit, covariance: FloatArray, order: int, links: int | N
 
     in_theta = likelihood.coefficient_jacobian(fit.theta).T @ score
     bias = covariance @ np.linalg.solve(natural_parameters(fit.theta)[1].T, in_theta)
-    return Bias(bias, _width_notices(near_destination, near_origin))
+    return FlowBias(bias, _width_notices(near_destination, near_origin))
 
 
 def neighbourhoods(weights: sparse.csr_array, order: int, links: int | None) -> sparse.csr_array:

@@ -17,14 +17,14 @@ from spcore._kernels.flow_cells import cell_terms
 from spcore._threads import thread_count
 from spcore._typing import FloatArray
 from spcore.flow.columns import Columns
-from spcore.flow.effects import Effects, TwoWay
-from spcore.flow.problem import Problem, likelihood_columns
+from spcore.flow.effects import TwoWay, TwoWayEffects
+from spcore.flow.problem import FlowProblem, likelihood_columns
 from spcore.linalg import LogDeterminant
 
 LogDet = Callable[[FloatArray], LogDeterminant]
 
 
-class Profile(NamedTuple):
+class CellEquations(NamedTuple):
     """The cells' Newton equations in the column coefficients u, with the effects eliminated.
 
     A step du takes the effects by ``columns @ du − score``, where `columns` are the weighted
@@ -33,46 +33,59 @@ class Profile(NamedTuple):
 
     gradient: FloatArray
     information: FloatArray
-    columns: Effects
-    score: Effects
+    columns: TwoWayEffects
+    score: TwoWayEffects
     gain: float
 
 
 @dataclass(frozen=True)
 class Cells:
-    """Σ f(z) at z = Xu − effects, with the tables of z, f′(z) and −f″(z)."""
+    """Σ f(z) at z = Xu − effects, with the tables of z, f′(z) and −f″(z).
+
+    `effects` holds those of the destinations and then of the origins, or nothing.
+    """
 
     columns: Columns
-    effects: Effects | None
+    effects: FloatArray
     z: FloatArray
     value: float
     slope: FloatArray
     weight: FloatArray
 
     @cached_property
-    def profile(self) -> Profile:
-        moments, gradient = self.columns.moments(self.weight), self.columns.inner(self.slope)
-        if self.effects is None:
-            none = Effects(np.empty(0), np.empty(0))
-            return Profile(gradient, moments.gram, none, none, 0.0)
+    def gradient(self) -> FloatArray:
+        """The derivative in u."""
+        return self.columns.inner(self.slope)
+
+    @cached_property
+    def margins(self) -> tuple[FloatArray, ...]:
+        """Minus the derivatives in the destination and in the origin effects."""
+        return (self.slope.sum(axis=1), self.slope.sum(axis=0)) if self.effects.size else ()
+
+    @cached_property
+    def profile(self) -> CellEquations:
+        moments, gradient = self.columns.moments(self.weight), self.gradient.copy()
+        if not self.effects.size:
+            none = TwoWayEffects(np.empty(0), np.empty(0))
+            return CellEquations(gradient, moments.gram, none, none, 0.0)
         dummies = TwoWay(self.weight)
         information, columns = dummies.partial_out(moments)
-        by_destination, by_origin = self.slope.sum(axis=1), self.slope.sum(axis=0)
+        by_destination, by_origin = self.margins
         destination, origin = dummies.solve(by_destination[:, None], by_origin[:, None])
-        score = Effects(destination[:, 0], origin[:, 0])
+        score = TwoWayEffects(destination[:, 0], origin[:, 0])
         gradient -= by_destination @ columns.destination + by_origin @ columns.origin
         gain = by_destination @ score.destination + by_origin @ score.origin
-        return Profile(gradient, information, columns, score, float(gain))
+        return CellEquations(gradient, information, columns, score, float(gain))
 
-    def moved_effects(self, change: FloatArray, length: float) -> Effects | None:
-        """The effects after a change in u, and `length` times their own Newton step."""
-        if self.effects is None:
-            return None
-        parts = zip(self.effects, self.profile.columns, self.profile.score, strict=True)
-        return Effects(*(old + columns @ change - length * score for old, columns, score in parts))
+    def effects_step(self, change: FloatArray) -> FloatArray:
+        """The Newton step of both sets of effects, end to end, that goes with a change in u."""
+        if not self.effects.size:
+            return np.empty(0)
+        parts = zip(self.profile.columns, self.profile.score, strict=True)
+        return np.concatenate([columns @ change - score for columns, score in parts])
 
 
-class Point(NamedTuple):
+class TobitPoint(NamedTuple):
     """The likelihood at θ and the effects of `cells`."""
 
     theta: FloatArray
@@ -88,7 +101,7 @@ class TobitLikelihood:
     then have probability one, and only the `informative` cells are left in the sum.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: FlowProblem) -> None:
         self.problem = problem
         self.centred = likelihood_columns(problem)
         self.uncensored = problem.uncensored
@@ -128,21 +141,29 @@ class TobitLikelihood:
             np.column_stack([np.zeros((len(free), self._k)), np.eye(len(free)), -free]) / theta[-1]
         )
 
-    def cells(self, theta: FloatArray, effects: Effects | None) -> Cells:
+    def cells(self, theta: FloatArray, effects: FloatArray) -> Cells:
         z = self.centred.columns.combine(self.coefficients(theta))
-        if effects is not None:
-            z -= effects.destination[:, None]
-            z -= effects.origin
+        if effects.size:
+            z -= effects[: len(z), None]
+            z -= effects[len(z) :]
         slope, weight, totals = np.empty_like(z), np.empty_like(z), np.empty(len(z))
         # Starting threads costs more than a small table does.
         cell_terms(z, self._state, slope, weight, totals, thread_count() if z.size > 20_000 else 1)
         return Cells(self.centred.columns, effects, z, float(totals.sum()), slope, weight)
 
-    def point(self, theta: FloatArray, cells: Cells, logdet: LogDeterminant) -> Point:
+    def point(self, theta: FloatArray, cells: Cells, logdet: LogDeterminant) -> TobitPoint:
         scale = self._count * np.log(theta[-1] / np.sqrt(2 * np.pi))
-        return Point(theta, cells, logdet, cells.value + scale + logdet.value)
+        return TobitPoint(theta, cells, logdet, cells.value + scale + logdet.value)
 
-    def derivatives(self, point: Point) -> tuple[FloatArray, FloatArray]:
+    def gradient(self, point: TobitPoint) -> FloatArray:
+        """The gradient in θ, and then in the effects."""
+        theta, cells = point.theta, point.cells
+        slope = point.logdet.gradient @ self.problem.restriction.jacobian(self.free_lags(theta))
+        own = cells.gradient @ self.coefficient_jacobian(theta) + slope @ self.lag_jacobian(theta)
+        own[-1] += self._count / theta[-1]
+        return np.concatenate([own, *(-margin for margin in cells.margins)])
+
+    def derivatives(self, point: TobitPoint) -> tuple[FloatArray, FloatArray]:
         """The gradient and negative Hessian in θ with the effects profiled out."""
         theta, profile, restriction = point.theta, point.cells.profile, self.problem.restriction
         tau, jacobian, to_lags = (

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -65,7 +65,20 @@ def convergence_notices(converged: bool, goal: str, reason: str) -> tuple[Notice
     return (Notice("not_converged", message, ConvergenceWarning),)
 
 
-def rival_notices(peaks: Sequence[Optimum], names: Sequence[str]) -> tuple[Notice, ...]:
+class Summit(Protocol):
+    """The end of a search, such as an `Optimum`."""
+
+    @property
+    def x(self) -> FloatArray: ...
+
+    @property
+    def value(self) -> float: ...
+
+    @property
+    def converged(self) -> bool: ...
+
+
+def rival_notices(peaks: Sequence[Summit], names: Sequence[str]) -> tuple[Notice, ...]:
     """A ``"multiple_solutions"`` notice if distinct `peaks`, highest first, include a second.
 
     It warns only if that peak is nearly as high as the first. `names` label the coordinates.

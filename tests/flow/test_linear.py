@@ -208,3 +208,11 @@ def test_an_unfinished_search_is_reported(censored_case, kind):
         result = censored_case.model("y ~ z", kind, effects="twoway").fit(max_iter=1)
     assert not result.converged
     assert result.flags == {"not_converged", "uncorrected"}
+
+
+@pytest.mark.parametrize("kind", [sp.Flow, sp.FlowTobit])
+def test_starts_lie_in_the_parameter_space(censored_case, kind):
+    model = censored_case.model(kind=kind, lags="separable")
+    assert_allclose(model.fit(starts=12).params, model.fit().params)
+    with pytest.raises(ParameterSpaceError, match="lie outside"):
+        model.fit(starts={"lag_dest": 3, "lag_origin": 0})

@@ -259,3 +259,16 @@ def test_flow_formulas_read_the_names_of_longitude_and_latitude():
     assert_allclose(swapped.estimates, right.estimates, rtol=1e-5)
     with pytest.warns(DataWarning, match=r"great_circle\(lon, lat\)"):
         Flow("y ~ distance(lon, lat)", data, **options)
+
+
+def test_flow_distances_heed_a_geographic_crs():
+    x, y = WRAPPED[:8].T
+    columns = {"x": x, "y": y, "east": 50_000 * x, "north": 111_000 * y}
+    places = geopandas.GeoDataFrame(columns, geometry=geopandas.points_from_xy(x, y), crs=4326)
+    data = pd.DataFrame(np.ndindex(8, 8), columns=["origin", "destination"])
+    options = {"weights": Weights.knn(NORTH[:8], 3).standardize(), "places": places}
+    for term in ("distance(x, y)", "np.log1p(distance(y, x))"):
+        with pytest.warns(DataWarning, match="by the CRS of places, WGS 84"):
+            Flow(f"~ {term}", data, **options)
+    Flow("~ distance(east, north) + great_circle(x, y)", data, **options)
+    Flow("~ distance(x, y)", data, **options | {"places": places.to_crs(3413)})

@@ -1,0 +1,285 @@
+"""The effects on the flows of changes in the regressors, through Z = S⁻¹.
+
+An array "with slopes" has an axis that holds a value and then its derivatives in the free lags.
+The response to a shift has the shape (readings, groups, kinds, 1 + lags). An exact one has a single
+reading; otherwise it is the mean of several, whose spread is its simulation error.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from spcore._typing import BoolArray, FloatArray, IntArray
+from spcore.flow.changes import PLACE_EFFECTS, Channels, FlowChange, Shift
+from spcore.flow.problem import FlowProblem
+from spcore.flow.responses import SeriesResponses, series_coefficients
+from spcore.inference import EFFECTS, inverse_filter, numerical_jacobian, progress_bar
+from spcore.inference.impacts import Effect, Groups, linear_effect
+from spcore.linalg import KroneckerSubset, SpatialFilter
+from spcore.linalg.kronecker.routes import submatrices
+from spcore.linalg.probes import mean_and_error, numbered_signs, probe_batches, random_signs
+
+# From the sums over a place's column, its row, its own cell and everything, to `PLACE_EFFECTS`.
+_SPLIT = np.array([[1, 0, -1, 0], [0, 1, -1, 0], [0, 0, 1, 0], [-1, -1, 1, 1], [0, 0, 0, 1]])
+# Without the series, exact place effects take a solve per place. Above this many, probes stand in.
+_EXACT_PLACES = 150
+_PLACE_PROBES = 16
+# Up to this many cells, the diagonal of Z on an incomplete table is exact on any route.
+_EXACT_CELLS = 2500
+_CELL_PROBES = 8
+# Entries of Z that `summary` looks at.
+_MULTIPLIER_ENTRIES = 10_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class FlowMultipliers:
+    """The derivatives of the flows at `params`, when only the `moving` cells can adjust.
+
+    Sums of responses are divided by the number of pairs in the model, or in each of `groups`, so
+    that a total is the mean change in a flow when the shift happens everywhere. `functions` are
+    the channels that will be asked for. Without `slopes`, the lags are treated as known.
+    """
+
+    problem: FlowProblem
+    channels: Channels
+    functions: Sequence[str]
+    params: FloatArray
+    moving: BoolArray
+    seed: int
+    groups: Groups | None = None
+    probes: int | None = None
+    progress: bool | None = False
+    slopes: bool = True
+    # Most attributes act through a channel alone, so each channel's sums are kept.
+    _by_channel: dict[str, FloatArray] = field(default_factory=dict, init=False)
+
+    def __call__(self, change: FlowChange) -> Effect:
+        if change.kinds == EFFECTS:
+            uniform = self.groups is None and all(np.size(s.table) == 1 for s in change.shifts)
+            found = [self._pair_response(np.asarray(s.table), uniform) for s in change.shifts]
+        elif change.kinds == PLACE_EFFECTS:
+            found = [_SPLIT @ self._place_sums(shift) for shift in change.shifts]
+        else:
+            found = [self._total(self.channels.everywhere(s))[None, :, None] for s in change.shifts]
+        responses: dict[int, FloatArray] = {}
+        for shift, response in zip(change.shifts, found, strict=True):
+            responses[shift.slot] = responses.get(shift.slot, 0) + response
+        means = {slot: response.mean(axis=0) for slot, response in responses.items()}
+        effect = linear_effect(change.label, change.kinds, means, self.params, self._positions)
+        if len(found[0]) == 1:
+            return effect
+        readings = np.sum([self.params[slot] * r[..., 0] for slot, r in responses.items()], axis=0)
+        return replace(effect, simulation_error=mean_and_error(readings - readings[0])[1])
+
+    def by_place(self, change: FlowChange) -> Effect:
+        """Each place's own effects, whose mean over places is the attribute's."""
+        sums = sum(self.params[s.slot] * self._own_sums(s)[0, ..., 0] for s in change.shifts)
+        values = sums @ _SPLIT.T * len(self.channels.places.ids) / self.problem.size
+        return Effect(change.label, change.kinds, values, np.empty(0), np.arange(0))
+
+    def summary(self) -> pd.DataFrame:
+        """The mean and quartiles of the entries of Z on and off its diagonal (Table 6)."""
+        cells = np.flatnonzero(self.moving)
+        size = len(cells)
+        count = min(size, max(4, _MULTIPLIER_ENTRIES // self.moving.size))
+        chosen = np.random.default_rng(self.seed).permutation(size)[:count]
+        own, cross = np.empty(count), np.empty((count, size - 1))
+        for batch in np.array_split(np.arange(count), min(count, 8)):
+            columns = self.inverse_columns(cells[chosen[batch]]).reshape(len(batch), -1)[:, cells]
+            diagonal = chosen[batch, None] == np.arange(size)
+            own[batch], cross[batch] = columns[diagonal], columns[~diagonal].reshape(len(batch), -1)
+        if count < size and self.moving.all():
+            own = self.problem.filter.inverse_diagonal(self._delta)
+        trace, total = self._trace[:, 0].mean(), self._reach[0].sum()
+        means = {"own": trace / size, "cross": (total - trace) / (size * (size - 1))}
+        table = pd.DataFrame(
+            {
+                name: [means[name], *np.quantile(entries, [0.25, 0.5, 0.75])]
+                for name, entries in (("own", own), ("cross", cross))
+            },
+            index=["mean", "25%", "50%", "75%"],
+        )
+        table.attrs["share_of_columns"] = count / size
+        return table
+
+    def inverse_columns(self, cells: IntArray) -> FloatArray:
+        """The columns of Z for flat cell numbers, each as a table."""
+        units = np.zeros((len(cells), self.moving.size))
+        units[np.arange(len(cells)), cells] = 1.0
+        return self._filter.solve(self._delta, units.reshape(-1, *self.moving.shape))
+
+    @cached_property
+    def _delta(self) -> FloatArray:
+        return self.problem.split(self.params)[1]
+
+    @cached_property
+    def _positions(self) -> IntArray:
+        """Where the lags that have slopes are among the parameters."""
+        return np.arange(self.problem.x.count, len(self.params) - 1 if self.slopes else 0)
+
+    @cached_property
+    def _chain(self) -> FloatArray:
+        """From a value and its derivatives in δ to the value with slopes."""
+        jacobian = self.problem.restriction.jacobian(self.params[self.problem.x.count : -1])
+        chain = np.eye(1 + len(self._positions), 4)
+        chain[1:, 1:] = jacobian.T[: len(self._positions)]
+        return chain
+
+    @cached_property
+    def _filter(self) -> KroneckerSubset:
+        return self.problem.filter.restrict(self.moving, rng=self.seed)
+
+    def _lags(self, tables: FloatArray, transpose: bool = False) -> FloatArray:
+        """∂A/∂φ times the tables, along a new first axis."""
+        return np.tensordot(self._chain[1:, 1:], self.problem.filter.lags(tables, transpose), 1)
+
+    def _solve(self, tables: FloatArray, transpose: bool = False) -> FloatArray:
+        """Z or Z′ times the tables, with slopes along a new first axis: ∂Z = Z ∂A Z."""
+        solved = self._filter.solve(self._delta, tables, transpose=transpose)
+        pushed = self._lags(solved, transpose) if len(self._positions) else ()
+        slopes = (self._filter.solve(self._delta, one, transpose=transpose) for one in pushed)
+        return np.array([solved, *slopes])
+
+    def _mean(self, stack: FloatArray, factor: FloatArray) -> FloatArray:
+        """The (groups, tables) means over pairs of a stack of tables, each times `factor`."""
+        if self.groups is not None:
+            return self.groups.mean((stack * factor).reshape(len(stack), -1).T)
+        factor = np.broadcast_to(factor, self.moving.shape)
+        return np.einsum("sij,ij->s", stack, factor)[None] / self.problem.size
+
+    @cached_property
+    def _reach(self) -> FloatArray:
+        """Z′1 with slopes: the summed response of all flows to a shock to each."""
+        return self._solve(self.moving.astype(np.float64), transpose=True)
+
+    def _total(self, table: FloatArray) -> FloatArray:
+        """The mean response to a shift everywhere, by group and with slopes."""
+        if self.groups is None:
+            return self._mean(self._reach, table)
+        return self._mean(self._solve(np.broadcast_to(table, self.moving.shape)), np.ones(1))
+
+    def _pair_response(self, table: FloatArray, uniform: bool) -> FloatArray:
+        if uniform:
+            direct = self._trace[:, None] * table.item() / self.problem.size
+        else:
+            readings, slopes = self._diagonal
+            own = self._mean(readings, table).T
+            direct = np.empty((*own.shape, 1 + len(slopes)))
+            direct[..., 0] = own
+            direct[..., 1:] = self._mean(slopes, table) if len(slopes) else 0
+        total = np.broadcast_to(self._total(table), direct.shape)
+        return np.stack([direct, total - direct, total], axis=2)
+
+    @cached_property
+    def _trace(self) -> FloatArray:
+        """Readings of tr Z = N − δ′∇log|S| with slopes; two, an error apart, if it is simulated."""
+        delta, logdet = self._delta, self._filter.logdet(self._delta)
+        value = self._filter.size - delta @ logdet.gradient
+        trace = self._chain @ np.append(value, -logdet.gradient - logdet.hessian @ delta)
+        error = np.abs(delta) @ logdet.gradient_error * np.eye(len(trace))[0]
+        return np.array([trace - error, trace + error] if error.any() else [trace])
+
+    @cached_property
+    def _diagonal(self) -> tuple[FloatArray, FloatArray]:
+        """Readings of diag Z as tables, and its derivatives in the free lags."""
+        problem, flows, moving = self.problem, self.problem.filter, self.moving
+        if not len(self._positions):
+            return moving[None].astype(np.float64), np.empty((0, *moving.shape))
+        if moving.all():
+            slopes = numerical_jacobian(
+                lambda free: flows.inverse_diagonal(problem.restriction.expand(free)),
+                self.params[self._positions],
+                step=1e-5 * problem.lag_scales,
+            )
+            return flows.inverse_diagonal(self._delta)[None], np.moveaxis(slopes, -1, 0)
+        if self._filter.route == "sparse" or self._filter.size <= _EXACT_CELLS:
+            engine = SpatialFilter(submatrices(flows, moving))
+            inverse = inverse_filter(engine, self._filter.size, (), self._delta, np.arange(3))
+            tables = np.zeros((len(self._chain), *moving.shape))
+            tables[:, moving] = self._chain @ inverse.diagonals[0].T
+            return tables[:1], tables[1:]
+        readings = np.empty((self.probes or _CELL_PROBES, *moving.shape))
+        slopes = np.zeros((len(self._positions), *moving.shape))
+        for numbers in probe_batches(len(readings), moving.size):
+            # The diagonal of A is zero, so leaving A out of Z removes noise and nothing else.
+            signs = numbered_signs(self.seed, numbers, moving.shape) * moving
+            solved = self._solve(signs)
+            readings[numbers] = signs * (solved[0] - flows.product(self._delta, signs))
+            slopes += (signs * (solved[1:] - self._lags(signs))).sum(axis=1) / len(readings)
+        return readings, slopes
+
+    def _place_sums(self, shift: Shift) -> FloatArray:
+        """The response in the four sums of `_SPLIT`, each added over the places."""
+        if self.groups is None:
+            scale = np.broadcast_to(shift.by_place, len(self.channels.places.ids))
+            sums = np.tensordot(self._own_sums(shift), scale, (1, 0))[:, None] / self.problem.size
+        else:
+            sums = self._gathered(self._group_sums(*one) for one in self._probed(shift))
+        if len(sums) > 1:
+            sums[:, :, 3] = self._total(self.channels.everywhere(shift))
+        return sums
+
+    def _own_sums(self, shift: Shift) -> FloatArray:
+        """The four sums for a unit change at each place, in the shape of a response by place."""
+        function, table = str(shift.function), shift.table
+        if table is None and function in self._by_channel:
+            return self._by_channel[function]
+        if self._series is not None:
+            sums = self._series(function, table)[None]
+        else:
+            probed = self._probed(shift._replace(by_place=1.0))
+            sums = self._gathered(self._single_sums(*one) for one in probed)
+        if table is None:
+            self._by_channel[function] = sums
+        return sums
+
+    @cached_property
+    def _series(self) -> SeriesResponses | None:
+        flows = self.problem.filter
+        found = series_coefficients(flows, self._delta) if self.moving.all() else None
+        if found is None:
+            return None
+        coefficients = np.tensordot(self._chain, found, 1)
+        return SeriesResponses(flows, self.channels.places, coefficients, self.functions)
+
+    @cached_property
+    def _place_probes(self) -> FloatArray:
+        """Changes at all places at once, one a row; a place's sums are read with its own sign.
+
+        The identity matrix makes that exact. Random signs make it unbiased, since the other
+        places' contributions cancel in expectation.
+        """
+        count = len(self.channels.places.ids)
+        if count <= (self.probes or _EXACT_PLACES):
+            return np.eye(count)
+        return random_signs(self.seed, (self.probes or _PLACE_PROBES, count))
+
+    def _probed(self, shift: Shift) -> Iterator[tuple[FloatArray, FloatArray]]:
+        """Each probe, and the flows' response to the shift that it scales, with slopes."""
+        batches = probe_batches(len(self._place_probes), self.moving.size)
+        for numbers in progress_bar(batches, self.progress, label="Impacts"):
+            probes = self._place_probes[numbers]
+            tables = np.empty((len(probes), *self.moving.shape))
+            for table, probe in zip(tables, probes, strict=True):
+                table[:] = self.channels.everywhere(shift._replace(by_place=probe * shift.by_place))
+            yield from zip(probes, self._solve(tables).swapaxes(0, 1), strict=True)
+
+    def _gathered(self, readings: Iterator[FloatArray]) -> FloatArray:
+        """Random probes are readings of the same sums, and exact ones their parts."""
+        count, places = self._place_probes.shape
+        return np.asarray(sum(readings))[None] if count == places else np.array(list(readings))
+
+    def _single_sums(self, probe: FloatArray, response: FloatArray) -> FloatArray:
+        places, sums = self.channels.places, np.zeros((len(probe), 4, len(response)))
+        sums[places.origin_numbers, 0] = response.sum(axis=1).T
+        sums[: places.shape[0], 1] = response.sum(axis=2).T
+        sums[places.cells[0], 2] = response[:, places.cells[0], places.cells[1]].T
+        sums[:, 3] = sums[:, 0].sum(axis=0)
+        return sums * probe[:, None, None]
+
+    def _group_sums(self, probe: FloatArray, response: FloatArray) -> FloatArray:
+        signs = [self.channels.spread(function, probe) for function in ("orig", "dest", "intra")]
+        return np.stack([self._mean(response, sign) for sign in (*signs, probe.sum())], axis=1)

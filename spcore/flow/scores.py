@@ -1,0 +1,200 @@
+"""The estimating equations of the two flow models, and the linear one's bias (section 4.2).
+
+With Gₐ = WₐS⁻¹, μ = Xβ + effects, and Q the projection that removes the effects, the linear
+model's scores are
+
+    β: X′Qε/σ²      δₐ: (Gₐμ)′Qε/σ² + ε′Gₐ′Qε/σ² − tr Gₐ      σ²: ε′Qε/2σ⁴ − N/2σ².
+
+Matrices are built in the order (β, λ, γ, ρ, σ²), before any restriction on the lags. Both models
+work on centred columns, and `to_reported` leads back to the model's own intercept.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from spcore._typing import FloatArray
+from spcore.flow.columns import Columns
+from spcore.flow.effects import count_effects
+from spcore.flow.linear import LinearFit
+from spcore.flow.search import FlowBias
+from spcore.flow.tobit import TobitFit
+from spcore.flow.tobit_likelihood import natural_parameters
+from spcore.inference import EstimatingEquations, ScoreVariance, form_covariance, invert_information
+from spcore.linalg import FilterTraces
+from spcore.linalg.probes import mean_and_error, random_signs
+
+# Traces with a relative error below this were not simulated.
+_EXACT = 1e-6
+# Probes times cells per effect. The correction's error is then about 0.02 standard errors.
+_EFFECT_PROBES = 8000
+
+
+@dataclass
+class FlowTobitEquations(EstimatingEquations):
+    """The Tobit's scores in (β, φ, σ²), with the effects profiled out."""
+
+    fit: TobitFit
+    names: tuple[str, ...]
+    symmetric = True
+
+    def jacobian(self) -> FloatArray:
+        return self.observed_information()
+
+    def observed_information(self) -> FloatArray:
+        to_olsen = np.linalg.inv(natural_parameters(self.fit.theta)[1])
+        return to_olsen.T @ self.fit.information @ to_olsen
+
+    def to_reported(self) -> FloatArray:
+        likelihood, working = self.fit.likelihood, natural_parameters(self.fit.theta)[0]
+        return likelihood.centred.jacobian(working, likelihood.problem)
+
+
+class FlowEquations(EstimatingEquations):
+    """The linear model's scores. Their variance and their mean share traces and solves.
+
+    Estimates `corrected` for the effects nearly solve the scores less their expectation. The
+    Jacobian of those equations is Ω under normality rather than Σ, and their covariance is
+    evaluated at the corrected values. Neither change matters in the limit; at 25 places they
+    widen the standard errors by a tenth, to the spread that simulations show.
+    """
+
+    symmetric = True
+
+    def __init__(
+        self, fit: LinearFit, names: tuple[str, ...], corrected: FloatArray | None = None
+    ) -> None:
+        self._corrected = corrected is not None
+        fit = fit if corrected is None else replace(fit, working=corrected)
+        self._fit, self.names, self._problem = fit, names, fit.problem
+        self._beta, self._delta, self._sigma2 = fit.problem.split(fit.working)
+        k = len(self._beta)
+        self._lags = slice(k, k + 3)
+        self._removed = count_effects(fit.problem.present) if fit.problem.effects else 0
+        free = fit.working[k:-1]
+        self._restrict = block_diag(np.eye(k), fit.problem.restriction.jacobian(free), 1.0)
+
+    def jacobian(self) -> FloatArray:
+        return self.expected_information()
+
+    def to_reported(self) -> FloatArray:
+        return self._fit.centred.jacobian(self._fit.working, self._problem)
+
+    def expected_information(self) -> FloatArray:
+        """Σ of Theorem 4.2: the expected negative Hessian with the effects removed."""
+        if self._corrected:
+            return self._forms(self._traces.cross)
+        information = self._forms(-self._fit.logdet.hessian)
+        information[-1, -1] -= self._removed / (2 * self._sigma2**2)
+        return information
+
+    def observed_information(self) -> FloatArray:
+        sigma2, gram = self._sigma2, self._fit.gram
+        score = gram[:-1] @ np.concatenate([-self._beta, -self._delta, [1.0]]) / sigma2
+        information = block_diag(gram[:-1, :-1] / sigma2, self._problem.size / (2 * sigma2**2))
+        information[self._lags, self._lags] -= self._fit.logdet.hessian
+        information[:-1, -1] = information[-1, :-1] = score / sigma2
+        information = self._restrict.T @ information @ self._restrict
+        free = slice(len(self._beta), -1)
+        lag_score = score[self._lags] + self._fit.logdet.gradient
+        information[free, free] -= self._problem.restriction.curvature(lag_score)
+        return information
+
+    def model_variance(self, normal: bool) -> ScoreVariance:
+        """Ω of Theorem 4.2."""
+        if normal:
+            return ScoreVariance(self._forms(self._traces.cross))
+        size, dummies, squares = self._problem.size, self._fit.dummies, self._residuals**2
+        variance = squares.sum() / size
+        skewness = np.vdot(squares, self._residuals) / size / variance**1.5
+        kurtosis = np.vdot(squares, squares) / size / variance**2 - 3
+
+        kept = self._problem.present if dummies is None else dummies.residual_diagonal()
+        diagonals = [*self._traces.diagonals, kept / (2 * self._sigma2)]
+        mixed = np.zeros((len(self._restrict), 4))
+        for column, diagonal in enumerate(diagonals):
+            projected = diagonal if dummies is None else dummies.demean(diagonal[None])[0]
+            mixed[:-1, column] = self._mean_columns.inner(projected)
+        products = np.array([[np.vdot(one, other) for one in diagonals] for other in diagonals])
+        return ScoreVariance(
+            self._forms(self._traces.cross, mixed, products, skewness=skewness, kurtosis=kurtosis)
+        )
+
+    def _forms(self, cross: FloatArray, *sums: FloatArray, **shape: float) -> FloatArray:
+        """The scores' covariance, given `cross` = tr(QGₐQG_b); the rest is for `form_covariance`.
+
+        Times σ², their vectors are Q[X, Gₐμ], and their matrices Gₐ′Q and Q/2σ².
+        """
+        sigma2, kept = self._sigma2, self._problem.size - self._removed
+        traces = block_diag(self._traces.gram + cross, kept / (2 * sigma2**2))
+        traces[:3, 3] = traces[3, :3] = self._traces.traces / sigma2
+        covariance = form_covariance(self._mean_gram, traces, *sums, sigma2=sigma2, **shape)
+        return self._restrict.T @ covariance @ self._restrict / sigma2**2
+
+    def bias(self, seed: int) -> FlowBias:
+        """−H⁻¹Λ, for H the observed information and −Λ the expected score.
+
+        Λ = (0, tr((I − Q)Gₐ), tr(I − Q)/2σ²).
+        """
+        inverse = invert_information(self.observed_information(), self.names)[0]
+        response = -inverse @ self._restrict.T
+        shortfall = np.zeros(len(self._restrict))
+        shortfall[-1] = self._removed / (2 * self._sigma2)
+        if self._problem.present.all():
+            shortfall[self._lags] = self._problem.filter.effect_traces(self._delta)
+            return FlowBias(response @ shortfall)
+        if self._traces.error <= _EXACT and not self._fit.logdet.gradient_error.any():
+            shortfall[self._lags] = -self._fit.logdet.gradient - self._traces.traces
+            return FlowBias(response @ shortfall)
+        samples = self._effect_trace_samples(np.random.default_rng(seed))
+        shortfall[self._lags] = samples.mean(axis=0)
+        errors = mean_and_error(samples @ response[:, self._lags].T)[1]
+        error = np.sqrt((errors**2 / inverse.diagonal()).max())
+        return FlowBias(response @ shortfall, error=float(error))
+
+    def _effect_trace_samples(self, rng: np.random.Generator) -> FloatArray:
+        """Draws of z′Gₐz for z = (I − Q) × random signs, whose mean is tr((I − Q)Gₐ).
+
+        Probing the few directions of the effects is far more precise than the difference of two
+        simulated traces over all cells.
+        """
+        problem, dummies, samples = self._problem, self._fit.dummies, []
+        assert dummies is not None
+        for _ in range(max(8, _EFFECT_PROBES * self._removed // problem.size)):
+            signs = random_signs(rng, problem.y.shape) * problem.present
+            probe = signs - dummies.demean(signs[None])[0]
+            lags = problem.filter.lags(self._fit.filter.solve(self._delta, probe))
+            samples.append(np.tensordot(lags, probe))
+        return np.array(samples)
+
+    @cached_property
+    def _traces(self) -> FilterTraces:
+        dummies = self._fit.dummies
+        if self._problem.present.all():
+            return self._problem.filter.traces(self._delta, demean=dummies is not None)
+        project = None if dummies is None else dummies.demean
+        return self._fit.filter.traces(self._delta, project=project)
+
+    @cached_property
+    def _residuals(self) -> FloatArray:
+        return self._fit.residuals()
+
+    @cached_property
+    def _mean_columns(self) -> Columns:
+        """[X, Gₐμ], the expectations of the regressors and the lags, centred as those were."""
+        problem = self._problem
+        noise = self._fit.filter.solve(self._delta, self._residuals)
+        lags = problem.filter.lags(problem.y - noise)
+        return problem.x.extended(lags).shifted(self._fit.centred.means[:-1])
+
+    @cached_property
+    def _mean_gram(self) -> FloatArray:
+        """[X, Gₐμ]′Q[X, Gₐμ], with a last row and column of zeros for σ²."""
+        dummies = self._fit.dummies
+        if dummies is None:
+            gram = self._mean_columns.moments(self._problem.present.astype(np.float64)).gram
+        else:
+            gram = dummies.partial_out(self._mean_columns.moments(dummies.weight))[0]
+        return block_diag(gram, 0.0)
