@@ -56,6 +56,18 @@ def linear_lattice(rows, columns):
     return lambda: Flow(GRAVITY, flows, places=places, weights=w).fit(progress=False)
 
 
+def curved_model():
+    w = Weights.lattice(21, 15, kind="queen").standardize("row")
+    flows, places = long_table(np.indices((21, 15)).reshape(2, -1).T, w)
+    formula = f"{GRAVITY} + I(km**2) + dest(size**2)"
+    return lambda: Flow(formula, flows, places=places, weights=w).fit(progress=False)
+
+
+def curved_effects():
+    result = curved_model()()
+    return lambda: result.marginal_effects().to_numpy()
+
+
 def county_model(model, response, symmetric, **options):
     folder, text = data_folder() / "us_county_migration", ("fips", "origin", "destination")
     counties, flows = (
@@ -135,6 +147,13 @@ CASES = [
         smaller=Side("315 places", linear_lattice, 21, 15, values=estimates),
         two_threads=True,
         quick=True,
+    ),
+    Case(
+        "flow-marginal-effects",
+        "Marginal effects of a pair variable and a place attribute, 99,225 pairs",
+        ours=Side("spcore", curved_effects),
+        yardstick=Side("the fit", curved_model, values=estimates),
+        at_most=1,
     ),
     Case(
         "flow-county-linear",

@@ -1,129 +1,39 @@
 """The linear and the Tobit model of origin-destination flows."""
 
-from collections.abc import Hashable, Iterable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Hashable, Sequence
 from typing import Self
 
-import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from spcore._base.aliases import Table
 from spcore._base.checks import check_option
 from spcore._data import (
     StartsLike,
-    ValuesLike,
     capture_context,
-    check_regressor_names,
-    parameter_vector,
 )
 from spcore._data.design import require_response
-from spcore._threads import serial_blas
-from spcore._typing import FloatArray, Seed
+from spcore._typing import Seed
 from spcore.flow.arrays import ArraySource
-from spcore.flow.columns import Columns
+from spcore.flow.base import BaseFlowModel, Lags
 from spcore.flow.estimation import estimate_linear, estimate_tobit
-from spcore.flow.inputs import FlowSource, PairValues, TableSource, read_effects, read_weights
+from spcore.flow.inputs import TableSource, read_weights
 from spcore.flow.linear_results import FlowResult
 from spcore.flow.options import (
-    censored_at,
     read_censoring_point,
     read_correction,
     read_has_effects,
     read_settings,
     read_starts,
 )
-from spcore.flow.problem import FlowProblem, check_regressors
-from spcore.flow.restrictions import LAG_NAMES, LagRestriction
 from spcore.flow.results import COV_ALIASES, flow_result
 from spcore.flow.search import Route
-from spcore.flow.simulation import draw_flows
 from spcore.flow.table import TableFormat
 from spcore.flow.tobit_results import FlowTobitResult
 from spcore.inference import resolve_cov_type, warn
 from spcore.weights import WeightsLike
 
-_THREADED_CELLS = 50_000
-Lags = str | Iterable[str]
 
-
-class _FlowModel:
-    """What the two models share: their data, their parameters' names and simulation."""
-
-    names: tuple[str, ...]
-    _source: FlowSource
-    _problem: FlowProblem
-
-    def _set_up(
-        self,
-        source: FlowSource,
-        y: FloatArray,
-        x: Columns,
-        effects: str | None,
-        lags: Lags,
-        floor: float | None,
-    ) -> None:
-        restriction = LagRestriction.parse(lags)
-        check_regressor_names(source.names, [*LAG_NAMES, "sigma2"])
-        if floor is not None and source.response:
-            y = censored_at(y, floor, source)
-        self._source = source
-        self._problem = FlowProblem(
-            y, x, source.present, source.filter, restriction, bool(effects), floor
-        )
-        self.names = (*source.names, *restriction.names, "sigma2")
-        if source.response:
-            check_regressors(self._problem, source.names)
-
-    @property
-    def flows(self) -> pd.DataFrame:
-        """The response as a table of destinations by origins, with NaN outside the model."""
-        places = self._source.places
-        require_response(self._source.response)
-        table = np.where(self._problem.present, self._problem.y, np.nan)
-        return pd.DataFrame(
-            table, places.destinations.rename("destination"), places.origins.rename("origin")
-        )
-
-    def simulate(
-        self,
-        params: ValuesLike,
-        *,
-        effects: pd.DataFrame | Sequence[ArrayLike] | None = None,
-        rng: Seed = None,
-    ) -> PairValues:
-        """Draw one response for every pair, with normal errors.
-
-        Parameters
-        ----------
-        params
-            By name, or in the order of `names`.
-        effects
-            A table like a result's ``effects``, or two arrays: destinations' and origins'.
-        rng
-            A seed or a generator.
-
-        Returns
-        -------
-        Series or ndarray
-        """
-        source, values = self._source, parameter_vector(params, self.names)
-        given = None if effects is None else read_effects(effects, source, self._problem.floor)
-        return source.label(draw_flows(self._problem, values, given, rng), source.response or "y")
-
-    def _blas_threads(self) -> AbstractContextManager[None]:
-        """Only the products of large tables gain from BLAS threads."""
-        return serial_blas() if self._problem.y.size < _THREADED_CELLS else nullcontext()
-
-    def __repr__(self) -> str:
-        n, m = self._problem.y.shape
-        return (
-            f"<{type(self).__name__}: {self._source.response or 'no response'} on "
-            f"{self._problem.size:,} pairs of {m:,} origins and {n:,} destinations>"
-        )
-
-
-class Flow(_FlowModel):
+class Flow(BaseFlowModel):
     """The spatial autoregressive flow model of Jeong, Lin and Lee (2021).
 
     With Y[i, j] the flow from origin j to destination i,
@@ -298,7 +208,7 @@ class Flow(_FlowModel):
         return result
 
 
-class FlowTobit(_FlowModel):
+class FlowTobit(BaseFlowModel):
     """The flow model with flows censored from below (Jeong, Lin and Lee 2021, section 3).
 
         Y = max(censor_at, lag_dest · WY + lag_origin · YM + lag_both · WYM + ... + ε)

@@ -153,6 +153,8 @@ class FlowMultipliers:
     @cached_property
     def _reach(self) -> FloatArray:
         """Z′1 with slopes: the summed response of all flows to a shock to each."""
+        if self._series is not None:
+            return self._series.reach()
         return self._solve(self.moving.astype(np.float64), transpose=True)
 
     def _total(self, table: FloatArray) -> FloatArray:

@@ -55,12 +55,20 @@ class SeriesResponses:
         self._rows, self._cols = np.full((2, len(places.ids)), -1)
         self._rows[: places.shape[0]] = np.arange(places.shape[0])
         self._cols[places.origin_numbers] = np.arange(places.shape[1])
-        self._known = self._factors(dict.fromkeys([*expected, "dest", "orig"]))
+        self._expected = [*expected, "dest", "orig"]
+        self._known: dict[str, tuple[_Impulses, FloatArray, FloatArray]] = {}
+
+    def reach(self) -> FloatArray:
+        """The stack of tables S⁻ᵀ1."""
+        axes = self._flows.destination, self._flows.origin
+        down, across = (_power_sums(axis, self._length) for axis in axes)
+        return down.T @ self._coefficients @ across
 
     def __call__(self, function: str, table: FloatArray | None) -> FloatArray:
         """The (places, 4, stack) sums when Δᵣ is `function` of r's indicator, times any `table`."""
         if function not in self._known:
-            self._known |= self._factors([function])
+            wanted = [function] if self._known else [function, *self._expected]
+            self._known |= self._factors(dict.fromkeys(wanted))
         (place, row, col, weight), into, out_of = self._known[function]
         if table is not None:
             flows, length, level = self._flows, self._length, CHANNELS[function][0]
@@ -151,6 +159,14 @@ def _divide(series: FloatArray, delta: FloatArray) -> FloatArray:
     return quotient
 
 
+def _power_sums(axis: FlowAxis, length: int) -> FloatArray:
+    """1′Wᵖ for p < length, one a row."""
+    sums, transpose = np.ones((length, axis.n)), axis.matrix.T / axis.growth
+    for power in range(1, length):
+        sums[power] = transpose @ sums[power - 1]
+    return sums
+
+
 def _power_entries(
     axis: FlowAxis, rows: IntArray, cols: IntArray, length: int, start: FloatArray | None = None
 ) -> FloatArray:
@@ -160,11 +176,8 @@ def _power_entries(
     """
     matrix = (axis.matrix.toarray() if axis.is_dense else axis.matrix) / axis.growth
     start = np.column_stack([np.eye(axis.n), np.ones(axis.n)]) if start is None else start
-    entries, sums = np.empty((2, length, len(rows))), np.ones((length, axis.n))
-    transpose = matrix.T
-    for power in range(1, length):
-        sums[power] = transpose @ sums[power - 1]
-    entries[1] = (sums @ start)[:, cols]
+    entries = np.empty((2, length, len(rows)))
+    entries[1] = (_power_sums(axis, length) @ start)[:, cols]
     # Narrow blocks of columns stay in cache through all the powers.
     width = max(32, 65_536 // axis.n)
     for first in range(0, start.shape[1], width):

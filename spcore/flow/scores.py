@@ -128,7 +128,8 @@ class FlowEquations(EstimatingEquations):
         Times σ², their vectors are Q[X, Gₐμ], and their matrices Gₐ′Q and Q/2σ².
         """
         sigma2, kept = self._sigma2, self._problem.size - self._removed
-        traces = block_diag(self._traces.gram + cross, kept / (2 * sigma2**2))
+        traces = np.full((4, 4), kept / (2 * sigma2**2))
+        traces[:3, :3] = self._traces.gram + cross
         traces[:3, 3] = traces[3, :3] = self._traces.traces / sigma2
         covariance = form_covariance(self._mean_gram, traces, *sums, sigma2=sigma2, **shape)
         return self._restrict.T @ covariance @ self._restrict / sigma2**2

@@ -25,7 +25,8 @@ class Places:
 
     @classmethod
     def of(cls, destinations: pd.Index, origins: pd.Index) -> "Places":
-        positions = find_ids(destinations, origins)
+        same = destinations is origins
+        positions = np.arange(len(origins)) if same else find_ids(destinations, origins)
         rows = np.flatnonzero(positions >= 0)
         return cls(destinations, origins, (rows, positions[rows]))
 

@@ -128,6 +128,8 @@ class FormulaVariables(FlowVariables):
                     self._attributes[_label(name, own)] = name
                     self._fitted[_label(name, own)] = read_column(places, name)
         self.names = list(self._fitted)
+        # The pair terms' slopes in each nested call, which the attributes inside it share.
+        self._through: dict[str, list[Shift]] = {}
         for name, values in _listed(at).items():
             by_id = isinstance(values, pd.Series) and unit in (None, values.index.name)
             if name in self._attributes and not by_id:
@@ -199,8 +201,10 @@ class FormulaVariables(FlowVariables):
         for key, term in self._nested.items():
             if name not in term.reads:
                 continue
-            change, function = slope(self._spec, key, self._held_pairs), term.call.function
-            outer = self._pair_shifts(change.columns, change.delta)
+            if key not in self._through:
+                change = slope(self._spec, key, self._held_pairs)
+                self._through[key] = self._pair_shifts(change.columns, change.delta)
+            outer, function = self._through[key], term.call.function
             for number, spec in enumerate(term.specs):
                 if spec is not None and name not in spec.variables:
                     continue

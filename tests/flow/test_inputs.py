@@ -177,7 +177,6 @@ def test_diagonal_outside_the_model(case):
         ("y ~ size", None, {}, r"write dest\(size\)"),
         ("y ~ distance(size)", None, {}, "2 arguments"),
         ("y ~ intra()", None, {"diagonal": False}, "all zero"),
-        ("~ z", None, {}, "no response"),
         ("y ~ z", lambda f: f.assign(z=f.z.where(f.index > 0)), {}, "'z' is missing"),
         ("y ~ z", None, {"effects": "origin"}, "effects must be one of"),
         ("y ~ z", None, {"lags": ["rho"]}, "lags must be"),
@@ -189,6 +188,14 @@ def test_diagonal_outside_the_model(case):
 def test_bad_tables(case, formula, change, options, message):
     with pytest.raises(InputError, match=message):
         case.model(formula, frame=case.frame if change is None else change(case.frame), **options)
+
+
+def test_a_formula_without_a_response_cannot_be_fitted(case):
+    model = case.model("~ z", sp.FlowTobit, censor_at=2.0)
+    assert model.simulate([0, 1, 0.3, 0.2, -0.1, 1], rng=0).min() == 2.0
+    for use in (model.fit, lambda: model.flows):
+        with pytest.raises(InputError, match="no response"):
+            use()
 
 
 def test_bad_places_arrays_and_options(case, monkeypatch):

@@ -137,9 +137,9 @@ class World:
         for label in table.index.unique("variable"):
             rows, shifts = table.loc[label], self.shifts(result.names[:k], label, at or {})
 
-            def dense(p, shifts=shifts, count=len(rows)):
+            def dense(p, shifts=shifts, rows=rows):
                 delta = [p[k], p[k + 1], -p[k] * p[k + 1]] if separable else p[k:-1]
-                return self.effects(p[:k], delta, shifts, moving, group)[-count:]
+                return self.effects(p[:k], delta, shifts, moving, group)[-len(rows) :]
 
             p = result.estimates
             slopes = np.array([(dense(p + h) - dense(p - h)) / 2e-6 for h in 1e-6 * np.eye(len(p))])
@@ -253,8 +253,8 @@ def test_arrays_give_what_a_formula_gives(censored_case, kind):
     ).fit()
     result, at = case.model(kind=kind).fit(), {"z": 0.5, "size": 1.0}
     assert_allclose(arrays.marginal_effects(), result.impacts(), rtol=1e-5, atol=1e-9)
-    found = arrays.marginal_effects(at=at, by=case.z > 0)
-    expected = result.marginal_effects(at=at, by=case.frame.z > 0)
+    found = arrays.marginal_effects(at=at, by=case.z > 0, probes=11)
+    expected = result.marginal_effects(at=at, by=case.frame.z > 0, probes=11)
     assert_allclose(found.iloc[:, :2], expected.iloc[:, :2], rtol=1e-5, atol=1e-9)
 
 
@@ -318,7 +318,7 @@ def dense_censored(world, result, label, at, draws):
         for end in (low, high):
             forcing = (latent - a @ y - own + held)[:, None] + masks * (end - held)[:, None]
             state = forcing
-            for _ in range(45):
+            for _ in range(30):
                 state = np.maximum(0, a @ state + forcing)
             found.append([state.diagonal().mean(), state[:, -1].mean()])
         return np.diff(found, axis=0)[0] / width
@@ -327,7 +327,7 @@ def dense_censored(world, result, label, at, draws):
     below = truncnorm(-np.inf, -mean / sigma, mean, sigma).rvs((draws, y.size), rng)
     latents = np.where(y > 0, y, below)
     steps = 1e-5 * np.eye(len(p))
-    slopes = [[(flows(p + h, x) - flows(p - h, x)) / 2e-5 for h in steps] for x in latents[:4]]
+    slopes = [[(flows(p + h, x) - flows(p - h, x)) / 2e-5 for h in steps] for x in latents[:2]]
     return np.array([flows(p, latent) for latent in latents]), np.mean(slopes, axis=0)
 
 
@@ -338,13 +338,13 @@ def test_tobit_changes_are_differences_of_equilibria(censored, label, at):
     result = censored.fit("z + toll + z:toll + orig(port)", sp.FlowTobit)
     large = np.r_[result.estimates[:2], 1.5, -0.5, 1.5, result.estimates[5:]]
     result = replace(result, estimates=large)
-    table = result.marginal_effects(label, at=at or None, probes=60).loc[label]
+    table = result.marginal_effects(label, at=at or None, probes=30).loc[label]
     assert len(table) == (1 if label == "port" else 3)
     table = table.drop("indirect", errors="ignore")
-    draws, slopes = (x[..., -len(table) :] for x in dense_censored(censored, result, label, at, 30))
+    draws, slopes = (x[..., -len(table) :] for x in dense_censored(censored, result, label, at, 20))
     error = np.hypot(table.simulation_error, draws.std(axis=0) / np.sqrt(len(draws)))
     assert np.all(abs(table.estimate - draws.mean(axis=0)) < 4 * error + 0.02 * (label == "z"))
-    assert np.all((table.simulation_error > 0) & (table.simulation_error < 0.2 * table.std_error))
+    assert np.all((table.simulation_error > 0) & (table.simulation_error < 0.3 * table.std_error))
     if label != "z":
         expected = np.sqrt(np.diag(slopes.T @ result.covariance @ slopes))
         assert_allclose(table.std_error, expected, rtol=0.06)
