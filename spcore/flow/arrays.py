@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spcore._base.aliases import At, RowLabels
+from spcore._base.aliases import At
 from spcore._base.arrays import float_array, real_array
 from spcore._base.checks import warn_about_data
 from spcore._base.containers import keep_index
@@ -41,8 +41,8 @@ class ArraySource(FlowSource):
         x: Any,
         network: Network,
         names: Sequence[str] | None,
-        dest: Mapping[str, Any] | None,
-        orig: Mapping[str, Any] | None,
+        dest: Any,
+        orig: Any,
         present: Any,
     ) -> tuple["ArraySource", FloatArray, Columns]:
         """The source, the response and the regressors."""
@@ -96,7 +96,7 @@ class ArraySource(FlowSource):
     def variables(self, x: Columns, at: At) -> FlowVariables:
         return ArrayVariables(self.names, self.attributes, x, self.present, at)
 
-    def _pair_labels(self, by: RowLabels) -> tuple[IntArray, pd.Series]:
+    def _pair_labels(self, by: Any) -> tuple[IntArray, pd.Series]:
         cells = np.flatnonzero(self.present)
         index = self.places.pair_index(cells)
         if is_name(by) and by in index.names:

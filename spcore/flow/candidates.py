@@ -53,17 +53,18 @@ def share_weights(
             f'data["{flow}"] is negative in rows {describe_labels(frame.index[amounts < 0])}.'
         )
     if ids is None:
-        ids = factorize_labels(pd.concat([into, out_of]), "An origin or destination")[1]
-        ids = ids[sort_order(ids)]
-    ids = unique_ids(ids)
-    rows = match_ids(into, ids, what=f'data["{destination}"]', where="ids")
-    cols = match_ids(out_of, ids, what=f'data["{origin}"]', where="ids")
-    if (repeated := pd.Index(rows * len(ids) + cols).duplicated()).any():
+        found = factorize_labels(pd.concat([into, out_of]), "An origin or destination")[1]
+        ids = found[sort_order(found)]
+    places = unique_ids(ids)
+    n = len(places)
+    rows = match_ids(into, places, what=f'data["{destination}"]', where="ids")
+    cols = match_ids(out_of, places, what=f'data["{origin}"]', where="ids")
+    if (repeated := pd.Index(rows * n + cols).duplicated()).any():
         raise InputError(
             f"The data have duplicate pairs, in rows {describe_labels(frame.index[repeated])}."
         )
-    table = sparse.csr_array((amounts * (rows != cols), (rows, cols)), shape=(len(ids), len(ids)))
-    return Weights(table, ids).standardize("row"), Weights(table.T, ids).standardize("row")
+    table = sparse.csr_array((amounts * (rows != cols), (rows, cols)), shape=(n, n))
+    return Weights(table, places).standardize("row"), Weights(table.T, places).standardize("row")
 
 
 def akaike_weights(results: Mapping[Any, Result] | Sequence[Result]) -> pd.DataFrame:

@@ -150,14 +150,16 @@ def _highest(
         return peak.value + 1e-3 * peak.converged
 
     best = search(problem, settings)
-    peaks = [best.peak]
+    peaks: list[FlowPeak] = [best.peak]
     for start in starts[starts.any(axis=1)]:
         fit = search(problem, replace(settings, start=start))
         peaks.append(fit.peak)
         if height(fit.peak) > height(best.peak) + 1e-6:
             best = fit
     apart = 1e-2 * problem.lag_scales
-    others = [peak for peak in peaks if (np.abs(peak.x - best.peak.x) > apart).any()]
+    others: list[FlowPeak] = [
+        peak for peak in peaks if (np.abs(peak.x - best.peak.x) > apart).any()
+    ]
     ranked = [best.peak, *sorted(others, key=height, reverse=True)]
     return best, rival_notices(ranked, problem.restriction.names)
 

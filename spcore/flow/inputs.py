@@ -107,7 +107,7 @@ class FlowSource(ABC):
         return labelled_groups(labels, sources)
 
     @abstractmethod
-    def _pair_labels(self, by: RowLabels) -> tuple[IntArray, pd.Series]:
+    def _pair_labels(self, by: Any) -> tuple[IntArray, pd.Series]:
         """The model's cells, and the label of each."""
 
 
@@ -177,7 +177,7 @@ class TableSource(FlowSource):
     def tangled(self) -> list[str]:
         return self.formula.tangled()
 
-    def _pair_labels(self, by: RowLabels) -> tuple[IntArray, pd.Series]:
+    def _pair_labels(self, by: Any) -> tuple[IntArray, pd.Series]:
         cells, index = self.rows.pairs()
         frame, kept = self.data, self.rows.kept
         if not self.rows.complete:

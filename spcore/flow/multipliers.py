@@ -58,8 +58,9 @@ class FlowMultipliers:
 
     def __call__(self, change: FlowChange) -> Effect:
         if change.kinds == EFFECTS:
-            uniform = self.groups is None and all(np.size(s.table) == 1 for s in change.shifts)
-            found = [self._pair_response(np.asarray(s.table), uniform) for s in change.shifts]
+            tables = [self.channels.everywhere(shift) for shift in change.shifts]
+            uniform = self.groups is None and all(table.size == 1 for table in tables)
+            found = [self._pair_response(table, uniform) for table in tables]
         elif change.kinds == PLACE_EFFECTS:
             found = [_SPLIT @ self._place_sums(shift) for shift in change.shifts]
         else:

@@ -136,6 +136,12 @@ class FormulaVariables(FlowVariables):
                 raise InputError(
                     f"at[{name!r}] must be one value, or a Series indexed by the places' ids."
                 )
+        if isinstance(at, str) and at in ("mean", "median"):
+            # At their mean, coordinates would put all places on one spot.
+            terms = (*formula.place_terms, *self._nested.values())
+            single = {name for t in terms if t.call.function in CHANNELS for name in t.reads}
+            free = own + [label for label, name in self._attributes.items() if name in single]
+            at = dict.fromkeys(filter(self._is_number, free), at)
         self.held = {} if at is None else read_at(at, self._fitted, self._is_number)
 
     def changes(self, name: str) -> Iterator[FlowChange]:
@@ -215,7 +221,9 @@ class FormulaVariables(FlowVariables):
                     continue
                 ends = zip(("dest", "orig"), term.distance_slopes(geography, number), strict=True)
                 yield from (
-                    Shift(s.slot, t * s.table, end, values) for end, t in ends for s in outer
+                    Shift(s.slot, t * np.asarray(s.table), end, values)
+                    for end, t in ends
+                    for s in outer
                 )
 
     def _contrasts(self, label: str) -> Iterator[FlowChange]:
@@ -304,7 +312,7 @@ class FormulaVariables(FlowVariables):
     def _pair_shifts(self, columns: Sequence[int] | np.ndarray, delta: FloatArray) -> list[Shift]:
         shifts = []
         for column, values in zip(columns, delta.T, strict=True):
-            table = np.full((1, 1), values[0])
+            table: FloatArray = np.full((1, 1), values[0])
             if values.strides[0] and np.ptp(values) > 0:
                 table = np.zeros(self._rows.present.shape)
                 table.ravel()[self._cells] = values

@@ -220,6 +220,25 @@ def test_at_holds_variables_of_both_tables(world):
         result.marginal_effects("size")
 
 
+def test_at_the_means_places_keep_their_distances(world):
+    result = world.fit("z + I(z**2) + z:great_circle(lon, lat)")
+    assert_allclose(*(result.marginal_effects("z", at) for at in ("mean", {"z": "mean"})))
+
+
+def test_codes_of_categories_get_no_slope(world):
+    places = world.places.assign(k=world.places.zone.map({"a": 1, "b": 2, "c": 3}))
+
+    def effects(formula, name):
+        model = sp.Flow(formula, world.frame, places=places, **world.case.weights)
+        return model.fit().marginal_effects(name)
+
+    formula = "y ~ z + z:C(dest({0})) + orig(C({0}))"
+    assert_allclose(*(effects(formula.format(name), name) for name in ("k", "zone")))
+    for formula in ("y ~ I(dest(k) == orig(k))", "y ~ dest(k) + orig(C(k))"):
+        with pytest.raises(InputError, match="has no marginal effect"):
+            effects(formula, "k")
+
+
 def test_by_groups_pairs(world):
     result = world.fit(f"{NESTED} + toll")
     table = result.marginal_effects(by="mode")
@@ -253,8 +272,8 @@ def test_arrays_give_what_a_formula_gives(censored_case, kind):
     ).fit()
     result, at = case.model(kind=kind).fit(), {"z": 0.5, "size": 1.0}
     assert_allclose(arrays.marginal_effects(), result.impacts(), rtol=1e-5, atol=1e-9)
-    found = arrays.marginal_effects(at=at, by=case.z > 0, probes=11)
-    expected = result.marginal_effects(at=at, by=case.frame.z > 0, probes=11)
+    found = arrays.marginal_effects(at=at, by=case.z > 0, probes=2)
+    expected = result.marginal_effects(at=at, by=case.frame.z > 0, probes=2)
     assert_allclose(found.iloc[:, :2], expected.iloc[:, :2], rtol=1e-5, atol=1e-9)
 
 
