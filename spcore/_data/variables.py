@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import chain
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,14 +15,15 @@ from spcore._base.tables import suggest
 from spcore._data.design import Design
 from spcore._data.formula import Expression, Formula, FormulaSpec, Term, fit_terms
 from spcore._data.formula.columns import like, plain_column
-from spcore._data.formula.factor import Factor
+from spcore._data.formula.factor import FormulaFactor
 from spcore._data.formula.scope import is_reordering
 from spcore._data.formula.slopes import NoSlopeError, slope
 from spcore._data.formula.values import Values
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
 
-Evaluated = Callable[[Factor], Values]
+T = TypeVar("T")
+Evaluated = Callable[[FormulaFactor], Values]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,46 +53,57 @@ class Change:
 
 
 def scenario(
-    design: Design, variables: str | Sequence[str] | None = None, at: Any = None
+    design: Design,
+    variables: str | Sequence[str] | None = None,
+    at: Any = None,
+    absorbed: Collection[str] = (),
 ) -> tuple[FloatArray, Iterator[Change]]:
     """The unlagged x under `at`, and the changes in it for each of `variables`.
 
     The rows are those of the table given to `build_design`, or those of an array design's x with
     its leading axes flattened. `at` maps variables to a value, to one value per row, or to "mean"
-    or "median"; either word alone stands for all numeric variables.
+    or "median"; either word alone stands for all numeric variables. Those `absorbed` by fixed
+    effects have no change.
     """
     if design.spec is not None:
-        return spec_scenario(design.spec, variables, at)
+        return _scenario(design.spec, design.variables, variables, at, absorbed)
     names = design.names[: len(design.names) - len(design.durbin)]
     x = design.x.reshape(np.prod(design.x.shape[:-1]), len(design.names))[:, : len(names)]
     terms = tuple(Term((Expression.variable(name),)) for name in names)
     spec = fit_terms(Formula(None, terms, {}), pd.DataFrame(x, columns=names), None)[0]
-    return _scenario(spec, design.variables, variables, at)
-
-
-def spec_scenario(
-    spec: FormulaSpec, variables: str | Sequence[str] | None = None, at: Any = None
-) -> tuple[FloatArray, Iterator[Change]]:
-    """`scenario` for any fitted formula, on the rows of `spec.table`."""
-    return _scenario(spec, spec.variables, variables, at)
+    return _scenario(spec, design.variables, variables, at, absorbed)
 
 
 def _scenario(
-    spec: FormulaSpec, known: Mapping[str, tuple[int, ...]], variables: Any, at: Any
+    spec: FormulaSpec, known: Collection[str], variables: Any, at: Any, absorbed: Collection[str]
 ) -> tuple[FloatArray, Iterator[Change]]:
-    wanted = list(known) if variables is None else chosen_names(variables, known)
     table = _table_at(spec, known, at)
     values = cache(lambda factor: factor.values(table, spec.table))
-    x = spec.assemble(values, table)
-    changes = []
-    for name in wanted:
+    changes = for_variables(
+        lambda name: _changes(spec, name, table, values), variables, known, absorbed
+    )
+    return spec.assemble(values, table), chain.from_iterable(changes)
+
+
+def for_variables(
+    find: Callable[[str], T], variables: Any, known: Collection[str], absorbed: Collection[str]
+) -> list[T]:
+    """`find` of each variable. One with no effect is refused if named, and else left out."""
+    found = []
+    for name in known if variables is None else chosen_names(variables, known):
         try:
-            changes.append(_changes(spec, name, table, values))
+            if name in absorbed:
+                raise NoSlopeError(
+                    f"{name!r} has no marginal effect, since the fixed effects absorb the part "
+                    "that it has on its own. To see how it modifies the effect of another "
+                    "variable, give it as at= or by=."
+                )
+            found.append(find(name))
         except NoSlopeError as error:
             if variables is not None:
                 raise InputError(str(error)) from None
             warn_about_data(f"{error} It is left out.")
-    return x, chain.from_iterable(changes)
+    return found
 
 
 def chosen_names(variables: Any, known: Collection[str], role: str = "variables") -> list[str]:
@@ -109,7 +121,7 @@ def chosen_names(variables: Any, known: Collection[str], role: str = "variables"
     return names
 
 
-def _readers(spec: FormulaSpec, name: str) -> list[Factor]:
+def _readers(spec: FormulaSpec, name: str) -> list[FormulaFactor]:
     factors = dict.fromkeys(factor for one in spec.holding[name] for factor, _ in one.parts)
     return [factor for factor in factors if name in factor.inputs]
 
@@ -126,7 +138,7 @@ def is_number(spec: FormulaSpec, name: str) -> bool:
     return spec.table[name].dtype.kind in "iuf" and not is_discrete(spec, name)
 
 
-def _table_at(spec: FormulaSpec, known: Mapping[str, Any], at: Any) -> pd.DataFrame:
+def _table_at(spec: FormulaSpec, known: Collection[str], at: Any) -> pd.DataFrame:
     if at is None:
         return spec.table
     table, fitted = spec.table.copy(deep=False), {name: spec.table[name] for name in known}
@@ -222,7 +234,7 @@ def _side_by_side(blocks: Sequence[FloatArray]) -> FloatArray:
 
 
 def _slope(
-    spec: FormulaSpec, name: str, slopes: Mapping[Factor, FloatArray], values: Evaluated
+    spec: FormulaSpec, name: str, slopes: Mapping[FormulaFactor, FloatArray], values: Evaluated
 ) -> Iterator[Change]:
     """The product rule: each factor that reads the variable is differentiated in turn."""
     blocks: list[Any] = [

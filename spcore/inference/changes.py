@@ -1,6 +1,6 @@
 """What effects are asked for: changes in a design and groups of rows, in a model's order."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -53,7 +53,11 @@ def warn_of_tangled(variables: Sequence[str]) -> None:
 
 
 def variable_changes(
-    design: Design, rows: RowMap, variables: str | Sequence[str] | None, at: At
+    design: Design,
+    rows: RowMap,
+    variables: str | Sequence[str] | None,
+    at: At,
+    absorbed: Collection[str] = (),
 ) -> tuple[FloatArray, Iterator[Change]]:
     """The unlagged x under `at`, shaped like the design's, and the changes for `variables`."""
     sources, shape = rows.sources, design.x.shape[:-1]
@@ -79,7 +83,7 @@ def variable_changes(
         flat = design.x.reshape(len(sources), len(design.names))
         order = np.argsort(sources)[len(absent) :]
         design = replace(design, x=flat[order])
-    x, changes = scenario(design, variables, at)
+    x, changes = scenario(design, variables, at, absorbed)
     placed = (
         replace(
             change,

@@ -132,13 +132,17 @@ class ModelResult(Result, ABC):
             The columns of `tidy`, indexed by (variable, effect), after a level for `by`.
         """
         rows = self._inputs.rows
-        x, changes = variable_changes(self._inputs.design, rows, variables, at)
+        x, changes = variable_changes(self._inputs.design, rows, variables, at, self._absorbed())
         request = EffectRequest(read_groups(rows, by), x=None if at is None else x)
         effects = map(self._multipliers(request), changes)
         return effect_table(effects, self.covariance, request.groups, level, "variable")
 
     @abstractmethod
     def _multipliers(self, request: EffectRequest) -> Multipliers: ...
+
+    def _absorbed(self) -> list[str]:
+        """The variables whose own effect is lost in fixed effects, such as g in x + x:g."""
+        return []
 
     @serial_blas()
     def _impacts(self, level: float, x: FloatArray | None = None) -> pd.DataFrame:

@@ -11,7 +11,8 @@ from spcore._base.checks import check_count, check_option
 from spcore._base.tables import as_frame
 from spcore._data import Design, PanelRows, Parameters, SpatialTerms
 from spcore._data.spatial import SpatialMatrices
-from spcore._typing import BoolArray, FloatArray
+from spcore._data.variables import is_number
+from spcore._typing import BoolArray, FloatArray, IntArray
 from spcore.exceptions import InputError
 from spcore.linalg.sparse.compressed import CompressedRows
 from spcore.panel.effects import EFFECT_NAMES, demean
@@ -69,6 +70,22 @@ class PanelInputs:
         serial = ("ma",) if options.ma == 1 else tuple(f"ma[{j + 1}]" for j in range(options.ma))
         parameters = Parameters.of(design, spatial, serial=serial, variance=("sigma2",))
         return cls(design, rows, spatial, matrices, options, parameters)
+
+    def absorbed(self, estimated: IntArray) -> list[str]:
+        """The variables that the effects explain, unless an `estimated` column stands for them."""
+        if (spec := self.design.spec) is None:
+            return []
+        present, found = self.rows.grid.row >= 0, []
+        for name, columns in spec.variables.items():
+            if name in spec.names or np.isin(columns, estimated).any():
+                continue
+            column = spec.table[name]
+            values = column.to_numpy(float) if is_number(spec, name) else column.factorize()[0]
+            cells = self.rows.to_grid(np.nan_to_num(values[:, None], posinf=0, neginf=0), 0)
+            left = demean(cells.astype(float), present, self.options.effects)
+            if np.abs(left).max() <= 1e-10 * np.abs(cells).max():
+                found.append(name)
+        return found
 
     def new_regressors(self, data: Any) -> tuple[PanelRows, FloatArray]:
         """The rows of other data for the same cells, and their regressors."""

@@ -261,6 +261,9 @@ class PanelResult(ModelResult):
     def _multipliers(self, request: EffectRequest) -> Multipliers:
         return panel_multipliers(self._inputs, self._problem, self.estimates, request)
 
+    def _absorbed(self) -> list[str]:
+        return self._inputs.absorbed(estimated=self._problem.effects.invariant)
+
     def _disturbances(self) -> FloatArray:
         """u = Aŷ − Xβ − effects."""
         lag = self._problem.lag.at(self._problem.split(self._delta)[0])

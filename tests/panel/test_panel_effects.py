@@ -229,3 +229,34 @@ def test_outputs_and_plain_arrays_follow_the_axes_of_wide_tables(unbalanced):
     for given in (effects, plain):
         mean = wide.model.simulate({**wide.params, "sigma2": 0}, **given, complete=True)
         assert_allclose(mean, wide.predict(), atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("formula", "effects", "constraint", "lost"),
+    [
+        ("y ~ x + x:region", "unit", None, "region"),
+        ("y ~ x + x:area", "twoway", None, "area"),
+        ("y ~ x + x:year", "time", None, "year"),
+        ("y ~ x + x:age", "twoway", None, "age"),
+        ("y ~ x + x:region", "unit", "orthogonal", "region"),
+        ("y ~ x * region", "unit", "orthogonal", None),
+        ("y ~ x + x:region", "time", None, None),
+        ("y ~ x + x:age", "unit", None, None),
+    ],
+)
+def test_a_variable_that_the_effects_absorb_has_no_effect(formula, effects, constraint, lost):
+    rng = np.random.default_rng(3)
+    unit, year = np.divmod(rng.permutation(120), 4)
+    table = pd.DataFrame({"unit": unit, "year": year, "region": np.array(list("abc"))[unit % 3]})
+    table = table.assign(area=np.sqrt(unit), age=unit % 7 + year, x=rng.normal(size=120))
+    table["y"] = table.x + rng.normal(size=120)
+    w = sp.Weights.knn(rng.random((30, 2)), 3, ids=range(30)).standardize("row")
+    options = {"effects": effects, "constraint": constraint}
+    result = sp.Panel(formula, table, lag=w, unit="unit", time="year", **options).fit()
+    if lost is None:
+        assert len(result.marginal_effects()) > 3
+        return
+    with pytest.warns(DataWarning, match=f"'{lost}' has no marginal effect.*absorb"):
+        assert_frame_equal(result.marginal_effects(), result.marginal_effects("x"))
+    with pytest.raises(InputError, match="absorb"):
+        result.marginal_effects(lost)

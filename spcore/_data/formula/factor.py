@@ -41,7 +41,7 @@ _TESTS_OF_MISSING = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
 
 
 @dataclass(frozen=True, eq=False)
-class Factor:
+class FormulaFactor:
     """One factor of a formula.
 
     Attributes
@@ -156,7 +156,7 @@ class Factor:
         )
 
 
-def fit_factor(expression: Expression, scope: Scope) -> tuple[Factor, Values]:
+def fit_factor(expression: Expression, scope: Scope) -> tuple[FormulaFactor, Values]:
     """The factor, and its values in the fit, which may be missing."""
     text, rows = expression.text, scope.frame.index
     with _evaluating(expression):
@@ -177,7 +177,7 @@ def fit_factor(expression: Expression, scope: Scope) -> tuple[Factor, Values]:
     steps = [node for node in walk(program) if isinstance(node, Step)]
     certain = not isinstance(program, Constant) and all(step.elementwise for step in steps)
     fitted = None if certain else values.copy()
-    return Factor(expression, program, full, reduced, levels, fitted), values
+    return FormulaFactor(expression, program, full, reduced, levels, fitted), values
 
 
 def require_room(rows: int, columns: int) -> None:

@@ -109,7 +109,7 @@ class Step:
     def tested(self) -> tuple["Node", ...]:
         """The arguments in which a missing value would silently count as true or false."""
         function = self.function.value
-        method = function.name if isinstance(function, Method) else None
+        method = function.name if isinstance(function, MethodCall) else None
         if any(function is test for test in _TESTS) or method in _TESTING_METHODS:
             return () if "fill_value" in self.keywords else self.arguments
         types = (node.value for node in self.arguments if isinstance(node, Constant))
@@ -129,7 +129,7 @@ Node = Column | Constant | Step
 
 
 @dataclass(frozen=True)
-class Method:
+class MethodCall:
     """Calls the method of this name on its first argument."""
 
     name: str

@@ -21,7 +21,7 @@ from spcore._data.formula.arithmetic import (
 from spcore._data.formula.columns import has_column, plain_column, read_column
 from spcore._data.formula.context import snapshot
 from spcore._data.formula.expression import unquoted
-from spcore._data.formula.program import COMPARISONS, Code, Column, Constant, Method, Node, Step
+from spcore._data.formula.program import COMPARISONS, Code, Column, Constant, MethodCall, Node, Step
 from spcore._data.formula.vocabulary import (
     is_known,
     known_names,
@@ -181,7 +181,7 @@ class Scope:
         elif isinstance((owner := self._owner(callee.value, callee.attr)).node, Constant):
             function = getattr(owner.value, callee.attr)
         else:
-            function, parts = Method(callee.attr), [owner]
+            function, parts = MethodCall(callee.attr), [owner]
         if ast.unparse(callee) in ("pmin", "pmax") and is_known(function) and len(tree.args) > 2:
             first = ast.Call(callee, tree.args[:-1], [])
             return self._call(ast.Call(callee, [first, tree.args[-1]], tree.keywords))

@@ -14,7 +14,7 @@ import pandas as pd
 
 from spcore._base.labels import counted
 from spcore._data.formula.arithmetic import conjunction, disjunction, power
-from spcore._data.formula.factor import Factor
+from spcore._data.formula.factor import FormulaFactor
 from spcore._data.formula.program import (
     COMPARISONS,
     Column,
@@ -63,7 +63,9 @@ class NoSlopeError(InputError):
     """A factor has no derivative that describes how it responds to a variable."""
 
 
-def slope(factor: Factor, name: str, table: pd.DataFrame, fitted: pd.DataFrame) -> FloatArray:
+def slope(
+    factor: FormulaFactor, name: str, table: pd.DataFrame, fitted: pd.DataFrame
+) -> FloatArray:
     """The derivative of the factor's columns on `table`, which holds the fitted rows."""
     if factor.levels is not None:
         raise NoSlopeError(_STEP)

@@ -16,14 +16,14 @@ from spcore._base.labels import describe_labels
 from spcore._base.tables import as_frame
 from spcore._data.formula.columns import bad_rows_error, has_column, like, read_column
 from spcore._data.formula.expression import Expression
-from spcore._data.formula.factor import Factor, fit_factor, require_room
+from spcore._data.formula.factor import FormulaFactor, fit_factor, require_room
 from spcore._data.formula.scope import Scope
 from spcore._data.formula.syntax import Formula, Term
 from spcore._data.formula.values import Values, undefined
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
 
-Part = tuple[Factor, bool]
+Part = tuple[FormulaFactor, bool]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,13 +44,15 @@ class Product:
         return np.asarray(result)
 
     @property
-    def effects(self) -> set[frozenset[Factor]]:
+    def effects(self) -> set[frozenset[FormulaFactor]]:
         """The sets of factors whose interactions it spans: a full coding spans its own absence."""
         optional = [factor for factor, reduced in self.parts if factor.reduced and not reduced]
         return set(_without_some(frozenset(factor for factor, _ in self.parts), optional))
 
 
-def _without_some(factors: frozenset[Factor], some: Sequence[Factor]) -> Iterator[frozenset[Any]]:
+def _without_some(
+    factors: frozenset[FormulaFactor], some: Sequence[FormulaFactor]
+) -> Iterator[frozenset[Any]]:
     for count in range(len(some) + 1):
         yield from (factors - set(absent) for absent in combinations(some, count))
 
@@ -79,7 +81,7 @@ class FormulaSpec:
     response: "FormulaSpec | None" = None
 
     @property
-    def factors(self) -> list[Factor]:
+    def factors(self) -> list[FormulaFactor]:
         """The distinct factors, in the formula's order."""
         return list(dict.fromkeys(factor for one in self.products for factor, _ in one.parts))
 
@@ -139,7 +141,9 @@ class FormulaSpec:
         table = _table(columns, frame.index)
         return self.assemble(lambda factor: factor.values(table, self.table), table)
 
-    def assemble(self, values: Callable[[Factor], Values], table: pd.DataFrame) -> FloatArray:
+    def assemble(
+        self, values: Callable[[FormulaFactor], Values], table: pd.DataFrame
+    ) -> FloatArray:
         """The regressors, from a function that gives each factor's values on `table`."""
         blocks, values = [np.empty((len(table), 0))], cache(values)
         for one in self.products:
@@ -186,7 +190,7 @@ def fit_terms(
 ) -> tuple[FormulaSpec, FloatArray]:
     """The spec of a formula's right side on `frame`, and the regressors."""
     scope, values = Scope(frame, context), {}
-    factors: dict[Expression, Factor] = {}
+    factors: dict[Expression, FormulaFactor] = {}
     for expression in dict.fromkeys(chain(*(term.factors for term in formula.terms))):
         factor, found = fit_factor(expression, scope)
         if (bad := undefined(found)).any():
@@ -227,7 +231,7 @@ def _is_quantity(values: Values) -> bool:
 
 
 def _coded(
-    terms: Sequence[Term], factors: Mapping[Expression, Factor]
+    terms: Sequence[Term], factors: Mapping[Expression, FormulaFactor]
 ) -> list[tuple[Term, tuple[Part, ...]]]:
     """Which factors of each term are reduced, as formulaic decides it for a table of stand-ins."""
     from formulaic import model_matrix
