@@ -1,6 +1,6 @@
 """A flow model's inputs as arrays, or as tables labelled by destination and origin."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +14,13 @@ from spcore._base.containers import keep_index
 from spcore._base.identity import find_rows, index_of
 from spcore._base.tables import as_frame
 from spcore._data import ArrayAxis, WideAxes, column_names
-from spcore._data.axes import column_labels, is_positional
+from spcore._data.axes import (
+    column_labels,
+    first_labelled,
+    is_in_order,
+    is_positional,
+    is_transposed,
+)
 from spcore._data.rows import is_name
 from spcore._typing import BoolArray, FloatArray, IntArray
 from spcore.exceptions import InputError
@@ -137,8 +143,10 @@ def _named_columns(table: Any) -> dict[Any, Any]:
 def _axes(network: Network, tables: tuple[Any, ...]) -> WideAxes:
     """The destinations and origins of the first labelled table, held in the weights' order."""
     shape = network.destination.n, network.origin.n
-    wide = next((t for t in tables if isinstance(t, pd.DataFrame) and t.shape == shape), None)
-    if wide is not None and (wide.index.name == "origin" or wide.columns.name == "destination"):
+    index, wide = first_labelled(tables, shape)
+    roles: tuple[Hashable, Hashable] = "destination", "origin"
+    if is_transposed(wide, roles):
+        roles = None, None
         warn_about_data(
             "The rows of a table of flows are read as destinations and its columns as origins, but "
             "its axes are named the other way round. Pass its transpose, or rename the axes."
@@ -147,14 +155,21 @@ def _axes(network: Network, tables: tuple[Any, ...]) -> WideAxes:
     def axis(weights: Weights, index: pd.Index | None, role: str) -> ArrayAxis:
         return ArrayAxis.of(weights.n, index, [weights]).in_order_of(weights, role)
 
-    rows, columns = axis(network.destination, index_of(wide), "destination"), column_labels(wide)
+    rows, columns = axis(network.destination, index, "destination"), column_labels(wide)
     if columns is not None and network.origin is network.destination:
         # Where the weights cannot place the origins, they are the destinations of the same labels.
         units = identity_of(network.origin)
         unplaced = is_positional(units) or find_rows(columns, units.labels) is None
         if unplaced and find_rows(columns, rows.given.labels) is not None:
-            return WideAxes(rows, rows.like(columns, "the transpose of y"))
-    return WideAxes(rows, axis(network.origin, columns, "origin"))
+            return WideAxes(rows, rows.like(columns, "the transpose of y"), roles)
+    origins = axis(network.origin, columns, "origin")
+    if index is None and network.origin is network.destination and not is_in_order(origins.place):
+        warn_about_data(
+            "The columns of the table of flows were put in the weights' order by their names, but "
+            "its rows have no labels and were taken to be in that order already. To be sure, pass "
+            "a pandas table that is labelled on both axes."
+        )
+    return WideAxes(rows, origins, roles)
 
 
 def _has_ids(weights: Weights, axis: ArrayAxis) -> bool:

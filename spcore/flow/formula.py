@@ -10,7 +10,7 @@ import pandas as pd
 
 from spcore._base.checks import warn_about_data
 from spcore._base.labels import describe_labels
-from spcore._data import Design, FormulaSpec, build_design
+from spcore._data import FormulaSpec
 from spcore._data.design import is_explained
 from spcore._data.formula import Expression, Formula, Term, fit_terms, parse
 from spcore._data.formula.columns import has_column, read_column
@@ -19,7 +19,7 @@ from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
 from spcore.flow.columns import ColumnGroup, Columns
 from spcore.flow.table import PairRows, require_room
-from spcore.flow.terms import CHANNELS, Call, Geography, PlaceTerm, replace_calls
+from spcore.flow.terms import CHANNELS, Call, Geography, PlaceTerm, coded_by_pair, replace_calls
 
 
 class AttributeColumn(NamedTuple):
@@ -117,7 +117,8 @@ class FlowFormula:
         return Columns(pair, destination, origin, within, places.cells)
 
 
-def _parse(formula: str, rows: PairRows, geography: Geography) -> Formula:
+def parse_flows(formula: str, rows: PairRows, geography: Geography) -> Formula:
+    """A formula that may name the columns of both tables."""
     places = () if geography.attributes is None else geography.attributes.columns
     return parse(formula, rows.frame.columns, places)
 
@@ -126,7 +127,7 @@ def read_regressors(
     formula: str, rows: PairRows, geography: Geography, context: Mapping[str, Any], *, effects: bool
 ) -> tuple[FlowFormula, Columns]:
     """Split the formula's right side, fix its codings on these data, and evaluate it."""
-    parsed = _parse(formula, rows, geography)
+    parsed = parse_flows(formula, rows, geography)
     constant = any(not term.factors for term in parsed.terms)
     # The functions whose value at the constant 1 some columns already span.
     spanned = {"dest", "orig"} if constant or effects else set()
@@ -174,7 +175,7 @@ def _fit_pairs(
         return name
 
     def replaced(factor: Expression) -> Expression:
-        new = replace_calls(factor, name_for)
+        new = replace_calls(coded_by_pair(factor, geography), name_for)
         # A call on its own must stay distinct from a column that is named like it.
         renamed = new.plain and not factor.plain and factor.text in written
         return replace(new, plain=False) if renamed else new
@@ -253,49 +254,6 @@ def _warn_of_references(terms: Sequence[Term], nested: Iterable[PlaceTerm]) -> N
                 f"Inside a term, {call.text} is the dummy of one category, so the fit may depend "
                 f"on which is the reference. Say which you mean, as in {call.function}(g == 'b')."
             )
-
-
-def read_response(
-    formula: str,
-    rows: PairRows,
-    geography: Geography,
-    context: Mapping[str, Any],
-    *,
-    absent_value: float | None,
-) -> tuple[FloatArray, str]:
-    """The response as a table, and its name: zeros and "" if the formula has no left side.
-
-    A pair without a row gets `absent_value`, or else the response to a flow of zero.
-    """
-    left = Formula(_parse(formula, rows, geography).response, (), {})
-    table = np.zeros(rows.present.shape)
-    if left.response is None:
-        return table, ""
-    design = build_design(left, rows.frame, context=context)
-    if not rows.complete:
-        table[rows.present] = (
-            _response_at_zero(left, design, context) if absent_value is None else absent_value
-        )
-    table.ravel()[rows.cells] = design.y
-    return table, design.response
-
-
-def _response_at_zero(left: Formula, design: Design, context: Mapping[str, Any]) -> float:
-    assert design.spec is not None and design.spec.response is not None
-    sources, observed = design.spec.response.table, design.y
-    zero = pd.DataFrame(0.0, index=[0], columns=sources.columns)
-    try:
-        extended = pd.concat([sources, zero], ignore_index=True)
-        values = build_design(left, extended, context=context).y
-    except InputError:
-        values = None
-    if values is None or sources.shape[1] != 1 or not np.array_equal(values[:-1], observed):
-        raise InputError(
-            "With absent='zero' the response must be a function of one column that is finite at "
-            "zero, such as np.log1p(flow). Otherwise add the absent pairs as rows, or treat them "
-            "as censored with FlowTobit."
-        )
-    return float(values[-1])
 
 
 def _place_hint(error: InputError, geography: Geography) -> str:

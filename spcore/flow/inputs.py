@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -16,7 +17,7 @@ from spcore._base.labels import factorize_labels
 from spcore._base.tables import as_frame, column, snapshot
 from spcore._data import UnitRows, row_labels, weights_matrix
 from spcore._data.axes import is_positional
-from spcore._data.panel_rows import check_same_numbering, named_by
+from spcore._data.panel_rows import check_same_numbering, named_by, named_by_table
 from spcore._data.rows import is_name
 from spcore._typing import BoolArray, FloatArray, IntArray
 from spcore.exceptions import InputError
@@ -26,8 +27,8 @@ from spcore.flow.formula import (
     AttributeColumn,
     FlowFormula,
     read_regressors,
-    read_response,
 )
+from spcore.flow.left_side import read_response
 from spcore.flow.table import PairRows, Places, TableFormat, require_room
 from spcore.flow.terms import Geography
 from spcore.flow.variables import FlowVariables, FormulaVariables
@@ -197,9 +198,16 @@ def _places(
     network: Network, frame: pd.DataFrame, table_format: TableFormat, places: Any, unit: Any
 ) -> Places:
     """The weights' units, by the ids that the table of flows gives them."""
-    listed = None if places is None else row_labels(as_frame(places), unit)
+    attributes = None if places is None else as_frame(places)
+    listed = None if attributes is None else row_labels(attributes, unit)
 
     def named(weights: Weights, role: str, name: Hashable) -> Weights:
+        otherwise = partial(by_numbers, weights, role, name)
+        if attributes is None or listed is None:
+            return otherwise()
+        return named_by_table(weights, attributes, listed, role, otherwise)
+
+    def by_numbers(weights: Weights, role: str, name: Hashable) -> Weights:
         units = identity_of(weights)
         if listed is not None and not units.stated:
             table = Identity.of_index(listed)

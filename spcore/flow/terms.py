@@ -260,3 +260,20 @@ def _warn_of_degrees(call: Call, coordinates: pd.DataFrame, places: pd.DataFrame
             "measured as a plane, on which a degree east is as long as a degree north. Measure on "
             "the globe with great_circle(lon, lat), or use projected coordinates."
         )
+
+
+def coded_by_pair(factor: Expression, geography: Geography) -> Expression:
+    """dest(C(g, ...)) as C(dest(g), ...), where g has more categories than one dummy can code."""
+    match factor.tree:
+        case ast.Call(
+            ast.Name("dest" | "orig") as end,
+            [ast.Call(ast.Name("C" | "factor") as code, [ast.Name() as name, *rest], keywords)],
+            [],
+        ):
+            places, column = geography.attributes, unquoted(name.id)
+            if places is None or not has_column(places, column):
+                return factor
+            if read_column(places, column).nunique() > 2:
+                tree = ast.Call(code, [ast.Call(end, [name], []), *rest], keywords)
+                return Expression(factor.text, tree, False)
+    return factor
