@@ -31,10 +31,9 @@ from spcore._data.spatial import (
     weights_matrix,
 )
 from spcore._data.variables import Change, scenario
-from spcore.weights._points import EARTH_RADIUS_KM, as_points
+from spcore.weights._points import as_points
 
 __all__ = [
-    "EARTH_RADIUS_KM",
     "ArrayAxis",
     "Change",
     "CrossSection",

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from spcore._base.checks import warn_about_data
-from spcore._data import EARTH_RADIUS_KM, FormulaSpec, as_points
+from spcore._data import FormulaSpec, as_points
 from spcore._data.formula import Expression, Formula, Term, fit_terms
 from spcore._data.formula.columns import has_column, read_column
 from spcore._data.formula.expression import unquoted
@@ -207,7 +207,7 @@ class PlaceTerm:
         from scipy.spatial.distance import cdist
 
         metric = "great_circle" if self.call.function == "great_circle" else "euclidean"
-        points = as_points(self._coordinates(geography), None, metric, EARTH_RADIUS_KM)
+        points = as_points(self._coordinates(geography), None, metric, None)
         located, places = points.coordinates, geography.places
         return points, cdist(located[: places.shape[0]], located[places.origin_numbers])
 

@@ -32,7 +32,7 @@ def conley_coordinates(coords: Any, rows: UnitRows) -> FloatArray:
     if isinstance(coords, Mapping) and any(index_of(one) is not None for one in coords.values()):
         coords = table
     # Geometries with a geographic CRS get their warning here.
-    points = as_points(table, None, "euclidean", 1.0).coordinates
+    points = as_points(table, None, "euclidean", None).coordinates
     if points.shape != (len(rows), 2):
         raise InputError(f"coords must have shape ({len(rows)}, 2), not {points.shape}.")
     names = list(table.columns) if isinstance(table, pd.DataFrame) else []

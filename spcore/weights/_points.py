@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,11 @@ METRICS = ("euclidean", "manhattan", "great_circle", "haversine")
 _SPHERICAL = ("great_circle", "haversine")
 _LONGITUDE = re.compile(r"(lon|long|lng|longitude?)(?![a-z])")
 _LATITUDE = re.compile(r"(lat|latitude?)(?![a-z])")
+# The surer signs come first, as a merge of tables can leave lon_y beside lat_x.
+_AXIS_NAMES = (
+    ("lat", "lon|lng"),
+    (rf"{_LATITUDE.pattern}|north|(?<![a-z])y(?![a-z])", r"lon|lng|east|(?<![a-z])x(?![a-z])"),
+)
 # Web Mercator passes for a plane while it stretches distances by less than this factor.
 _TOLERATED_STRETCH = 1.1
 
@@ -67,7 +73,7 @@ class Points:
 
 
 def as_points(
-    coords: Any, ids: Any, metric: str | None, radius: float, *, lengths: bool = False
+    coords: Any, ids: Any, metric: str | None, radius: float | None, *, lengths: bool = False
 ) -> Points:
     """Validate an (n, d) array or table of coordinates, or geometries.
 
@@ -87,7 +93,7 @@ def as_points(
     else:
         spherical = _on_globe(shapes, metric, lengths)
         values = shapes.centres_in_degrees() if spherical else shapes.centroids()
-        if spherical and metric is None and lengths and radius == EARTH_RADIUS_KM:
+        if spherical and metric is None and lengths and radius is None:
             radius = _radius_in_angles(shapes)
     if values.ndim != 2 or values.size == 0:
         raise InputError(f"coords must have one row for each point, but has shape {values.shape}.")
@@ -99,7 +105,13 @@ def as_points(
             f"{describe_labels(units.labels[bad])}."
         )
     if spherical:
+        radius = EARTH_RADIUS_KM if radius is None else radius
         return Points(_on_sphere(values, radius), units, 2, radius)
+    if radius is not None:
+        warn_about_data(
+            f"radius={radius} has no effect, since coords are measured as a plane, in their own "
+            'unit. For longitudes and latitudes pass metric="great_circle".'
+        )
     return Points(values, units, 1 if metric == "manhattan" else 2, None)
 
 
@@ -143,7 +155,11 @@ def latitude_first(names: list[Any]) -> bool:
     if len(names) != 2:
         return False
     first, second = _words(names)
-    return (first, second) == ("y", "x") or bool("lat" in first and re.search("lon|lng", second))
+    for north, east in _AXIS_NAMES:
+        swapped = bool(re.search(north, first) and re.search(east, second))
+        if swapped != bool(re.search(east, first) and re.search(north, second)):
+            return swapped
+    return {pair for pair in zip_longest(first, second) if pair[0] != pair[1]} == {("y", "x")}
 
 
 def are_degrees(names: list[Any], values: FloatArray) -> bool:

@@ -40,7 +40,7 @@ from spcore.linalg.eigenvalues import spectral_radius
 from spcore.weights import _builders
 from spcore.weights._convert import canonical, check_values, from_links, to_csr
 from spcore.weights._lag import spatial_lag
-from spcore.weights._points import EARTH_RADIUS_KM, Points, as_points
+from spcore.weights._points import Points, as_points
 
 # How far from one a row sum may lie: in single precision, and when printed to three decimals.
 _EXACT_ROW_SUM = 1e-6
@@ -246,7 +246,7 @@ class Weights:
         ids: ArrayLike | None = None,
         metric: str | None = None,
         *,
-        radius: float = EARTH_RADIUS_KM,
+        radius: float | None = None,
     ) -> Self:
         """Binary weights on each point's k nearest neighbours, less the nearest `skip`.
 
@@ -285,7 +285,7 @@ class Weights:
         metric: str | None = None,
         *,
         inner: float | None = None,
-        radius: float = EARTH_RADIUS_KM,
+        radius: float | None = None,
     ) -> Self:
         """Binary weights on points at most `threshold` apart and, if given, beyond `inner`.
 
@@ -313,7 +313,7 @@ class Weights:
         *,
         power: float = 1.0,
         min_distance: float = 0.0,
-        radius: float = EARTH_RADIUS_KM,
+        radius: float | None = None,
     ) -> Self:
         """Weights 1 / distance^power on points at most `threshold` apart, or on all pairs.
 

@@ -116,6 +116,27 @@ def test_swapped_axes_are_turned_by_name_or_refused():
         Weights.knn(points(WRAPPED[:, ::-1]), 4)
 
 
+@pytest.mark.parametrize(
+    "names",
+    ["POINT_Y POINT_X", "Y_COORD X_COORD", "ycoord xcoord", "cy cx", "county_y county_x",
+     "northing easting", "lat X", "lat_x lon_y", "northeast_y northeast_x"],
+)  # fmt: skip
+def test_names_show_the_axes_in_either_order(names):
+    degrees = NORTH - [160, 0]
+    table = pd.DataFrame(degrees[:, ::-1], columns=names.split())
+    for coords in (table, table.iloc[:, ::-1]):
+        found = Weights.knn(coords, 4, metric="great_circle")
+        assert_array_equal(dense(found), nearest(arcs(degrees)))
+
+
+def test_a_radius_is_used_or_said_to_have_no_effect():
+    band = Weights.distance_band(points(WRAPPED), 200, radius=6371.0088)
+    assert_array_equal(dense(band), APART & (np.radians(arcs(NORTH)) * 6371.0088 <= 200))
+    with pytest.warns(DataWarning, match="radius=3959 has no effect"):
+        band = Weights.distance_band(NORTH, 3, radius=3959)
+    assert_array_equal(dense(band), APART & (cdist(NORTH, NORTH) <= 3))
+
+
 CUT = shapely.MultiPolygon([box(178, -18, 180, -16), box(-180, -18, -176, -16)])
 RIM = [(lon, 80) for lon in range(-180, 181, 10)]
 
