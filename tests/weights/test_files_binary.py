@@ -1,6 +1,7 @@
 """Other programs' binary files."""
 
 import sys
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import scipy.io
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
-from spcore.exceptions import InputError
+from spcore.exceptions import DataWarning, InputError
 from spcore.weights import Weights
 from spcore.weights._files import limits
 
@@ -129,6 +130,53 @@ def test_matlab_variables(tmp_path, options):
     with pytest.raises(InputError, match="variable= with one of 'A', 'B'"):
         Weights.read(path)
     check(Weights.read(path, variable="B"), None)
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+def test_ids_beside_a_matrix(tmp_path, suffix):
+    path, ragged = tmp_path / f"w.{suffix}", ["Oruro", "Beni", "La Paz", "Pando"]
+
+    def read(ids=None, **beside):
+        arrays = {"W": MATRIX, "y": [0.5, 1.5, 2.5, 4], **beside}
+        np.savez(path, **arrays) if suffix == "npz" else scipy.io.savemat(path, arrays)
+        return Weights.read(path, ids=ids)
+
+    check(read(), None)
+    check(read(ID=np.array(NUMBERS, float)[:, None], names=ragged), NUMBERS)
+    check(read(labels=CODES), CODES)
+    check(read(names=ragged), ragged)
+    if suffix == "mat":
+        check(read(names=np.array(ragged, dtype=object)), ragged)
+    for beside in ({"fips": NUMBERS}, {"id": [1, 1, 2, 3]}):
+        with pytest.warns(DataWarning, match="may hold the units' ids"):
+            check(read(**beside), None)
+        check(read(CODES, **beside), CODES)
+
+
+def test_numbered_columns_of_a_data_set_may_be_ids(tmp_path):
+    with pytest.warns(DataWarning, match="header C1"):
+        check(Weights.read(saved(square(["C1", "C2", "C3", "C4"]), tmp_path / "w.dta")), None)
+
+
+@pytest.mark.parametrize(
+    ("result", "expected"),
+    [("><f>1/2</f><v/>", None), ("><f>1/2</f><v>0</v>", None), ("><f>1/2</f><v>0.5</v>", 0.5),
+     (' t="str"><f>""</f><v></v>', 0)],
+)  # fmt: skip
+def test_a_formula_needs_its_value(tmp_path, result, expected):
+    book, path = pytest.importorskip("openpyxl").Workbook(), tmp_path / "w.xlsx"
+    for row in ([None, "p", "q", "r"], ["p", None, 1, 7], ["q", 1, None, 1], ["r", None, 1]):
+        book.active.append(row)
+    book.active["XFD5000"].number_format = "0.0"
+    book.save(tmp_path / "plain.xlsx")
+    with zipfile.ZipFile(tmp_path / "plain.xlsx") as old, zipfile.ZipFile(path, "w") as new:
+        for name in old.namelist():
+            new.writestr(name, old.read(name).replace(b' t="n"><v>7</v>', result.encode()))
+    if expected is None:
+        with pytest.raises(InputError, match="row 2 has a formula that was never calculated"):
+            Weights.read(path)
+    else:
+        assert_array_equal(Weights.read(path).sparse.toarray()[0], [0, 1, expected])
 
 
 def test_matlab_files_that_are_refused(tmp_path, monkeypatch):

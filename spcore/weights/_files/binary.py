@@ -3,10 +3,11 @@
 import csv
 import importlib
 import io
+import re
 import struct
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from types import ModuleType
 from typing import Any
@@ -29,6 +30,10 @@ _OLE = b"\xd0\xcf\x11\xe0"
 _ZIP = b"PK\x03\x04"
 _SIGNATURES = {b"<stata_dta>": "dta", b"MATLAB": "mat", b"PAR1": "parquet", b"VERSION@": "swm"}
 _MAT_COMPRESSED = 15
+_ID_VARIABLES = ("ids", "id", "names", "labels")
+_SPARSE_MEMBERS = ("shape", "data", "indices", "indptr", "row", "col", "coords", "offsets")
+_FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
+_UNCALCULATED = object()
 
 
 def detect(raw: bytes) -> str | None:
@@ -116,7 +121,7 @@ def read_excel(raw: bytes, options: Options) -> Links:
         names = [_choose("sheet", options.sheet, names)]
     if len(names) > 1:
         # A sheet of notes, with no two cells side by side, cannot hold weights.
-        names = [name for name in names if any(_is_wide(row) for row in sheets[name]())]
+        names = [name for name in names if any(map(_is_wide, filter(None, sheets[name]())))]
     text = _as_csv(sheets[_choose("sheet", None, names)]())
     return read_delimited(text, ";", options.decimal, lambda table: table_links(table, options))
 
@@ -130,18 +135,35 @@ def _xlsx_sheets(raw: bytes) -> dict[str, Any]:
     try:
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
             check_archive(archive)
-            archive.getinfo("xl/workbook.xml")
+            # Programs that cannot calculate ask Excel to, and store nothing or zero meanwhile.
+            stale = re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
+            parts = (archive.read(name) for name in archive.namelist() if "worksheets/" in name)
+            formulas = any(map(_FORMULA.search, parts))
     except (zipfile.BadZipFile, KeyError):
         raise InputError(
             "this is a damaged spreadsheet, or another kind of zip archive. Unpack it, or save it "
             "as .xlsx or CSV."
         ) from None
     openpyxl = optional("openpyxl", "Reading an .xlsx file")
-    book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-    for sheet in book.worksheets:
-        # The size that a sheet claims would pad every row.
-        sheet.reset_dimensions()
-    return {sheet.title: lambda sheet=sheet: sheet.values for sheet in book.worksheets}
+    books = [
+        openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=stored_values)
+        for stored_values in (True, False)[: 1 + formulas]
+    ]
+
+    def value(cell: Any, written: Any) -> Any:
+        lacking = cell.data_type == "n" and (cell.value is None or (stale and cell.value == 0))
+        return _UNCALCULATED if lacking and written.data_type == "f" else cell.value
+
+    def rows(title: str) -> Iterable[Any]:
+        sheets = [book[title] for book in books]
+        for sheet in sheets:
+            # The size that a sheet claims would pad every row.
+            sheet.reset_dimensions()
+        if not formulas:
+            return sheets[0].values
+        return (a and list(map(value, a, b)) for a, b in zip(*sheets, strict=True))
+
+    return {sheet.title: lambda title=sheet.title: rows(title) for sheet in books[0].worksheets}
 
 
 def _xls_sheets(raw: bytes) -> dict[str, Any]:
@@ -159,7 +181,15 @@ def _xls_sheets(raw: bytes) -> dict[str, Any]:
 def _as_csv(rows: Iterable[Iterable[Any]]) -> bytes:
     text = io.StringIO()
     writer = csv.writer(text, delimiter=";", lineterminator="\n")
-    for row in rows:
+    for number, row in enumerate(rows, 1):
+        if not row:
+            text.write("\n")
+            continue
+        if _UNCALCULATED in row:
+            raise InputError(
+                f"row {number} has a formula that was never calculated. Open the workbook in a "
+                "spreadsheet program, recalculate and save it, or write numbers instead."
+            )
         writer.writerow(map(spell, row))
         # A cell takes at least 8 bytes in memory, and about 2 here.
         check_expanded(4 * text.tell())
@@ -223,7 +253,41 @@ def read_mat(raw: bytes, options: Options) -> Links:
     shapes = {name: shape for name, shape, kind in found if kind not in ("char", "cell", "struct")}
     name = _variable(shapes, options)
     check_units(max(shapes[name]), len(raw))
-    return _array_links(matlab.loadmat(io.BytesIO(raw), variable_names=[name])[name], options)
+
+    def load(name: str) -> Any:
+        return matlab.loadmat(io.BytesIO(raw), variable_names=[name])[name]
+
+    beside = {name: shape for name, shape, _ in found}
+    return _with_ids(_array_links(load(name), options), beside, load)
+
+
+def _with_ids(
+    links: Links, shapes: Mapping[str, tuple[int, ...]], load: Callable[[str], Any]
+) -> Links:
+    """A matrix with the ids in a vector beside it, if the vector's name says that it holds them."""
+    if links.ids is not None:
+        return links
+    vectors = [name for name, s in shapes.items() if s in ((links.n,), (links.n, 1), (1, links.n))]
+    named = [name for known in _ID_VARIABLES for name in vectors if name.casefold() == known]
+    for name in named or vectors:
+        ids = _as_ids(load(name))
+        if named and ids is not None:
+            return replace(links, ids=ids, maybe_ids="")
+        if named or ids is not None:
+            links = replace(links, maybe_ids=f"the variable {name!r}")
+    return links
+
+
+def _as_ids(vector: Any) -> pd.Index | None:
+    """The entries, if they are distinct and are text or whole numbers."""
+    # A cell array wraps each entry in an array, and a matrix of characters pads them.
+    cells = [np.ravel(cell).tolist() for cell in np.ravel(vector)]
+    if not all(len(cell) == 1 and isinstance(cell[0], str | bytes | int | float) for cell in cells):
+        return None
+    ids = pd.Index([spell(cell) if isinstance(cell, str | bytes) else cell for (cell,) in cells])
+    if ids.dtype.kind == "f" and ((ids % 1 == 0) & (abs(ids) <= 2**53)).all():
+        ids = ids.astype(np.int64)
+    return ids if ids.is_unique and ids.inferred_type in ("string", "integer") else None
 
 
 def _check_compressed_variables(raw: bytes) -> None:
@@ -282,9 +346,12 @@ def read_npz(raw: bytes, options: Options) -> Links:
         if stored.KEY in shapes:
             return stored.from_arrays(arrays)
         if not {"format", "shape", "data"} <= set(shapes):
-            return _array_links(arrays[_variable(shapes, options)], options)
-        check_units(int(arrays["shape"].max()), shapes["data"][0])
-    return sparse_links(sparse.load_npz(io.BytesIO(raw)))
+            links = _array_links(arrays[_variable(shapes, options)], options)
+        else:
+            check_units(int(arrays["shape"].max()), shapes["data"][0])
+            links = sparse_links(sparse.load_npz(io.BytesIO(raw)))
+        beside = {name: shape for name, shape in shapes.items() if name not in _SPARSE_MEMBERS}
+        return _with_ids(links, beside, arrays.__getitem__)
 
 
 def _shape(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> tuple[int, ...]:

@@ -110,6 +110,8 @@ def _table(text: bytes, delimiter: str, decimal: str | None, after: int, quick: 
         try:
             tail = _parse(text[sample[-1][1] :], delimiter, head[SAMPLE_ROWS // 2 :], quick)
         except pd.errors.ParserError as error:
+            if "out of memory" in str(error):
+                raise MemoryError from None
             for number, _, cells in _rows(text, delimiter, after):
                 if len(cells) > width:
                     raise overlong(number) from None

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from spcore._base.checks import warn_about_data
 from spcore._base.labels import describe_labels, sort_order
@@ -20,9 +21,10 @@ from spcore.weights._files.headers import (
 from spcore.weights._files.links import Links, listed_links
 from spcore.weights._files.matrices import numbering_stem
 from spcore.weights._files.table import SAMPLE_ROWS, Table
-from spcore.weights._files.words import are_truth_values, is_count, is_number
+from spcore.weights._files.words import MISSING, are_truth_values, is_count, is_number, parse_ids
 
 _ASK = "Pass columns=(source, target, weight), or two of them for binary weights."
+_ASK_LISTS = "If each row lists a unit's neighbours, head the columns id, nb1, nb2 and so on."
 _MARKS = (";", "|", ",", None)
 _BRACKETS = re.compile(r"^(?:c?\(|\[|\{)|[\])}]$")
 
@@ -47,7 +49,7 @@ def edges_under_header(table: Table, found: list[int], chosen: bool) -> Links:
         for row in np.flatnonzero(body.filled(j))[:1]:
             raise overlong(body.line(row))
     others = [] if chosen else [j for j in range(table.width) if j not in found and header[j]]
-    others = [j for j in others if j > found[0] or not _counts_rows(body, j, header[j])]
+    others = [j for j in others if j > found[0] or not counts_rows(body, j, header[j])]
     _check_source(body, found, others)
     numeric = [j for j in others if _holds_values(body.words(j, SAMPLE_ROWS))]
     if len(found) == 2 and len(numeric) > 1:
@@ -76,7 +78,7 @@ def _holds_values(words: list[str]) -> bool:
     return any(map(is_number, words)) or (any(words) and are_truth_values(words))
 
 
-def _counts_rows(body: Table, j: int, name: str) -> bool:
+def counts_rows(body: Table, j: int, name: str) -> bool:
     """Whether a column is called a row number, or counts up by one from 0 or 1."""
     words = body.words(j, SAMPLE_ROWS)
     if name.casefold() in ROW_NUMBER_NAMES and all(map(is_count, words)):
@@ -97,7 +99,7 @@ def _check_source(body: Table, ends: Sequence[int], others: Sequence[int]) -> No
         words = set(body.words(j))
         shared = 2 * len(words & targets) >= max(len(words), len(targets))
         if shared and len(words) > 1 and words != {"0", "1"}:
-            raise InputError(f"column {ends[0] + 1} may only number the rows. {_ASK}")
+            raise InputError(f"column {ends[0] + 1} may only number the rows. {_ASK} {_ASK_LISTS}")
 
 
 def _begins_with_index(table: Table) -> bool:
@@ -113,15 +115,15 @@ def _begins_with_index(table: Table) -> bool:
         values = first[2].casefold() in WEIGHT_NAMES or names_distance(first[2]) or third == {"1"}
         if values or second.isdisjoint(third):
             return False
-    return first[0].casefold() in ROW_NUMBER_NAMES and _counts_rows(table.below(1), 0, first[0])
+    return first[0].casefold() in ROW_NUMBER_NAMES and counts_rows(table.below(1), 0, first[0])
 
 
 def unnamed_edges(table: Table, header: bool | None) -> Links:
     """An edge list whose columns are told by their order, with a header or without."""
-    table = past_row_names(table)
-    columns = _neighbour_columns(table.head[0], table.below(1)) if header is not False else None
-    if columns:
-        return columns
+    whole, table = table, past_row_names(table)
+    for view in [] if header is False else [whole] if table is whole else [whole, table]:
+        if lists := _neighbour_columns(view.head[0].tolist(), view.below(1)):
+            return lists
     if header is not False and _begins_with_index(table):
         table, header = table.take(range(1, table.width)), True
     first = table.head[0]
@@ -144,7 +146,8 @@ def unnamed_edges(table: Table, header: bool | None) -> Links:
     if table.width > 3:
         raise InputError(
             f"a {table.height:,} by {table.width:,} table, from line {table.line(0)} on, is "
-            f"neither a square matrix nor an edge list of two or three columns. {_ASK}"
+            f"neither a square matrix nor an edge list of two or three columns. {_ASK} "
+            f"{_ASK_LISTS}"
         )
     if header and set(map(str.casefold, first[:2])) & set(WEIGHT_NAMES):
         raise InputError(
@@ -154,14 +157,29 @@ def unnamed_edges(table: Table, header: bool | None) -> Links:
         body = body.without(first)
     if table.width == 2:
         return _neighbour_lists(body) or edges(body)
-    named = header and numbering_stem(first.tolist()) is None
+    named = header and first[2] != "0" and numbering_stem(first.tolist()) is None
     if named and first[2].casefold() in WEIGHT_NAMES:
         return edges(body)
     _check_source(body, (0, 1), [2])
     links = edges(body)
     if not named:
-        return links
+        return replace(links, meaning="unknown") if _like_distances(links) else links
     return replace(links, meaning="distance" if names_distance(first[2]) else "unknown")
+
+
+def _values_back(links: Links) -> np.ndarray:
+    """For each link, the value of the link that runs the other way, or zero."""
+    matrix = sparse.csr_array((links.values, (links.rows, links.columns)), shape=(links.n, links.n))
+    return matrix[links.columns, links.rows]
+
+
+def _like_distances(links: Links) -> bool:
+    """Whether most values pass one, and those of mutual links are about equal both ways."""
+    if 2 * (links.values > 1).sum() <= np.count_nonzero(links.values):
+        return False
+    back = _values_back(links)
+    alike = np.isclose(back, links.values, rtol=0.1)[back != 0]
+    return bool(2 * alike.sum() >= len(alike))
 
 
 def edges(body: Table) -> Links:
@@ -169,6 +187,20 @@ def edges(body: Table) -> Links:
     if body.height == 0:
         raise InputError("the edge list has no links.")
     (rows, columns), ids = body.ids(0, 1)
+    words = [] if body.typed or ids.dtype.kind == "i" else ids.tolist()
+    absent = np.array([word.casefold() in MISSING for word in words], dtype=bool)
+    if absent.any() and not absent.all() and all(map(is_number, ids[~absent])):
+        # Among numbers NA is no id: it is what R writes for the neighbour of an island.
+        lone = absent[columns]
+        for row in np.flatnonzero(absent[rows] | (lone & (np.bincount(rows)[rows] > 1)))[:1]:
+            raise InputError(f"line {body.line(row)} lacks a source or a target.")
+        codes, ids = parse_ids(ids.where(~absent, ids[rows[0]]))
+        rows, columns, body = codes[rows[~lone]], codes[columns[~lone]], body.only(~lone)
+    elif absent.any() and len(ids) > 3 and np.array_equal(absent, ~np.isin(range(len(ids)), rows)):
+        warn_about_data(
+            f"{describe_labels(ids[absent])} is taken for a unit, though it alone has no links of "
+            "its own. If it marks an island, delete those rows and pass ids= with every unit."
+        )
     values = np.ones(body.height) if body.width == 2 else body.numbers([2])[:, 0]
     return Links(len(ids), ids, rows, columns, values).reordered(sort_order(ids))
 
@@ -195,15 +227,46 @@ def _split(cell: str, mark: str | None) -> list[str]:
     return [word for word in words if word]
 
 
-def _neighbour_columns(header: np.ndarray, body: Table) -> Links | None:
-    """The links of a table with the columns id, neighbour1, neighbour2 and so on."""
-    stem = numbering_stem(header[1:].tolist())
-    if stem is None or not re.fullmatch(r"n|nn|nbr?|knn|neigh\w*|near\w*", stem):
-        return None
+def _neighbour_columns(header: list[str], body: Table) -> Links | None:
+    """The links of a table with a row for each unit and a column for each of its neighbours.
+
+    Unless the columns are called nb1, nb2 or the like, it must not be a numbered edge list.
+    """
+    stem = numbering_stem(header[1:] if header[-1] else header[:-1])
+    named = bool(re.fullmatch(r"n|nn|nbr?|knn|neigh\w*|near\w*", stem or "")) and all(header[1:])
+    if not named:
+        if (
+            body.width < 3
+            or body.height < 3
+            or is_number(header[0])
+            or (stem is None and header[0])
+        ):
+            return None
+        # An edge list has more rows than units.
+        if body.width < 5 and 2 * len({*body.words(1), *body.words(2)}) <= body.height:
+            return None
     rows = zip(*(body.words(j) for j in range(1, body.width)), strict=True)
     heads = body.words(0)
     absent = {"", "NA"} - set(heads)
-    return _from_lists(heads, [[word for word in row if word not in absent] for row in rows], body)
+    lists = [[word for word in row if word not in absent] for row in rows]
+    if named:
+        return _from_lists(heads, lists, body)
+    try:
+        links = _from_lists(heads, lists, body)
+    except InputError:
+        return None
+    if (links.rows == links.columns).any() or any(len(set(row)) < len(row) for row in lists):
+        return None
+    if body.width > 3 or not counts_rows(body, 0, ""):
+        return links
+    if set(map(tuple, lists)) == {tuple(row[::-1]) for row in lists}:
+        return None
+    if 3 * np.count_nonzero(_values_back(links)) < len(links.rows):
+        raise InputError(
+            f"each row may be a link, or a unit and two neighbours. For links pass columns=(1, 2). "
+            f"{_ASK_LISTS}"
+        )
+    return links
 
 
 def _from_lists(heads: list[str], lists: list[list[str]], body: Table) -> Links:

@@ -10,7 +10,7 @@ from spcore._base.labels import describe_labels
 from spcore._typing import IntArray
 from spcore.exceptions import InputError
 from spcore.weights._files.table import SAMPLE_ROWS, Table
-from spcore.weights._files.words import are_truth_values, is_value
+from spcore.weights._files.words import MISSING, are_truth_values, is_value
 
 _NEIGHBOUR = ("neighbor", "neighbour", "neighbors", "neighbours")
 _END_NAMES = (
@@ -37,12 +37,19 @@ _UNIT_WORDS = {name for ends in _END_NAMES for name in ends} | set(
     "name code unit node region area zone state county country fips geoid v var".split()  # noqa: SIM905
 )
 _DISTANCE = re.compile(r"dist|\b(d|km|m|mi|miles?|(kilo)?met(er|re)s?|minutes)\b")
-_MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-")
+_SOURCE_WORDS = {"from", "source", "src", "focal", "origin", "orig"}
+_TARGET_WORDS = {"to", "target", "dst", "dest", "destination", "nb", "nbr", "near", *_NEIGHBOUR}
 
 
 def _parts(name: str) -> list[str]:
     """The words in a name such as src_ID or InputID."""
     return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+
+
+def _role(name: str) -> int:
+    """1 for the name of a target, -1 for that of a source, and 0 if it does not tell."""
+    words = set(_parts(name))
+    return bool(words & _TARGET_WORDS) - bool(words & _SOURCE_WORDS)
 
 
 def names_distance(name: str) -> bool:
@@ -66,9 +73,11 @@ def named_columns(header: Sequence[str], loosely: bool = False) -> list[int] | N
     """
     names = [cell.lstrip("# ").casefold() for cell in header]
     weight = [names.index(name) for name in WEIGHT_NAMES if name in names][:1]
-    if "nid" in names[1:] and "id" not in names:
+    others = [j for j, name in enumerate(names) if name not in ("", "nid", *WEIGHT_NAMES)]
+    if "nid" in names and "id" not in names and others:
         # ArcGIS puts the source, under the name of the user's id field, just before NID.
-        return [names.index("nid") - 1, names.index("nid"), *weight]
+        target = names.index("nid")
+        return [max((j for j in others if j < target), default=others[0]), target, *weight]
     stems = [[name if name == "nid" else re.sub(r"(?<=.)[ _.]?id$", "", name)] for name in names]
     for words in (stems, [_parts(cell) for cell in header]) if loosely else (stems,):
         for ends in _END_NAMES:
@@ -76,6 +85,8 @@ def named_columns(header: Sequence[str], loosely: bool = False) -> list[int] | N
             unique = len(sources) == len(targets) == 1 and sources != targets
             if sources and targets and (unique or words is stems):
                 return [sources[0], targets[0], *weight]
+    if loosely and len(names) < 4 and others[:2] == [0, 1] and _role(header[0]) > _role(header[1]):
+        return [1, 0, *weight]
     for j, name in enumerate(names[:-1] if loosely else []):
         stem = name.removesuffix("1")
         if stem not in ("", name) and names[j + 1] == stem + "2" and stem + "3" not in names:
@@ -98,9 +109,14 @@ def has_header(table: Table) -> bool:
         return False
     if first == [str(j) for j in range(table.width)]:
         return _numbering_is_header(table)
+    if first[2:] == ["0"] and not any(map(is_value, first[:2])):
+        # pandas calls the values of a stacked matrix 0. An island may be listed as "a, a, 0".
+        units = {*body.words(0), *body.words(1)}
+        island = first[0] == first[1] != "" and body.height != len(units) ** 2
+        return units.isdisjoint(first[:2]) and not island
     if any(map(is_value, first)):
         return False
-    if table.width > 2 and first[-1].casefold() in _MISSING and first[0]:
+    if table.width > 2 and first[-1].casefold() in MISSING and first[0]:
         return False
     above_values = [
         bool(name) and all(map(is_value, body.words(j, SAMPLE_ROWS)))

@@ -13,6 +13,8 @@ MAX_LINE_BYTES = 2**24
 MAX_COLUMNS = 100_000
 MAX_CLAIMED_UNITS = 20_000_000
 CHUNK_BYTES = 2**20
+# What a line costs while it is parsed, and what it counts for in compressed text.
+_BYTES_A_LINE, _EXPANDED_LINE = 120, 32
 
 
 def check_expanded(n_bytes: int) -> None:
@@ -34,8 +36,16 @@ def check_units(n: int, links: int) -> None:
         )
 
 
+def _count_lines(text: bytes) -> int:
+    """The number of lines, of which a long run of empty ones counts for little."""
+    breaks = text.count(b"\n")
+    return min(breaks, len(text) - breaks)
+
+
 def check_lines(text: bytes) -> None:
-    """Refuse a line that is longer than the limit."""
+    """Refuse a line that is longer than the limit, and more lines than memory can hold as links."""
+    lines = _count_lines(text)
+    require_memory(_BYTES_A_LINE * lines, f"reading {lines:,} lines")
     start = 0
     while start + MAX_LINE_BYTES < len(text):
         end = text.rfind(b"\n", start, start + MAX_LINE_BYTES + 1)
@@ -63,12 +73,12 @@ def gunzip(raw: bytes) -> bytes:
             # The trailer gives the size modulo 4 GiB. Deflate cannot pass a ratio of 1,032.
             if (declared := int.from_bytes(raw[-4:], "little")) < 1032 * len(raw):
                 check_expanded(declared)
-            size = 0
+            size = lines = 0
             while chunk := stream.read(MAX_LINE_BYTES + 1):
                 if not (b"\0" in chunk or b"\r" in chunk or size):
                     check_lines(chunk)
-                size += len(chunk)
-                check_expanded(size)
+                size, lines = size + len(chunk), lines + _count_lines(chunk)
+                check_expanded(max(size, _EXPANDED_LINE * lines))
             stream.seek(0)
             return stream.read(size)
     except (OSError, EOFError, zlib.error) as error:

@@ -33,8 +33,8 @@ class Links:
     """The links in a file, as positions among its n units.
 
     `ids` is None if the file names no units. `meaning` is what the file says of its values.
-    `unlisted` counts units that it has but never names. Only the files of `Weights.write` record
-    an `identity` and a `scaling`.
+    `unlisted` counts units that it has but never names, and `maybe_ids` describes a part of it that
+    could name them. Only the files of `Weights.write` record an `identity` and a `scaling`.
     """
 
     n: int
@@ -44,6 +44,7 @@ class Links:
     values: FloatArray
     meaning: Literal["weight", "distance", "unknown"] = "weight"
     unlisted: int = 0
+    maybe_ids: str = ""
     identity: Identity | None = None
     scaling: str | None = None
 

@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from os.path import commonprefix
 
 import numpy as np
 import pandas as pd
 
+from spcore._base.checks import warn_about_data
 from spcore._base.labels import describe_labels, find_ids
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
@@ -14,8 +16,10 @@ from spcore.weights._files.links import Links, Options, check_distinct, dense_li
 from spcore.weights._files.table import Table
 from spcore.weights._files.words import is_number, is_value, parse_ids
 
-# What pandas, R, Stata, MATLAB and spreadsheets put before a column's number.
-_DEFAULT_STEMS = ("", "v", "x", "m", "w", "c", "var", "col", "column", "field")
+# What pandas, R, Stata, MATLAB and spreadsheets call a first column. C1 or W1 may be an id.
+_FIRST_COLUMN = re.compile(r"(?:[VvXxm_]|(?i:var|col|column|field)[ _.]?)?[01]")
+_TOTALS = ("all", "total", "grand total", "sum")
+_LONGEST_TITLE = 12
 
 
 def numbering_stem(words: Sequence[str]) -> str | None:
@@ -53,9 +57,34 @@ def labelled_matrix(table: Table, options: Options) -> Links | None:
         return None
     if numeric_corner and not options.header and not _border_holds_ids(ids, values[:, order]):
         return None
-    if numbering_stem(names) is not None:
-        return dense_links(_by_label_or_position(values[:, order], values, names), ids)
-    return dense_links(values[:, order], ids)
+    numbered_top, numbered_side = (numbering_stem(w) is not None for w in (names, body.words(0)))
+    both = numbered_top and numbered_side and options.layout is None
+    if both and n == 3 and np.ptp(values.diagonal()) and not (values[:, :2] % 1).any():
+        raise InputError('this may be a matrix or three links. Pass format="matrix" or "edges".')
+    by_label = not (numbered_top or numbered_side) or _by_label(values[:, order], values)
+    if by_label is None:
+        doubt = (
+            f"the columns {describe_labels(names)} may be in the rows' order, or meet them by id."
+        )
+        remedy = "Put the columns in the order of the rows, with the same ids on both sides."
+        if numbered_top:
+            raise InputError(f"{doubt} {remedy}")
+        warn_about_data(f"The rows are numbered, so {doubt} They are matched by id. {remedy}")
+    elif not by_label:
+        return dense_links(values, ids if numbered_top else parse_ids(names)[1])
+    return _without_totals(values[:, order], ids, table.typed)
+
+
+def _without_totals(values: FloatArray, ids: pd.Index, typed: bool) -> Links:
+    """The links, less a last row and column that sum up the others, as a cross-table's do."""
+    last, sides = str(ids[-1]), (values, values.T)
+    to_all = all(np.array_equal(w[-1, :-1] != 0, w[:-1, :-1].any(axis=0)) for w in sides)
+    if len(ids) > 2 and to_all and not is_number(last):
+        sums = all(np.allclose(w[-1], w[:-1].sum(axis=0), rtol=1e-3, atol=0) for w in sides)
+        if (sums and values[-1, -1]) or last.casefold() in _TOTALS:
+            warn_about_data(f"The row and the column {last!r} hold totals, and are left out.")
+            values, ids = values[:-1, :-1], ids[:-1] if typed else parse_ids(ids[:-1])[1]
+    return dense_links(values, ids)
 
 
 def _column_order(rows: list[str], columns: list[str]) -> IntArray | None:
@@ -112,22 +141,20 @@ def _border_holds_ids(ids: pd.Index, values: FloatArray) -> bool:
     )
 
 
-def _by_label_or_position(matched: FloatArray, placed: FloatArray, names: list[str]) -> FloatArray:
-    """Columns called 1 to n may be ids or positions. The wrong reading spoils the diagonal."""
+def _by_label(matched: FloatArray, placed: FloatArray) -> bool | None:
+    """Whether a side numbered 1 to n holds ids and not positions, or None if nothing shows it.
+
+    The wrong reading spoils the diagonal, and parts links that were mutual.
+    """
     if np.array_equal(matched, placed):
-        return matched
+        return True
     tests = (
+        lambda w: np.ptp(w.diagonal()) == 0,
+        lambda w: np.array_equal(w != 0, w.T != 0) and np.count_nonzero(w) > 4,
+        lambda w: 2 * np.count_nonzero(w * w.T) > np.count_nonzero(w) > 20,
         lambda w: not w.diagonal().any(),
-        lambda w: np.array_equal(w != 0, w.T != 0),
-        lambda w: (w.diagonal() == 1).all(),
     )
-    for test in tests:
-        if test(matched) != test(placed):
-            return matched if test(matched) else placed
-    raise InputError(
-        f"the columns {describe_labels(names)} may be ids, or positions in the rows' order. "
-        "Put the columns in the order of the rows, under the rows' ids."
-    )
+    return next((bool(test(matched)) for test in tests if test(matched) != test(placed)), None)
 
 
 def plain_matrix(table: Table, options: Options) -> Links | None:
@@ -143,14 +170,20 @@ def plain_matrix(table: Table, options: Options) -> Links | None:
     if height == width:
         stem = numbering_stem(first[1:])
         numbered = stem is not None and (header or not is_number(first[0]))
-        if numbered and (stem in _DEFAULT_STEMS or set(first[1:]).isdisjoint(stub[1:])):
+        default = numbered and _FIRST_COLUMN.fullmatch(first[1])
+        if width > 3 and not (first[0] or default) and numbering_stem(stub[1:]) == "":
+            # pandas and R number the rows of a table that names only its columns.
+            values = _values(table.below(1))
+            if header is not False and not values.diagonal().any():
+                return _under_header(values, table.take(range(1, width)))
+        if default or (numbered and set(first[1:]).isdisjoint(stub[1:])):
             top = left = 1
         elif header or not all(map(is_value, [first[0], stub[-1], first[-1]])):
             if (certain or width > 3) and header is not False:
                 raise _label_mismatch(table)
             if not certain:
                 return None
-    if header not in (None, bool(top)):
+    if header not in (None, bool(top)) or (height > width and not (first[0] or certain)):
         return None
     if width <= 3 and not certain:
         # Two or three columns are more often a short edge list, which has no zero diagonal.
@@ -163,20 +196,47 @@ def plain_matrix(table: Table, options: Options) -> Links | None:
         return None
     if left:
         return dense_links(_values(body) if top else body.numbers(range(1, width)), body.unit_ids())
-    return dense_links(body.numbers(range(width)), _header_ids(table) if top else None)
+    values = body.numbers(range(width))
+    return _under_header(values, table) if top else dense_links(values, None)
 
 
-def _header_ids(table: Table) -> pd.Index | None:
-    """The ids above a matrix, unless they merely count its columns."""
+def _under_header(values: FloatArray, table: Table) -> Links:
+    """The matrix with the ids in the table's first row, unless they merely count its columns."""
     names = table.head[0].tolist()
     stem = numbering_stem(names)
-    if stem is not None and names[0] != "1" and (table.typed or stem in _DEFAULT_STEMS):
-        return None
+    if stem is not None and names[0] != "1":
+        # Stata names a matrix's columns after the matrix.
+        if _FIRST_COLUMN.fullmatch(names[0]) or (table.typed and stem == "w"):
+            return dense_links(values, None)
+        if table.typed:
+            return replace(dense_links(values, None), maybe_ids=f"the header {names[0]}, …")
     if "" in names:
         raise InputError(f"line {table.line(0)} should hold an id for each column.")
     codes, ids = parse_ids(names)
     check_distinct(codes, ids, lambda _: table.line(0))
-    return ids
+    return dense_links(values, ids)
+
+
+def ids_from_titles(links: Links, titles: np.ndarray) -> Links:
+    """A matrix with the ids in a comment, as NumPy writes them, or above R's row numbers."""
+    if links.ids is not None and numbering_stem(list(map(str, links.ids))) != "":
+        return links
+    for row in titles[::-1]:
+        if links.ids is None and not row[0].startswith("#"):
+            continue
+        cells = list(filter(None, [row[0].lstrip("# "), *row[1:]]))
+        words = cells if len(cells) == links.n else re.findall(r"[^\s,;]+", " ".join(cells))
+        ids = parse_ids([word.strip('"') for word in words])[1]
+        if len(ids) == len(words) == links.n:
+            if numbering_stem(words) is not None and _FIRST_COLUMN.fullmatch(words[0]):
+                return replace(links, ids=ids) if words[0] == "1" else links
+            # A short sentence may have as many words as there are units.
+            split = words is cells and row[0].startswith("# ")
+            if split or links.n > _LONGEST_TITLE or all(re.search(r"\d", word) for word in words):
+                return replace(links, ids=ids)
+            if links.ids is None:
+                return replace(links, maybe_ids=f"the comment {' '.join(words)!r}")
+    return links
 
 
 def _label_mismatch(table: Table) -> InputError:

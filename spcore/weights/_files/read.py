@@ -74,6 +74,11 @@ def read_weights(
         links = _read(path, format, options)
         # Our own files hold what was once accepted as weights.
         ours = links.identity is not None
+        if links.maybe_ids and wanted is None:
+            warn_about_data(
+                f"{path.name}: {links.maybe_ids} may hold the units' ids, but is not used. Pass "
+                "ids= with the id of each row, in the matrix's order."
+            )
         if not ours:
             _warn_of_lookalikes(links.ids, path.name)
         require_memory(16 * links.n, f"a matrix of {links.n:,} units")
@@ -84,6 +89,10 @@ def read_weights(
         check_values(matrix, labels, allow_negative or ours)
     except InputError as error:
         raise InputError(f"{path.name}: {error}") from None
+    except TooLargeError:
+        raise
+    except MemoryError:
+        raise TooLargeError(f"Reading {path.name} needs more memory than there is.") from None
     identity = links.identity or Identity(
         labels, Kind.POSITIONS if links.ids is None else Kind.STATED
     )
@@ -94,8 +103,10 @@ def _read(path: Path, format: str | None, options: Options) -> Links:
     raw, suffix = path.read_bytes(), file_suffix(path)
     if raw.startswith(b"\x1f\x8b"):
         raw = gunzip(raw)
-    # Text that was saved under a binary format's suffix has no zero bytes.
-    by_suffix = suffix if suffix in _BINARY_READERS and b"\0" in raw else None
+    # Text that was saved under a binary format's suffix has no zero bytes. Nor has the first line
+    # of a .swm file, which may be all that is left of it.
+    is_binary = b"\0" in raw or (suffix == "swm" and format is None)
+    by_suffix = suffix if suffix in _BINARY_READERS and is_binary else None
     kind = format if format in _BINARY_READERS else binary.detect(raw) or by_suffix
     for option, kinds in (("sheet", ["excel"]), ("variable", ["mat", "npz"])):
         if getattr(options, option) is not None and kind not in kinds:
@@ -104,7 +115,7 @@ def _read(path: Path, format: str | None, options: Options) -> Links:
         return _read_text(raw, format or _TEXT_SUFFIXES.get(suffix), suffix, options)
     try:
         return _BINARY_READERS[kind](raw, options)
-    except (InputError, TooLargeError, ImportError, Warning):
+    except (InputError, MemoryError, ImportError, Warning):
         raise
     except Exception as error:
         # Other libraries' readers meet a damaged file with errors of every type.

@@ -74,11 +74,13 @@ class Table:
         later = np.zeros(self.height - len(same), dtype=bool)
         if all(map(_is_text, self.tail)):
             later = np.all(list(map(_equals, self.tail, words)), axis=0)
-        if not (same.any() or later.any()):
-            return self
-        kept = np.flatnonzero(~np.concatenate([same, later]))
-        tail = [cells[~later] for cells in self.tail]
-        return replace(self, head=self.head[~same], tail=tail, line=lambda k: self.line(kept[k]))
+        return self.only(~np.concatenate([same, later])) if same.any() or later.any() else self
+
+    def only(self, rows: BoolArray) -> "Table":
+        """The rows that are marked."""
+        top, kept = len(self.head), np.flatnonzero(rows)
+        head, tail = self.head[rows[:top]], [cells[rows[top:]] for cells in self.tail]
+        return replace(self, head=head, tail=tail, line=lambda k: self.line(kept[k]))
 
     def filled(self, j: int) -> BoolArray:
         """Which cells of a column are not empty."""

@@ -19,6 +19,7 @@ _INTEGER = re.compile(r"(0|-?[1-9][0-9]{0,17})(?:[.,]0+)?")
 _SCIENTIFIC = re.compile(r"-?[0-9](?:\.([0-9]+))?[eE]\+0?([01][0-9])")
 _SPACED_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}([ ']\d{3})+([.,]\d*)?$")
 _THOUSANDS = {mark: re.compile(rf"-?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
+MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", ".", "-")
 _TRUE = ("true", "yes", "t", "y", "wahr", "vrai", "verdadero")
 _FALSE = ("false", "no", "f", "n", "falsch", "faux", "falso")
 _TRUTH = dict.fromkeys(_TRUE, 1.0) | dict.fromkeys(_FALSE, 0.0)
