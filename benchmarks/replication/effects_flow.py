@@ -12,7 +12,6 @@ import pandas as pd
 
 from spcore import Flow, FlowTobit, Weights, monte_carlo
 
-PLACES = 16
 TERMS = "x + I(x**2) + border + x:border + dest(size) + orig(size) + dest_lag(size)"
 TRUTH = {
     "Intercept": -0.3,
@@ -30,12 +29,12 @@ TRUTH = {
 }
 
 
-def design():
+def design(n):
     rng = np.random.default_rng(0)
-    pairs = pd.DataFrame(np.ndindex(PLACES, PLACES), columns=["origin", "destination"])
+    pairs = pd.DataFrame(np.ndindex(n, n), columns=["origin", "destination"])
     pairs = pairs.assign(x=rng.normal(size=len(pairs)), border=rng.random(len(pairs)) < 0.4)
-    places = pd.DataFrame({"size": rng.normal(size=PLACES)})
-    weights = Weights.knn(rng.random((PLACES, 2)), 3).standardize("row")
+    places = pd.DataFrame({"size": rng.normal(size=n)})
+    weights = Weights.knn(rng.random((n, 2)), 3).standardize("row")
     return pairs, {"places": places, "weights": weights}
 
 
@@ -65,11 +64,15 @@ def covered(draw, truth, rng):
     return truth.between(table.conf_low, table.conf_high).to_numpy(float)
 
 
-def study(draws, rng, models=(Flow, FlowTobit)):
-    """The share of intervals that cover the truth, by variable and effect, for each model."""
-    pairs, options = design()
+def study(draws, rng, designs=((Flow, 40), (FlowTobit, 16))):
+    """The share of intervals that cover the truth, by variable and effect.
+
+    `designs` holds models, each with its number of places. Below about 30 places the intervals
+    of indirect and total effects are too short.
+    """
     columns = {}
-    for model in models:
+    for model, n in designs:
+        pairs, options = design(n)
         draw = partial(fit, model, model(f"~ {TERMS}", pairs, **options), pairs, options)
         truth = true_effects(draw(0))
         task = partial(covered, draw, truth if model is Flow else None)

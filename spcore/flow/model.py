@@ -25,7 +25,7 @@ from spcore.flow.options import (
     read_settings,
     read_starts,
 )
-from spcore.flow.results import COV_ALIASES, flow_result
+from spcore.flow.results import COV_ALIASES
 from spcore.flow.search import Route
 from spcore.flow.table import TableFormat
 from spcore.flow.tobit_results import FlowTobitResult
@@ -201,9 +201,7 @@ class Flow(BaseFlowModel):
         correction = read_correction(bias_correction, draws, n_jobs, progress)
         with self._blas_threads():
             found = estimate_linear(problem, self.names, points, settings, correction, shared)
-        result = flow_result(
-            FlowResult, self, source, problem, found, settings, method, cov_type or shared
-        )
+        result = FlowResult.of(self, found, settings, method, cov_type or shared, source, problem)
         warn(result.notices)
         return result
 
@@ -354,8 +352,6 @@ class FlowTobit(BaseFlowModel):
             found = estimate_tobit(
                 problem, self.names, points, settings, correction, cov_type, source.places
             )
-        result = flow_result(
-            FlowTobitResult, self, source, problem, found, settings, method, cov_type
-        )
+        result = FlowTobitResult.of(self, found, settings, method, cov_type, source, problem)
         warn(result.notices)
         return result

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -44,8 +44,6 @@ COV_ALIASES = {"robust": "sandwich"}
 
 _ONE_GROUP = Groups(np.zeros(1, dtype=np.int64))
 
-Kind = TypeVar("Kind", bound="BaseFlowResult")
-
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class BaseFlowResult(Result):
@@ -60,6 +58,52 @@ class BaseFlowResult(Result):
     _uncorrected: FloatArray
     _effects: TwoWayEffects | None
     _settings: FlowSettings
+
+    @classmethod
+    def of(
+        cls,
+        model: object,
+        estimate: FlowEstimate,
+        settings: FlowSettings,
+        method: str,
+        cov_type: str,
+        inputs: FlowSource,
+        problem: FlowProblem,
+    ) -> Self:
+        """Label an estimate, as a model's ``fit`` does.
+
+        Parameters
+        ----------
+        model, inputs, problem
+            What was fitted.
+        estimate, settings, method, cov_type
+            What the fit found, and its options.
+
+        Returns
+        -------
+        FlowResult or FlowTobitResult
+        """
+        return cls(
+            names=(*inputs.names, *problem.restriction.names, "sigma2"),
+            estimates=estimate.params,
+            covariance=estimate.covariance,
+            nobs=problem.size,
+            converged=bool(estimate.peak.converged),
+            loglik=float(estimate.peak.value),
+            notices=estimate.notices,
+            response=inputs.response,
+            method=method,
+            cov_type=cov_type,
+            model=model,
+            bias_correction=estimate.correction,
+            route=estimate.peak.route,
+            approximation_error=estimate.peak.error,
+            _inputs=inputs,
+            _problem=problem,
+            _uncorrected=estimate.uncorrected,
+            _effects=estimate.effects,
+            _settings=settings,
+        )
 
     @property
     def uncorrected_params(self) -> pd.Series:
@@ -325,37 +369,3 @@ class BaseFlowResult(Result):
         )
         covariance = COV_TYPES[COV_ALIASES.get(self.cov_type, self.cov_type)]
         return [*lines, ("Covariance", covariance), ("Stability", stability)]
-
-
-def flow_result(
-    kind: type[Kind],
-    model: object,
-    inputs: FlowSource,
-    problem: FlowProblem,
-    estimate: FlowEstimate,
-    settings: FlowSettings,
-    method: str,
-    cov_type: str,
-) -> Kind:
-    """Label an estimate."""
-    return kind(
-        names=(*inputs.names, *problem.restriction.names, "sigma2"),
-        estimates=estimate.params,
-        covariance=estimate.covariance,
-        nobs=problem.size,
-        converged=bool(estimate.peak.converged),
-        loglik=float(estimate.peak.value),
-        notices=estimate.notices,
-        response=inputs.response,
-        method=method,
-        cov_type=cov_type,
-        model=model,
-        bias_correction=estimate.correction,
-        route=estimate.peak.route,
-        approximation_error=estimate.peak.error,
-        _inputs=inputs,
-        _problem=problem,
-        _uncorrected=estimate.uncorrected,
-        _effects=estimate.effects,
-        _settings=settings,
-    )
