@@ -232,6 +232,11 @@ def test_a_table_of_neighbours_under_an_index(read, k, ids):
         assert_holds(read("w.csv", table.set_axis(columns, axis=1).to_csv()), matrix > 0, ids)
 
 
+def test_a_fault_does_not_turn_a_table_of_neighbours_into_an_edge_list(read):
+    with pytest.raises(InputError, match="'7', which has no entry"):
+        read("w.csv", pd.DataFrame(nearest(2)[0]).rename(index={7: "#REF!"}).to_csv())
+
+
 def test_tables_that_pandas_reshaped(read):
     table, mutual = pd.DataFrame(W, NAMES, NAMES), W + W.T > 0
     for shaped in (

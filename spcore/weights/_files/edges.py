@@ -251,17 +251,22 @@ def _neighbour_columns(header: list[str], body: Table) -> Links | None:
     lists = [[word for word in row if word not in absent] for row in rows]
     if named:
         return _from_lists(heads, lists, body)
+    pairs = {(head, word) for head, row in zip(heads, lists, strict=True) for word in row}
+    if len(pairs) < sum(map(len, lists)) or any(head == word for head, word in pairs):
+        return None
+    two_columns = body.width == 3 and counts_rows(body, 0, "")
+    if two_columns and set(map(tuple, lists)) == {tuple(row[::-1]) for row in lists}:
+        return None
     try:
         links = _from_lists(heads, lists, body)
     except InputError:
+        # Mutual links show that it is such a table, with a fault.
+        if 3 * sum(pair[::-1] in pairs for pair in pairs) >= max(len(pairs), 12):
+            raise
         return None
-    if (links.rows == links.columns).any() or any(len(set(row)) < len(row) for row in lists):
+    if (links.rows == links.columns).any():
         return None
-    if body.width > 3 or not counts_rows(body, 0, ""):
-        return links
-    if set(map(tuple, lists)) == {tuple(row[::-1]) for row in lists}:
-        return None
-    if 3 * np.count_nonzero(_values_back(links)) < len(links.rows):
+    if two_columns and 3 * np.count_nonzero(_values_back(links)) < len(pairs):
         raise InputError(
             f"each row may be a link, or a unit and two neighbours. For links pass columns=(1, 2). "
             f"{_ASK_LISTS}"
