@@ -25,8 +25,8 @@ LAYERS = [
     {"demo", "plots"},
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
-# Documented members of the standard library's named tuples and frames.
-STANDARD = {"_replace", "_asdict", "_fields", "_getframe"}
+# Documented members of the standard library's named tuples and frames, and formulaic's keyword.
+STANDARD = {"_replace", "_asdict", "_fields", "_getframe", "_state"}
 
 
 def module_name(path):

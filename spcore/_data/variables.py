@@ -63,7 +63,7 @@ def scenario(
     The rows are those of the table given to `build_design`, or those of an array design's x with
     its leading axes flattened. `at` maps variables to a value, to one value per row, or to "mean"
     or "median"; either word alone stands for all numeric variables. Those `absorbed` by fixed
-    effects have no change.
+    effects raise a warning.
     """
     if design.spec is not None:
         return _scenario(design.spec, design.variables, variables, at, absorbed)
@@ -88,22 +88,22 @@ def _scenario(
 def for_variables(
     find: Callable[[str], T], variables: Any, known: Collection[str], absorbed: Collection[str]
 ) -> list[T]:
-    """`find` of each variable. One with no effect is refused if named, and else left out."""
-    found = []
+    """`find` of each variable. One with no slope is refused if named, and else left out."""
+    found = {}
     for name in known if variables is None else chosen_names(variables, known):
         try:
-            if name in absorbed:
-                raise NoSlopeError(
-                    f"{name!r} has no marginal effect, since the fixed effects absorb the part "
-                    "that it has on its own. To see how it modifies the effect of another "
-                    "variable, give it as at= or by=."
-                )
-            found.append(find(name))
+            found[name] = find(name)
         except NoSlopeError as error:
             if variables is not None:
                 raise InputError(str(error)) from None
             warn_about_data(f"{error} It is left out.")
-    return found
+    if partial_ones := [name for name in found if name in absorbed]:
+        warn_about_data(
+            f"The fixed effects absorb what {describe_labels(partial_ones)} would do alone, so the "
+            "table has only the part that acts through the formula's terms, and not the whole "
+            "effect. Name the other variables, and use by= or at= to see how theirs varies."
+        )
+    return list(found.values())
 
 
 def chosen_names(variables: Any, known: Collection[str], role: str = "variables") -> list[str]:

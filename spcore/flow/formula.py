@@ -37,7 +37,7 @@ class FlowFormula:
     `cells` are the pairs in the order of the fitted rows.
     The regressors are the intercept, the terms that vary by pair, and then the terms of one place.
     In `pair_spec` each call of a place function is a variable, which `nested` makes. Each spec
-    holds its own table, so `spec_scenario` gives its columns' changes by pair or by place.
+    holds its own table, so `changes_on` gives its columns' changes by pair or by place.
     """
 
     names: tuple[str, ...]

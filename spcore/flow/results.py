@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from spcore._base.checks import check_count, warn_about_data
+from spcore._base.checks import check_count
 from spcore._base.labels import describe_labels, match_ids
-from spcore._data.formula.slopes import NoSlopeError
-from spcore._data.variables import chosen_names
+from spcore._data.variables import for_variables
 from spcore._typing import BoolArray, FloatArray, Seed
 from spcore.exceptions import InputError
 from spcore.flow.changes import Channels, FlowChange, attribute_changes, pair_changes
@@ -312,14 +311,14 @@ class BaseFlowResult(Result):
         groups: Groups | None,
         level: float,
     ) -> pd.DataFrame:
-        effects = []
-        for name in known.names if variables is None else chosen_names(variables, known.names):
-            try:
-                effects += list(map(multipliers, known.changes(name)))
-            except NoSlopeError as error:
-                if variables is not None:
-                    raise InputError(str(error)) from None
-                warn_about_data(f"{error} It is left out.")
+        absorbed = known.of_places() if self._problem.effects else ()
+        found = for_variables(
+            lambda name: list(map(multipliers, known.changes(name))),
+            variables,
+            known.names,
+            absorbed,
+        )
+        effects = [effect for each in found for effect in each]
         groups = _ONE_GROUP if groups is None else groups
         return effect_table(effects, self.covariance, groups, level, "variable")
 

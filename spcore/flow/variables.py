@@ -13,7 +13,7 @@ from spcore._data import Change, FormulaSpec
 from spcore._data.formula.columns import has_column, like, read_column
 from spcore._data.formula.slopes import NoSlopeError
 from spcore._data.variables import changes_on, is_discrete, is_number, levels_of, read_at
-from spcore._typing import BoolArray, FloatArray
+from spcore._typing import BoolArray, FloatArray, IntArray
 from spcore.exceptions import InputError
 from spcore.flow.changes import (
     PLACE_EFFECTS,
@@ -42,6 +42,10 @@ class FlowVariables(ABC):
     names: Sequence[str]
     held: Held
 
+    def of_places(self) -> list[str]:
+        """The variables that depend on one end of a pair alone, which two-way effects absorb."""
+        return []
+
     @abstractmethod
     def changes(self, name: str) -> Iterator[FlowChange]:
         """The variable's slope, or its changes from the reference; or `NoSlopeError`."""
@@ -59,6 +63,12 @@ def _listed(at: At) -> dict[str, object]:
     """The entries of `at` that hold more than one value."""
     given = at.items() if isinstance(at, Mapping | pd.Series) else ()
     return {str(name): value for name, value in given if pd.api.types.is_list_like(value)}
+
+
+def _is_fixed_by(values: pd.Series, groups: IntArray) -> bool:
+    codes, last = values.factorize()[0], np.zeros(groups.max() + 1, dtype=np.int64)
+    last[groups] = codes
+    return bool((last[groups] == codes).all())
 
 
 class ArrayVariables(FlowVariables):
@@ -160,6 +170,14 @@ class FormulaVariables(FlowVariables):
 
     def to_held(self) -> list[Shift]:
         return self._difference({}, self.held)
+
+    def of_places(self) -> list[str]:
+        own = [name for name in self._fitted if name not in self._attributes]
+        suspects = [name for name in own if name not in self._spec.names]
+        ends = np.divmod(self._cells, self._geography.places.shape[1]) if suspects else ()
+        return [*self._attributes] + [
+            name for name in suspects if any(_is_fixed_by(self._fitted[name], end) for end in ends)
+        ]
 
     @property
     def _spec(self) -> FormulaSpec:

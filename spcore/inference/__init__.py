@@ -17,7 +17,6 @@ from spcore.inference.hypotheses import HypothesisTest, coefficient_table
 from spcore.inference.impacts import EFFECTS, UNIT_EFFECTS, Multipliers
 from spcore.inference.multipliers import LinearMultipliers, inverse_filter
 from spcore.inference.notices import Notice, warn
-from spcore.inference.old_multipliers import impact_table
 from spcore.inference.optimize import Optimum, maximize, rival_notices
 from spcore.inference.profiles import grid_around, held_maximum, profile_curve
 from spcore.inference.progress import progress_bar

@@ -377,3 +377,12 @@ def test_tobit_changes_pass_over_places_without_flows(make_case):
     table = result.marginal_effects("toll", by="destination", probes=2)
     assert np.isfinite(table.estimate).all()
     assert not table.estimate[case.destinations[3]].any()
+
+
+def test_variables_that_the_effects_absorb_warn(case):
+    world = World(case)
+    world.frame = world.frame.assign(coast=world.frame["origin"].isin(case.origins[::2]))
+    result = world.fit("z + z:dest(pop) + z:coast", effects="twoway")
+    with pytest.warns(DataWarning, match="effects absorb what 'pop', 'coast' would"):
+        everything = result.marginal_effects(["z", "pop", "coast"])
+    assert_allclose(everything.loc["z"], result.marginal_effects("z"))

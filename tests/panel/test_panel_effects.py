@@ -244,7 +244,7 @@ def test_outputs_and_plain_arrays_follow_the_axes_of_wide_tables(unbalanced):
         ("y ~ x + x:age", "unit", None, None),
     ],
 )
-def test_a_variable_that_the_effects_absorb_has_no_effect(formula, effects, constraint, lost):
+def test_a_variable_that_the_effects_absorb_warns(formula, effects, constraint, lost):
     rng = np.random.default_rng(3)
     unit, year = np.divmod(rng.permutation(120), 4)
     table = pd.DataFrame({"unit": unit, "year": year, "region": np.array(list("abc"))[unit % 3]})
@@ -256,7 +256,6 @@ def test_a_variable_that_the_effects_absorb_has_no_effect(formula, effects, cons
     if lost is None:
         assert len(result.marginal_effects()) > 3
         return
-    with pytest.warns(DataWarning, match=f"'{lost}' has no marginal effect.*absorb"):
-        assert_frame_equal(result.marginal_effects(), result.marginal_effects("x"))
-    with pytest.raises(InputError, match="absorb"):
-        result.marginal_effects(lost)
+    with pytest.warns(DataWarning, match=f"effects absorb what '{lost}' would"):
+        everything = result.marginal_effects()
+    assert_frame_equal(everything.iloc[:3], result.marginal_effects("x"))
