@@ -17,10 +17,10 @@ from spcore.exceptions import (
 )
 from spcore.inference import Covariance, Draws, Notice, Optimum, maximize, warn
 from spcore.inference.pairwise import LatentFilters
-from spcore.probit.diagnostics import separating_direction
+from spcore.inference.pairwise.diagnostics import separating_direction
+from spcore.inference.pairwise.options import DrawOptions
 from spcore.probit.interpolation import InterpolatedMoments
 from spcore.probit.likelihood import OUTCOMES, PairLikelihood, outcome_table
-from spcore.probit.problem import DrawOptions
 
 # Within _NEAR standard errors of the maximum, one more Newton step lands within about its square,
 # and needs no evaluation to confirm it. A refit on a bound or near separation goes on to _TOL.

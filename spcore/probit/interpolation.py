@@ -8,7 +8,8 @@ from numpy.polynomial import chebyshev
 
 from spcore._memory import require_memory
 from spcore._typing import FloatArray
-from spcore.probit.likelihood import PairLikelihood, PairMoments
+from spcore.inference.pairwise.likelihood import PairMoments
+from spcore.probit.likelihood import PairLikelihood
 
 _DEGREE = 7
 _CELL_WIDTH = 1.25

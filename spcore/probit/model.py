@@ -1,8 +1,7 @@
 """The spatial probit model: its data, their checks, and the options of a fit."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +9,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from spcore._base.aliases import Table
-from spcore._base.checks import check_count, check_option
 from spcore._base.labels import counted
 from spcore._base.tables import as_frame
 from spcore._data import (
@@ -26,20 +24,17 @@ from spcore._data import (
     check_rank,
     parameter_vector,
     read_arrays,
-    read_spatial,
-    read_weights,
 )
 from spcore._data.design import require_response
 from spcore._threads import serial_blas
-from spcore._typing import FloatArray, Seed
+from spcore._typing import Seed
 from spcore.exceptions import InputError
 from spcore.inference import Draws, fixed_seed, resolve_cov_type, warn
-from spcore.inference.kernels import conley_coordinates
-from spcore.inference.optimize import check_stopping_rule
 from spcore.inference.pairwise import Pairing
+from spcore.inference.pairwise.options import DrawOptions, PairOptions, single_terms
 from spcore.probit.bootstrap import bootstrap
 from spcore.probit.estimation import COV_TYPES, estimate
-from spcore.probit.problem import DrawOptions, ProbitOptions, ProbitProblem
+from spcore.probit.problem import ProbitProblem
 from spcore.probit.results import ProbitResult, probit_result
 from spcore.weights import WeightsLike
 
@@ -104,7 +99,7 @@ class Probit:
         design = build_design(
             formula, frame, context=capture_context(1), binary_response=True, require_response=False
         )
-        spatial = _spatial_terms(lag, error, durbin, durbin_weights)
+        spatial = single_terms("probit", lag, error, durbin, durbin_weights)
         rows = UnitRows.of_table(frame, unit, spatial.weights)
         self._set_up(design, rows, spatial, pairs, match_at)
 
@@ -139,7 +134,7 @@ class Probit:
         Probit
         """
         model = cls.__new__(cls)
-        spatial = _spatial_terms(lag, error, durbin, durbin_weights)
+        spatial = single_terms("probit", lag, error, durbin, durbin_weights)
         design, rows = read_arrays(y, x, names, spatial.weights, binary_response=True)
         model._set_up(design, rows, spatial, pairs, match_at)
         return model
@@ -223,50 +218,24 @@ class Probit:
         """
         response = self._inputs.design.response
         require_response(response)
-        check_option("method", method, ("pairwise",))
-        cov_type = resolve_cov_type(cov_type, COV_TYPES)
-        check_count("draws", draws, 2)
-        check_stopping_rule(tol, max_iter)
         if np.ptp(self._problem.y) == 0:
             raise InputError(f"The response {response!r} has only one value.")
-        places = None
-        if cov_type == "conley":
-            places = conley_coordinates(coords, self._inputs.rows)
-            if cutoff is not None and not 0 < cutoff < np.inf:
-                raise InputError(f"cutoff must be a positive distance, not {cutoff!r}.")
-        elif coords is not None or cutoff is not None:
-            raise InputError("coords and cutoff apply only to cov_type='conley'.")
-        points, grid = self._read_starts(starts)
-        options = ProbitOptions(
-            names=self.names,
-            cov_type=cov_type,
-            coords=places,
+        options = PairOptions.read(
+            self._parameters,
+            self._inputs.rows,
+            self._problem.field,
+            method=method,
+            cov_type=resolve_cov_type(cov_type, COV_TYPES),
+            coords=coords,
             cutoff=cutoff,
             simulation=DrawOptions(draws, fixed_seed(rng), n_jobs, progress),
-            starts=points,
-            grid=grid,
+            starts=starts,
             tol=tol,
             max_iter=max_iter,
         )
         fit = estimate(self._problem, options)
         warn(fit.notices)
         return probit_result(self, self._inputs, self._problem, options, fit)
-
-    def _read_starts(self, starts: Any) -> tuple[FloatArray, bool]:
-        """The points that `starts` stands for, and whether the grid is searched too."""
-        field = self._problem.field
-        grid = starts is None or (isinstance(starts, Integral) and int(starts) > 0)
-        if not grid and not isinstance(starts, Mapping | pd.Series | pd.DataFrame):
-            starts = list(starts) if np.iterable(starts) else [starts]
-            # Unless the numbers make up one point, each is a point with that value throughout.
-            if len(starts) != field.size or not all(map(np.isscalar, starts)):
-                starts = [[one] * field.size if np.isscalar(one) else one for one in starts]
-        points = self._parameters.read_starts(starts, field.scale)
-        if not (grid or len(points)):
-            raise InputError("starts is empty. Leave it out to search from a grid.")
-        for point in points:
-            field.check(point)
-        return points, grid
 
     def loglik(self, params: ValuesLike) -> float:
         """The pairwise log-likelihood, summed over the pairs.
@@ -334,16 +303,3 @@ class Probit:
         simulation = DrawOptions(draws, rng, n_jobs, progress)
         runs, _ = bootstrap(problem.likelihood, theta, simulation, latent=True)
         return replace(runs, names=pd.Index(self.names))
-
-
-def _spatial_terms(lag: Any, error: Any, durbin: Any, durbin_weights: Any) -> SpatialTerms:
-    """The weights that were given: at most one for the lag and one for the error."""
-    single = []
-    for name, source in (("lag", lag), ("error", error)):
-        listed = read_weights(source, name)
-        if len(listed) > 1:
-            raise InputError(f"A probit takes one {name} matrix, not a list of {len(listed)}.")
-        single.append(listed[0].weights if listed else None)
-    if single == [None, None]:
-        raise InputError("A spatial probit needs weights: give lag=, error= or both.")
-    return read_spatial(single[0], single[1], durbin, durbin_weights)

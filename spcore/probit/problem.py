@@ -1,4 +1,4 @@
-"""The arrays and pairs of a spatial probit, and the options of one fit.
+"""The arrays and pairs of a spatial probit.
 
 Equation numbers throughout this package are those of Billé and Leorato (2020).
 """
@@ -9,9 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from spcore._typing import FloatArray, IntArray, Seed
-from spcore.inference import Draws, monte_carlo
 from spcore.inference.pairwise import LatentField, Pairing
-from spcore.inference.resampling import Task
 from spcore.probit.likelihood import PairLikelihood
 
 
@@ -43,9 +41,7 @@ class ProbitProblem:
 
     def loglik(self, theta: FloatArray) -> float:
         """The pairwise log-likelihood (8)."""
-        likelihood = self.likelihood
-        beta, delta = self.split(likelihood.from_user @ theta)
-        return float(likelihood.evaluate(likelihood.moments(delta), beta, self.signs).value)
+        return self.likelihood.loglik(theta, self.signs)
 
     def latent_mean(self, theta: FloatArray, x: FloatArray) -> FloatArray:
         """A⁻¹xβ."""
@@ -63,34 +59,3 @@ class ProbitProblem:
         filters = self.field.filters(delta)
         latent = filters.draw(np.random.default_rng(rng), filters.mean(self.x @ beta))
         return (latent > 0).astype(np.int64)
-
-
-@dataclass(frozen=True, eq=False)
-class DrawOptions:
-    """How many `draws` to make, and how."""
-
-    draws: int
-    rng: Seed
-    n_jobs: int
-    progress: bool | None
-
-    def run(self, task: Task, count: int, label: str) -> Draws:
-        """`monte_carlo` with these options."""
-        return monte_carlo(
-            task, count, rng=self.rng, n_jobs=self.n_jobs, progress=self.progress, label=label
-        )
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class ProbitOptions:
-    """The checked arguments of `Probit.fit`. With `grid`, the grid's peaks join `starts`."""
-
-    names: tuple[str, ...]
-    cov_type: str
-    coords: FloatArray | None
-    cutoff: float | None
-    simulation: DrawOptions
-    starts: FloatArray
-    grid: bool
-    tol: float
-    max_iter: int

@@ -24,12 +24,13 @@ from spcore.inference import (
     profile_curve,
     weights_label,
 )
+from spcore.inference.pairwise.estimation import PairwiseFit
+from spcore.inference.pairwise.options import PairOptions
+from spcore.inference.pairwise.search import profile_height
 from spcore.inference.profiles import profiled_name
 from spcore.probit.bootstrap import BootstrapCovariance
-from spcore.probit.estimation import ProbitFit
 from spcore.probit.multipliers import probability_multipliers
-from spcore.probit.problem import ProbitOptions, ProbitProblem
-from spcore.probit.search import profile_height
+from spcore.probit.problem import ProbitProblem
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -289,8 +290,8 @@ def probit_result(
     model: object,
     inputs: CrossSection,
     problem: ProbitProblem,
-    options: ProbitOptions,
-    fit: ProbitFit,
+    options: PairOptions,
+    fit: PairwiseFit,
 ) -> ProbitResult:
     """Label a fit."""
     covariance = fit.covariance

@@ -12,6 +12,7 @@ from spcore.exceptions import (
     IdentificationWarning,
     ParameterSpaceError,
 )
+from spcore.inference.pairwise.options import read_starts
 from spcore.probit.interpolation import InterpolatedMoments
 
 
@@ -150,7 +151,8 @@ def test_the_higher_of_two_peaks_is_found_and_the_other_reported(make_sample):
     ],
 )
 def test_a_count_of_starts_joins_the_grid_and_values_replace_it(sample, kind, starts, points, grid):
-    found = sample.model(kind)._read_starts(starts)
+    model = sample.model(kind)
+    found = read_starts(starts, model._parameters, model._problem.field)
     assert_allclose(found[0], points)
     assert found[1] is grid
 

@@ -10,8 +10,8 @@ from spcore._base.labels import describe_labels
 from spcore._typing import FloatArray
 from spcore.exceptions import BoundaryWarning, IdentificationWarning
 from spcore.inference import Notice, Optimum
-from spcore.inference.pairwise import LatentField
-from spcore.probit.likelihood import PairMoments
+from spcore.inference.pairwise.field import LatentField
+from spcore.inference.pairwise.likelihood import PairMoments
 
 # Information per unit of squared index. A balanced sample has 2/π; separation drives it to zero.
 _NO_INFORMATION = 1e-6

@@ -7,7 +7,7 @@ import numpy as np
 
 from spcore._typing import FloatArray
 from spcore.inference import Optimum, held_maximum, maximize, progress_bar
-from spcore.probit.likelihood import PairEvaluation, PairLikelihood, PairMoments
+from spcore.inference.pairwise.likelihood import PairEvaluation, PairMoments, PairwiseLikelihood
 
 # Trial values for each spatial coefficient, in units of its natural scale.
 _GRID = np.array([-0.9, -0.45, 0.0, 0.4, 0.7, 0.9])
@@ -30,13 +30,13 @@ class ProfilePoint:
 
 
 def fit_beta(
-    likelihood: PairLikelihood, moments: PairMoments, signs: FloatArray, start: FloatArray
+    likelihood: PairwiseLikelihood, moments: PairMoments, response: FloatArray, start: FloatArray
 ) -> Optimum:
     """The best β for given moments. The problem is concave."""
-    values = PairMoments(moments.design[:1], moments.correlation[:1])
+    values = moments.without_slopes()
 
     def objective(beta: FloatArray) -> tuple[float, FloatArray, FloatArray]:
-        at = likelihood.evaluate(values, beta, signs)
+        at = likelihood.evaluate(values, beta, response)
         return at.value, at.gradient, at.hessian
 
     return maximize(objective, start, tol=_BETA_TOL)
@@ -49,21 +49,25 @@ class ConcentratedLikelihood:
     double the cost, so it comes from secants between successive calls.
     """
 
-    def __init__(self, likelihood: PairLikelihood, signs: FloatArray, beta: FloatArray) -> None:
-        self._likelihood, self._signs, self._beta = likelihood, signs, beta
+    def __init__(
+        self, likelihood: PairwiseLikelihood, response: FloatArray, beta: FloatArray
+    ) -> None:
+        self._likelihood, self._response, self._beta = likelihood, response, beta
         self._last: ProfilePoint | None = None
         self._bend = np.zeros((likelihood.field.size,) * 2)
 
     def value(self, delta: FloatArray) -> float:
         """The profile alone, which needs no derivative of Σ."""
-        best = fit_beta(self._likelihood, self._likelihood.moments(delta), self._signs, self._beta)
+        best = fit_beta(
+            self._likelihood, self._likelihood.moments(delta), self._response, self._beta
+        )
         return best.value
 
     def __call__(self, delta: FloatArray) -> tuple[float, FloatArray, FloatArray, ProfilePoint]:
         likelihood, k = self._likelihood, self._likelihood.k
         moments = likelihood.moments(delta, slopes=True)
-        self._beta = beta = fit_beta(likelihood, moments, self._signs, self._beta).x
-        at = likelihood.evaluate(moments, beta, self._signs)
+        self._beta = beta = fit_beta(likelihood, moments, self._response, self._beta).x
+        at = likelihood.evaluate(moments, beta, self._response)
         point = ProfilePoint(beta, delta, moments, at)
         self._update_bend(point)
         response = np.linalg.lstsq(at.hessian[:k, :k], at.hessian[:k, k:], rcond=1e-13)[0]
@@ -110,15 +114,15 @@ def _vertex(values: FloatArray, peak: int) -> float:
 
 
 def climb(
-    likelihood: PairLikelihood,
-    signs: FloatArray,
+    likelihood: PairwiseLikelihood,
+    response: FloatArray,
     beta: FloatArray,
     start: FloatArray,
     tol: float,
     max_iter: int,
 ) -> Optimum:
     """The peak above `start`. The costly lower edge of the space is found only if it is needed."""
-    field, profile = likelihood.field, ConcentratedLikelihood(likelihood, signs, beta)
+    field, profile = likelihood.field, ConcentratedLikelihood(likelihood, response, beta)
     used = 0
     if (np.abs(start) < field.inner_box[1]).all():
         lower, upper = field.inner_box
@@ -132,8 +136,8 @@ def climb(
 
 
 def find_peaks(
-    likelihood: PairLikelihood,
-    signs: FloatArray,
+    likelihood: PairwiseLikelihood,
+    response: FloatArray,
     beta: FloatArray,
     starts: FloatArray,
     *,
@@ -145,10 +149,10 @@ def find_peaks(
     """The distinct peaks reached from `starts` and from those of the `grid`, highest first."""
     scale = likelihood.field.scale
     if grid:
-        found = grid_starts(ConcentratedLikelihood(likelihood, signs, beta), scale, progress)
+        found = grid_starts(ConcentratedLikelihood(likelihood, response, beta), scale, progress)
         starts = np.vstack([found, starts])
     reached = [
-        climb(likelihood, signs, beta, start, tol, max_iter)
+        climb(likelihood, response, beta, start, tol, max_iter)
         for start in progress_bar(starts, progress, label="Starts")
     ]
     peaks: list[Optimum] = []
@@ -159,11 +163,11 @@ def find_peaks(
 
 
 def profile_height(
-    likelihood: PairLikelihood, signs: FloatArray, theta: FloatArray, axis: int, value: float
+    likelihood: PairwiseLikelihood, response: FloatArray, theta: FloatArray, axis: int, value: float
 ) -> float:
     """The likelihood with δ[axis] = `value`, maximised over the rest starting from θ."""
     beta, delta = np.split(theta, [likelihood.k])
-    profile = ConcentratedLikelihood(likelihood, signs, beta)
+    profile = ConcentratedLikelihood(likelihood, response, beta)
     if len(delta) == 1:
         return profile.value(np.array([value]))
     return held_maximum(profile, delta, axis, value, box=likelihood.field.box, tol=1e-4)[0]

@@ -1,0 +1,110 @@
+"""The sandwich H⁻¹JH⁻¹ of a pairwise likelihood: Billé and Leorato (2020), Theorem 5.2."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, Generic, TypeAlias, TypeVar
+
+import numpy as np
+
+from spcore._typing import FloatArray, IntArray
+from spcore.inference import EstimatingEquations, ScoreVariance
+from spcore.inference.pairwise.field import LatentFilters
+from spcore.inference.pairwise.likelihood import PairwiseLikelihood
+from spcore.inference.pairwise.options import DrawOptions
+from spcore.inference.pairwise.search import ProfilePoint
+
+_FIELDS_PER_BATCH = 40
+
+# From the members' noise in F fields, of shape (2, G, F), to each field's total score, (F, p).
+FieldScores: TypeAlias = Callable[[FloatArray], FloatArray]
+Likelihood = TypeVar("Likelihood", bound=PairwiseLikelihood)
+
+
+@dataclass(frozen=True, eq=False)
+class PairScores(EstimatingEquations, Generic[Likelihood]):
+    """The score (9) at `point`, in the likelihood's own θ of orthonormal regressors.
+
+    `jacobian` is H, the expected negative Hessian: each pair alone obeys the information identity.
+    """
+
+    names: Sequence[str]
+    likelihood: Likelihood
+    response: FloatArray
+    point: ProfilePoint
+    simulation: DrawOptions
+
+    symmetric = True
+    # Whether a field serves twice, since its mirror image is as likely.
+    mirrored: ClassVar[bool] = True
+
+    @abstractmethod
+    def mean_slopes(self) -> FloatArray:
+        """The expected derivatives of each pair's score in its standardised noise: (2, G, p)."""
+
+    @abstractmethod
+    def field_scores(self, sd: FloatArray) -> FieldScores:
+        """The score of simulated responses, given the members' standard deviations."""
+
+    @abstractmethod
+    def observed_scores(self) -> FloatArray:
+        """Each column's score in two parts, (2, G, p), which for units alone are their own."""
+
+    def to_reported(self) -> FloatArray:
+        return self.likelihood.reported(self.point.theta)[1]
+
+    def model_variance(self, normal: bool) -> ScoreVariance:
+        """J, equation (16), as a mean over batches of latent fields.
+
+        The score's projection on the shocks has an exact variance and is uncorrelated with the
+        rest, so only the rest is simulated. By Stein's lemma its coefficients are the mean slopes.
+        """
+        field, members, delta = self.likelihood.field, self.likelihood.members, self.point.delta
+        filters, sd = field.filters(delta), field.spread(delta).sd[0, members]
+        weights = np.zeros((field.n, len(self.names)))
+        for units, slope in zip(members, self.mean_slopes() / sd[..., None], strict=True):
+            weights[units] += slope
+        loadings = filters.noise_loadings(weights)
+        count = max(2, math.ceil(self.simulation.draws / _FIELDS_PER_BATCH))
+        fields = math.ceil(self.simulation.draws / count)
+        scores = self.field_scores(sd)
+        task = _RemainderTask(filters, members, scores, loadings, fields, self.mirrored)
+        batches = loadings.T @ loadings + self.simulation.run(task, count, "Scores").values
+        total = batches.sum(axis=0)
+        return ScoreVariance(total / count, list((total - batches) / (count - 1)))
+
+    def located_scores(self, coords: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The observed score of each pair and each lone unit, with its midpoint or location."""
+        parts, count = self.observed_scores(), self.likelihood.n_pairs
+        places = coords[self.likelihood.members]
+        scores = np.concatenate([parts[:, :count].sum(axis=0), *parts[:, count:]])
+        return scores, np.concatenate([places[:, :count].mean(axis=0), *places[:, count:]])
+
+    @cached_property
+    def arguments(self) -> FloatArray:
+        """The arguments of every pair, and in further rows their derivatives in δ."""
+        return self.point.moments.arguments(self.point.beta)
+
+
+@dataclass(frozen=True, eq=False)
+class _RemainderTask:
+    """One batch's estimate of the variance of the score less its part linear in the shocks."""
+
+    filters: LatentFilters
+    members: IntArray
+    scores: FieldScores
+    loadings: FloatArray
+    fields: int
+    mirrored: bool
+
+    def __call__(self, rng: np.random.Generator) -> FloatArray:
+        shocks = rng.standard_normal((len(self.loadings), self.fields))
+        noise = np.take(self.filters.noise(shocks), self.members, axis=0)
+        linear = shocks.T @ self.loadings
+        remainders = self.scores(noise) - linear
+        if self.mirrored:
+            mirror = self.scores(np.negative(noise, out=noise))
+            remainders = np.vstack([remainders, mirror + linear])
+        return remainders.T @ remainders / len(remainders)
