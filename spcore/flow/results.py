@@ -294,7 +294,7 @@ class BaseFlowResult(Result):
         warn_of_tangled(inputs.tangled())
         pairs = pair_changes(inputs.names, self._problem.x.varying(inputs.present))
         effects = map(multipliers, [*pairs, *attribute_changes(inputs.attributes)])
-        return effect_table(effects, self.covariance, _ONE_GROUP, level)
+        return effect_table(effects, self.covariance, _ONE_GROUP, level, df=self.cov_df)
 
     def _unit_impacts(self, moving: BoolArray, progress: bool | None) -> pd.DataFrame:
         inputs, ids = self._inputs, self._inputs.places.ids
@@ -320,7 +320,7 @@ class BaseFlowResult(Result):
         )
         effects = [effect for each in found for effect in each]
         groups = _ONE_GROUP if groups is None else groups
-        return effect_table(effects, self.covariance, groups, level, "variable")
+        return effect_table(effects, self.covariance, groups, level, "variable", self.cov_df)
 
     def _linear_index(self, x: Columns) -> FloatArray:
         return linear_index(self._problem, x, self.estimates, self._effects)

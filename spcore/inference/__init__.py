@@ -10,7 +10,16 @@ from spcore.inference.algebra import (
     sandwich,
     standard_errors,
 )
-from spcore.inference.covariance import COV_TYPES, Covariance, covariance_of, resolve_cov_type
+from spcore.inference.arguments import check_arguments, read_clusters, read_dependence
+from spcore.inference.clusters import Clusters
+from spcore.inference.covariance import (
+    COV_TYPES,
+    Covariance,
+    covariance_of,
+    resolve_cov_type,
+    sandwich_of,
+)
+from spcore.inference.dependence import ErrorDependence, inconsistency_notice
 from spcore.inference.equations import EstimatingEquations, ScoreVariance, form_covariance
 from spcore.inference.fitted import EffectRequest, ModelResult
 from spcore.inference.hypotheses import HypothesisTest, coefficient_table

@@ -1,4 +1,21 @@
-"""Every ``cov_type``, written once on an estimator's equations."""
+"""Every ``cov_type``, written once on an estimator's equations.
+
+For "cluster", "hac" and "driscoll_kraay" a family takes four steps.
+
+1. Before the fit, for any resolved cov_type, ``dependence = read_dependence(cov_type, rows,
+   cluster=…, …)``. It is None for the other types, and otherwise lies over the model's rows: for a
+   panel the flattened (n, T) grid, whose absent cells are ignored. ``dependence.select(positions)``
+   takes some rows, or reorders them. ``Clusters.of(codes, names)`` needs no reader.
+2. ``variance = dependence.variance(scores)``, for equations that are sums over rows. Equations
+   aᵀv + vᵀPv use `Clusters.form_variance`. Combine surplus moments first, so that there is one
+   column for each parameter, and change the outcome only with `dataclasses.replace`.
+3. ``covariance = sandwich_of(equations, variance)``, which applies the small-sample factor.
+4. The result gets ``covariance.notices``, ``cov_df=covariance.df`` and
+   ``cov_details=covariance.details``. Its tables, tests and summary then use t and F. A family's
+   own calls of `effect_table` and `coefficient_table` pass ``df=self.cov_df``.
+
+Where the estimator is itself inconsistent under the dependence, add an `inconsistency_notice`.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -19,6 +36,9 @@ COV_TYPES = {
     "normal": "sandwich, for normal innovations",
     "sandwich": "sandwich, for non-normal innovations",
     "robust": "robust to heteroskedasticity",
+    "cluster": "clustered",
+    "hac": "spatial HAC",
+    "driscoll_kraay": "Driscoll-Kraay",
     "conley": "Conley's kernel",
     "none": "not computed",
 }
@@ -29,13 +49,16 @@ class Covariance:
     """The estimates' covariance matrix, and what a result reports about it.
 
     `simulation_error` is the largest error that simulation leaves in a standard error, as a share
-    of it, and `cutoff` the reach of a kernel.
+    of it, and `cutoff` the reach of Conley's kernel. `df` and `details` are those of the
+    `ScoreVariance`.
     """
 
     matrix: FloatArray
     notices: tuple[Notice, ...] = ()
     simulation_error: float | None = None
     cutoff: float | None = None
+    df: int | None = None
+    details: str = ""
 
 
 def resolve_cov_type(
@@ -89,7 +112,13 @@ def sandwich_of(equations: EstimatingEquations, variance: ScoreVariance) -> Cova
         found = [sandwich(jacobian, meat, equations.names) for meat in meats]
         matrices, notices = [matrix for matrix, _ in found], found[0][1]
     matrix, *replicates = _as_reported(equations, matrices)
-    return Covariance(matrix, notices, _jackknife_error(replicates) if replicates else None)
+    return Covariance(
+        variance.factor * matrix,
+        notices + variance.notices,
+        _jackknife_error(replicates) if replicates else None,
+        df=variance.df,
+        details=variance.details,
+    )
 
 
 def _inverted(equations: EstimatingEquations, information: FloatArray) -> Covariance:

@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
 import numpy as np
 
 from spcore._typing import FloatArray
+from spcore.inference.notices import Notice
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,10 +16,17 @@ class ScoreVariance:
     """The covariance of the equations.
 
     If it is a mean over simulated batches, `replicates` holds it with each batch left out in turn.
+    A sandwich is multiplied by the small-sample `factor`, and takes over the rest: the degrees of
+    freedom `df` of its tests, `details` for a summary, and `notices`.
     """
 
     matrix: FloatArray
     replicates: Sequence[FloatArray] = ()
+    _: KW_ONLY
+    factor: float = 1.0
+    df: int | None = None
+    details: str = ""
+    notices: tuple[Notice, ...] = ()
 
 
 class EstimatingEquations(ABC):

@@ -135,7 +135,9 @@ class ModelResult(Result, ABC):
         x, changes = variable_changes(self._inputs.design, rows, variables, at, self._absorbed())
         request = EffectRequest(read_groups(rows, by), x=None if at is None else x)
         effects = map(self._multipliers(request), changes)
-        return effect_table(effects, self.covariance, request.groups, level, "variable")
+        return effect_table(
+            effects, self.covariance, request.groups, level, "variable", self.cov_df
+        )
 
     @abstractmethod
     def _multipliers(self, request: EffectRequest) -> Multipliers: ...
@@ -148,7 +150,7 @@ class ModelResult(Result, ABC):
     def _impacts(self, level: float, x: FloatArray | None = None) -> pd.DataFrame:
         request = EffectRequest(read_groups(self._inputs.rows), x=x)
         effects = map(self._multipliers(request), term_changes(self._inputs.design))
-        return effect_table(effects, self.covariance, request.groups, level)
+        return effect_table(effects, self.covariance, request.groups, level, df=self.cov_df)
 
     @serial_blas()
     def _unit_impacts(self, std_errors: bool, x: FloatArray | None = None) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""Confidence intervals and tests under asymptotic normality."""
+"""Confidence intervals and tests under asymptotic normality, or with t and F for few clusters."""
 
 from dataclasses import dataclass
 
@@ -25,6 +25,8 @@ class HypothesisTest:
         The degrees of freedom, and the chance of a statistic at least as extreme.
     name, null
         The test and its null hypothesis, in words.
+    df_denominator
+        If it is not None, the statistic is F with `df` and this many degrees of freedom.
 
     Examples
     --------
@@ -37,6 +39,7 @@ class HypothesisTest:
     p_value: float
     name: str = "Test"
     null: str = ""
+    df_denominator: int | None = None
 
     @classmethod
     def chi_squared(cls, statistic: float, df: int, name: str, null: str = "") -> "HypothesisTest":
@@ -75,23 +78,33 @@ class HypothesisTest:
     def __repr__(self) -> str:
         null = f" of {self.null}" if self.null else ""
         law = "z" if self.df is None else f"chi2({self.df})"
+        if self.df_denominator is not None:
+            law = f"F({self.df}, {self.df_denominator})"
         return f"{self.name}{null}: {law} = {self.statistic:.4f}, p = {self.p_value:.4g}"
 
 
 def coefficient_table(
-    index: pd.Index, estimates: ArrayLike, std_errors: ArrayLike, level: float = 0.95
+    index: pd.Index,
+    estimates: ArrayLike,
+    std_errors: ArrayLike,
+    level: float = 0.95,
+    df: int | None = None,
 ) -> pd.DataFrame:
-    """Columns estimate, std_error, statistic, p_value, conf_low and conf_high, by normal theory."""
+    """Columns estimate, std_error, statistic, p_value, conf_low and conf_high, by z or t(df)."""
     if not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95; it is {level!r}.")
     estimate, error = np.ravel(estimates), np.ravel(std_errors)
     statistic = estimate / np.where(error > 0, error, np.nan)
-    margin = special.ndtri(0.5 + level / 2) * error
+    if df is None:
+        quantile, tail = special.ndtri(0.5 + level / 2), special.ndtr(-np.abs(statistic))
+    else:
+        quantile, tail = special.stdtrit(df, 0.5 + level / 2), special.stdtr(df, -np.abs(statistic))
+    margin = quantile * error
     columns = {
         "estimate": estimate,
         "std_error": error,
         "statistic": statistic,
-        "p_value": 2 * special.ndtr(-np.abs(statistic)),
+        "p_value": 2 * tail,
         "conf_low": estimate - margin,
         "conf_high": estimate + margin,
     }
@@ -99,10 +112,21 @@ def coefficient_table(
 
 
 def wald_test(
-    restrictions: Restrictions, covariance: FloatArray, values: ArrayLike | None = None
+    restrictions: Restrictions,
+    covariance: FloatArray,
+    values: ArrayLike | None = None,
+    df: int | None = None,
 ) -> HypothesisTest:
-    """hᵀ(RVRᵀ)⁻¹h, for restrictions h(θ) = `values` with Jacobian R at the estimates."""
+    """hᵀ(RVRᵀ)⁻¹h, for restrictions h(θ) = `values` with Jacobian R at the estimates.
+
+    If V has `df` degrees of freedom that is Hotelling's T², which is scaled to an F statistic.
+    """
     gaps, null = restrictions.gaps, restrictions.null
+    if df is not None and gaps.size > df:
+        raise InputError(
+            f"The covariance has {df} degrees of freedom, too few for {gaps.size} restrictions. "
+            "Test fewer, or use smaller clusters."
+        )
     if values is not None:
         if np.size(values) not in (1, gaps.size):
             raise InputError(f"There are {gaps.size} restrictions but {np.size(values)} values.")
@@ -116,4 +140,9 @@ def wald_test(
             "The restrictions have a singular covariance: one is empty, or follows from the others."
         )
     statistic = gaps / scale @ np.linalg.solve(variance / scale / scale[:, None], gaps / scale)
-    return HypothesisTest.chi_squared(float(statistic), gaps.size, "Wald test", null)
+    if df is None:
+        return HypothesisTest.chi_squared(float(statistic), gaps.size, "Wald test", null)
+    rest = df - gaps.size + 1
+    ratio = float(statistic) * rest / (gaps.size * df)
+    p_value = float(special.fdtrc(gaps.size, rest, ratio))
+    return HypothesisTest(ratio, gaps.size, p_value, "Wald test", null, rest)

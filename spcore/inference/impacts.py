@@ -102,6 +102,7 @@ def effect_table(
     groups: Groups,
     level: float,
     subject: str = "term",
+    df: int | None = None,
 ) -> pd.DataFrame:
     """`Result.tidy`'s columns by (`subject`, effect), after a level for any groups."""
     found = list(effects)
@@ -115,6 +116,7 @@ def effect_table(
         _side_by_side([effect.values for effect in found], groups),
         _side_by_side([effect.std_errors(covariance) for effect in found], groups),
         level,
+        df,
     )
     if any(effect.simulation_error is not None for effect in found):
         errors = [0 * e.values if e.simulation_error is None else e.simulation_error for e in found]

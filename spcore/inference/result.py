@@ -31,6 +31,9 @@ class Result:
         What `params` and `cov` hold, as a tuple and read-only arrays.
     nobs, converged, response, method, cov_type
         What was fitted, and how.
+    cov_details, cov_df
+        The clusters or the kernel, in words, and the degrees of freedom of the t and F
+        distributions that tests and intervals use. With None they use the normal and χ².
     loglik
         Summed, with constants. None where the estimator has no likelihood.
     notices
@@ -58,6 +61,8 @@ class Result:
     response: str
     method: str
     cov_type: str
+    cov_details: str = ""
+    cov_df: int | None = None
 
     # False where `loglik` is a composite likelihood, to which AIC, BIC and LR tests do not apply.
     full_likelihood: ClassVar[bool] = True
@@ -109,7 +114,7 @@ class Result:
         return self._penalised_deviance(math.log(self.nobs))
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """The estimates with their tests and intervals, by normal theory.
+        """The estimates with their tests and intervals, by the normal distribution or t(`cov_df`).
 
         Parameters
         ----------
@@ -122,10 +127,10 @@ class Result:
             One row a parameter: estimate, std_error, statistic, p_value, conf_low, conf_high.
         """
         errors = standard_errors(self.covariance.diagonal())
-        return coefficient_table(self._index(), self.estimates, errors, level)
+        return coefficient_table(self._index(), self.estimates, errors, level, self.cov_df)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Confidence intervals, by normal theory.
+        """Confidence intervals, by the normal distribution or t(`cov_df`).
 
         Parameters
         ----------
@@ -161,7 +166,7 @@ class Result:
         if restrictions is None:
             restrictions = [name for name in self.names if name not in ("Intercept", "sigma2")]
         found = read_restrictions(restrictions, self.names, self.estimates)
-        return wald_test(found, self.covariance, values)
+        return wald_test(found, self.covariance, values, self.cov_df)
 
     def lr_test(self, restricted: "Result") -> HypothesisTest:
         """The likelihood-ratio test against a smaller model.
@@ -225,7 +230,8 @@ class Result:
             for name, estimate, error, z, p, low, high in self.tidy(level).itertuples()
         ]
         tail = 50 * (1 - level)
-        header = ["", "Estimate", "Std. error", "z", "P>|z|", f"{tail:g}%", f"{100 - tail:g}%"]
+        law = "z" if self.cov_df is None else "t"
+        header = ["", "Estimate", "Std. error", law, f"P>|{law}|", f"{tail:g}%", f"{100 - tail:g}%"]
         details = [(label, str(value)) for label, value in self._header_lines()]
         notes = [
             f"{'Note' if notice.category is None else 'Warning'}: {notice.message}"
@@ -274,6 +280,9 @@ class Result:
             "Method": self.method,
             "Covariance": self.cov_type,
         }
+        if self.cov_details:
+            law = "" if self.cov_df is None else f"; t({self.cov_df})"
+            lines["Dependence"] = self.cov_details + law
         if self.loglik is not None:
             lines[loglik_label(self)] = f"{self.loglik:.3f}"
         if self.aic is not None:

@@ -206,6 +206,7 @@ def _facts(fit: Result, labels: Mapping[str, str]) -> dict[str, str]:
         "Response": str(labels.get(fit.response, fit.response)),
         "Method": fit.method,
         "Covariance": fit.cov_type,
+        "Dependence": fit.cov_details,
         "Observations": f"{fit.nobs:,}",
         "Log-likelihood": "",
         loglik_label(fit): "" if fit.loglik is None else f"{fit.loglik:.2f}",

@@ -124,7 +124,7 @@ class PanelResult(ModelResult):
             self._determined(array)[cells]
             for array in (self._cells.completed, self._cells.completed_errors)
         )
-        table = coefficient_table(rows.cell_labels(*cells), values, errors, level)
+        table = coefficient_table(rows.cell_labels(*cells), values, errors, level, self.cov_df)
         return table.drop(columns=["statistic", "p_value"])
 
     def predict(

@@ -121,7 +121,7 @@ class SARARResult(ModelResult):
             return table
         request = EffectRequest(read_groups(self._inputs.rows))
         effect = innovation_effect(self._problem, self.estimates, request)
-        last = effect_table([effect], self.covariance, request.groups, level)
+        last = effect_table([effect], self.covariance, request.groups, level, df=self.cov_df)
         return pd.concat([table, last]) if len(table) else last
 
     def unit_impacts(self, *, innovation: bool = False, std_errors: bool = False) -> pd.DataFrame:

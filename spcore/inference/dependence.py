@@ -1,0 +1,108 @@
+"""Which errors may be correlated, and what that does to the variance of a sum of scores."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from spcore._typing import FloatArray, IntArray
+from spcore.inference.equations import ScoreVariance
+from spcore.inference.notices import Notice
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorDependence(ABC):
+    """A pattern K of the pairs of a model's rows whose errors may be correlated.
+
+    `codes` has a column for each way of grouping the rows, into clusters, places or periods, with
+    −1 in the rows that have no observation.
+    """
+
+    codes: IntArray
+    small_sample: bool
+
+    @abstractmethod
+    def describe(self) -> str:
+        """One line for a summary."""
+
+    @abstractmethod
+    def variance(self, scores: FloatArray, fitted: int | None = None) -> ScoreVariance:
+        """Σ Kᵢⱼ sᵢsⱼᵀ for `scores` with a row for each of the model's.
+
+        `fitted` is the k of the correction (n − 1)/(n − k), by default the number of columns.
+        Count in it the fixed effects that are not nested in clusters; 1 turns it off.
+        """
+
+    def select(self, rows: IntArray) -> Self:
+        """The same pattern over some of the rows, or over all in another order."""
+        return replace(self, codes=self.codes[rows])
+
+    def _corrected(
+        self, variance: ScoreVariance, kept: float, df: int, fitted: int | None
+    ) -> ScoreVariance:
+        """`variance` with its description, and with the correction if that is wanted.
+
+        Scores sum to zero, so that their products show only the share `kept` of the variance.
+        """
+        variance = replace(variance, details=self.describe())
+        if not self.small_sample:
+            return variance
+        n = np.count_nonzero(self.codes[:, 0] >= 0)
+        k = len(variance.matrix) if fitted is None else fitted
+        return replace(variance, factor=(n - 1) / max(n - k, 1) / kept, df=df)
+
+
+def group_sums(codes: IntArray, values: FloatArray, count: int = 0) -> FloatArray:
+    """The sums of the rows of `values` by code, without the rows whose code is −1."""
+    from scipy.sparse import csc_array
+
+    kept = codes >= 0
+    entries = np.ones(np.count_nonzero(kept)), codes[kept], np.append(0, kept.cumsum())
+    return csc_array(entries, shape=(max(count, codes.max() + 1), len(codes))) @ values
+
+
+def semi_definite(
+    matrices: Sequence[FloatArray], independent: FloatArray, remedy: str
+) -> ScoreVariance:
+    """The first of `matrices` with the others as replicates, mended if it is indefinite.
+
+    A direction with a negative variance gets the one that it has in `independent`. Eigenvalues
+    are relative to that matrix, so that the outcome does not depend on the parameters' units.
+    """
+    matrix, *replicates = [(one + one.T) / 2 for one in matrices]
+    if not (np.isfinite(matrix).all() and np.isfinite(independent).all()):
+        return ScoreVariance(matrix, replicates)
+    scale = np.sqrt(np.where(independent.diagonal() > 0, independent.diagonal(), 1.0))
+    sizes, axes = np.linalg.eigh(independent / scale / scale[:, None])
+    usable = sizes > 1e-12 * sizes.max()
+    whiten = axes[:, usable] / np.sqrt(sizes[usable]) / scale[:, None]
+    values, vectors = np.linalg.eigh(whiten.T @ matrix @ whiten)
+    negative = values < -1e-6
+    if not negative.any():
+        return ScoreVariance(matrix, replicates)
+    directions = independent @ whiten @ vectors[:, negative]
+    addition = (directions * (1 - values[negative])) @ directions.T
+    message = (
+        f"The covariance is not positive semi-definite, in {negative.sum()} of {len(values)} "
+        f"directions. Those were given the variance of uncorrelated errors. {remedy}"
+    )
+    return ScoreVariance(
+        matrix + addition,
+        [one + addition for one in replicates],
+        notices=(Notice("indefinite_covariance", message),),
+    )
+
+
+def inconsistency_notice(estimator: str, allowed: str, remedy: str) -> Notice:
+    """Say that `estimator` is itself inconsistent under what a covariance has `allowed`.
+
+    For example ``("Maximum likelihood", "errors that are correlated within clusters",
+    'Use method="gs2sls".')``.
+    """
+    message = (
+        f"{estimator} is itself inconsistent under {allowed}. The standard errors allow for "
+        f"that, but cannot remove a bias in the estimates. {remedy}"
+    )
+    return Notice("inconsistent_estimator", message)
