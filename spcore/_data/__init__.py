@@ -1,5 +1,6 @@
 """Tables in, clean arrays out: formulas, alignment by id, and validation."""
 
+from spcore._data.absorbed import Absorbed, AbsorbLike, read_absorb
 from spcore._data.axes import ArrayAxis, WideAxes
 from spcore._data.cross_section import CrossSection
 from spcore._data.design import (
@@ -10,8 +11,10 @@ from spcore._data.design import (
     build_design,
     column_names,
 )
+from spcore._data.endogenous import Instruments, array_instruments
 from spcore._data.formula import FormulaSpec, capture_context
 from spcore._data.grid import PanelGrid, panel_grid
+from spcore._data.obs_weights import read_obs_weights
 from spcore._data.panel_rows import PanelRows
 from spcore._data.parameters import (
     Parameters,
@@ -34,12 +37,15 @@ from spcore._data.variables import Change, scenario
 from spcore.weights._points import as_points
 
 __all__ = [
+    "AbsorbLike",
+    "Absorbed",
     "ArrayAxis",
     "Change",
     "CrossSection",
     "Design",
     "DurbinColumn",
     "FormulaSpec",
+    "Instruments",
     "NamedWeights",
     "PanelGrid",
     "PanelRows",
@@ -51,6 +57,7 @@ __all__ = [
     "WideAxes",
     "add_durbin",
     "array_design",
+    "array_instruments",
     "as_points",
     "build_design",
     "by_label",
@@ -63,7 +70,9 @@ __all__ = [
     "column_scales",
     "panel_grid",
     "parameter_vector",
+    "read_absorb",
     "read_arrays",
+    "read_obs_weights",
     "read_spatial",
     "read_weights",
     "row_labels",

@@ -1,7 +1,7 @@
 """A cross-section's design, rows and weights, in one order."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 from spcore._data.axes import is_in_order
 from spcore._data.design import Design
@@ -20,16 +20,22 @@ class CrossSection:
     matrices: SpatialMatrices
 
     @classmethod
-    def of(cls, design: Design, rows: UnitRows, spatial: SpatialTerms) -> Self:
-        """From a design in the caller's order and without its Durbin columns."""
+    def of(
+        cls, design: Design, rows: UnitRows, spatial: SpatialTerms, **durbin_options: Any
+    ) -> Self:
+        """From a design in the caller's order and without the columns of `add_durbin`."""
         order = rows.order
         if is_in_order(order):
             matrices = spatial.matrices(rows.matrix)
         else:
             matrices = spatial.matrices(lambda named: take(rows.matrix(named), order))
             y = design.y[order] if design.y.size else design.y
-            design = replace(design, y=y, x=design.x[order])
-        return cls(spatial.add_durbin(design, matrices.durbin), rows, spatial, matrices)
+            found = design.instruments
+            found = found.with_values(found.values[order]) if found else None
+            design = replace(design, y=y, x=design.x[order], instruments=found)
+        return cls(
+            spatial.add_durbin(design, matrices.durbin, **durbin_options), rows, spatial, matrices
+        )
 
     def head(self, p: int, q: int) -> Self:
         """The same regressors with the first p lag and the first q error weights."""

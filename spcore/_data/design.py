@@ -11,6 +11,7 @@ from spcore._base.arrays import float_array
 from spcore._base.containers import to_pandas
 from spcore._base.labels import counted, describe_labels
 from spcore._base.tables import as_frame, suggest
+from spcore._data.endogenous import Instruments, formula_instruments
 from spcore._data.formula import Expression, Formula, FormulaSpec, fit_response, fit_terms, parse
 from spcore._data.formula.columns import bad_rows_error
 from spcore._data.formula.spec import require_distinct
@@ -52,6 +53,8 @@ class Design:
         Rebuilds the formula's columns from new data; None for a design made from arrays.
     durbin
         The spatially lagged columns, which come last.
+    instruments
+        The endogenous columns of x and their excluded instruments, if there are any.
     """
 
     y: FloatArray
@@ -61,6 +64,7 @@ class Design:
     terms: Mapping[str, tuple[int, ...]]
     spec: FormulaSpec | None = None
     durbin: tuple[DurbinColumn, ...] = ()
+    instruments: Instruments | None = None
 
     @property
     def variables(self) -> Mapping[str, tuple[int, ...]]:
@@ -133,17 +137,22 @@ def build_design(
     binary_response: bool = False,
     drop_intercept: bool = False,
     require_response: bool = True,
+    instruments: bool = False,
 ) -> Design:
     """Evaluate `formula` on every row of `frame`.
 
     `missing_response` lets y be NaN where the data are missing, but not where a transform failed.
     `drop_intercept` removes the intercept after coding the categories, for effects to absorb.
-    Without `require_response`, a formula with no left side gives an empty y.
+    Without `require_response`, a formula with no left side gives an empty y. Without
+    `instruments`, one with ``[z ~ q]`` is refused.
     """
     frame = as_frame(frame)
     if len(frame) == 0:
         raise InputError("The data have no rows.")
-    parsed = formula if isinstance(formula, Formula) else parse(formula, frame.columns)
+    if isinstance(formula, Formula):
+        parsed = formula
+    else:
+        parsed = parse(formula, frame.columns, instruments=instruments)
     y, response, left = np.empty(0), "", None
     if parsed.response is not None:
         y, response, left = _response(
@@ -154,7 +163,9 @@ def build_design(
     spec, x = fit_terms(parsed, frame, context, drop_intercept=drop_intercept)
     if response in spec.names or any(t.factors == (parsed.response,) for t in parsed.terms):
         raise InputError(f"The response {response!r} is also among the regressors.")
-    return Design(y, x, spec.names, response, spec.terms, replace(spec, response=left))
+    spec = replace(spec, response=left)
+    excluded = formula_instruments(parsed, spec, frame, context) if parsed.endogenous else None
+    return Design(y, x, spec.names, response, spec.terms, spec, instruments=excluded)
 
 
 def _response(
@@ -263,6 +274,8 @@ def add_durbin(
     The lags of a category's dummies depend on its reference unless the terms below it are lagged
     too, so those are added. The lowest is the constant, whose lag W:Intercept is left out where the
     other columns explain it. `within` takes columns to what a model's effects leave of them.
+
+    The lag of an endogenous column is endogenous, and brings the lags of the instruments with it.
     """
     if durbin is None or durbin is False:
         return design
@@ -273,6 +286,7 @@ def add_durbin(
     numbered = len(matrices) > 1 if numbered is None else numbered
     lagged = [_lag(matrix, design.x[..., sources]) for matrix in matrices]
     names, lags, blocks = list(design.names), [], [design.x]
+    prefixes = [f"W[{number + 1}]" if numbered else "W" for number in range(len(matrices))]
     for number, matrix in enumerate(matrices):
         own = [(source, design.names[source]) for source in sources]
         if constant:
@@ -283,10 +297,17 @@ def add_durbin(
         blocks.append(lagged[number])
         for source, name in own:
             lags.append(DurbinColumn(len(names), source, number))
-            names.append(f"{f'W[{number + 1}]' if numbered else 'W'}:{name}")
+            names.append(f"{prefixes[number]}:{name}")
     require_distinct(names)
     x = np.ascontiguousarray(np.concatenate(blocks, axis=-1))
-    return replace(design, x=x, names=tuple(names), durbin=tuple(lags))
+    found = design.instruments
+    if found and (more := tuple(lag.column for lag in lags if lag.source in found.endogenous)):
+        found = Instruments(
+            found.endogenous + more,
+            np.concatenate([found.values, *(_lag(m, found.values) for m in matrices)], axis=-1),
+            (*found.names, *(f"{prefix}:{name}" for prefix in prefixes for name in found.names)),
+        )
+    return replace(design, x=x, names=tuple(names), durbin=tuple(lags), instruments=found)
 
 
 def _intercept(design: Design) -> int:

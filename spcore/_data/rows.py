@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, Self, TypeGuard
+from typing import Any, Literal, Protocol, Self, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -245,6 +245,17 @@ class UnitRows:
     def series(self, values: np.ndarray, name: str) -> pd.Series:
         """Values in the model's order, indexed like the data so that they can become a column."""
         return pd.Series(values[self.place], index=self.index, name=name)
+
+
+class RowReader(Protocol):
+    """What a model's rows offer to an argument with a value for each: `UnitRows`, `PanelRows`."""
+
+    @property
+    def sources(self) -> IntArray:
+        """The caller's row for each of the model's, or −1 where there is none."""
+
+    def per_row(self, given: RowLabels, role: str) -> pd.Series:
+        """A value for each of the caller's rows: the column called `given`, or those values."""
 
 
 def is_name(given: Any) -> TypeGuard[Hashable]:

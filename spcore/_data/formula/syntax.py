@@ -7,6 +7,7 @@ from math import prod
 from typing import Any
 
 from spcore._data.formula.expression import STATA_PRODUCTS, Expression, written_as
+from spcore._data.formula.stages import EXAMPLE, Stages, split_stages
 from spcore.exceptions import InputError
 
 
@@ -29,16 +30,28 @@ class Formula:
     """The response, if there is one, and the terms in the order of their columns.
 
     `quotients` maps each a/b as written to its factors. It nests b in a, which only their types
-    can tell from a division.
+    can tell from a division. `endogenous` holds those of the terms that stand before the ~ in
+    ``[z ~ q]``, and `instruments` what stands after it, which is not among the terms.
     """
 
     response: Expression | None
     terms: tuple[Term, ...]
     quotients: Mapping[str, tuple[Expression, ...]]
+    endogenous: tuple[Term, ...] = ()
+    instruments: tuple[Term, ...] = ()
 
 
-def parse(formula: str, columns: Iterable[Hashable], others: Iterable[Hashable] = ()) -> Formula:
-    """Read a formula for a table with these columns. It may also name `others`, but . does not."""
+def parse(
+    formula: str,
+    columns: Iterable[Hashable],
+    others: Iterable[Hashable] = (),
+    *,
+    instruments: bool = False,
+) -> Formula:
+    """Read a formula for a table with these columns. It may also name `others`, but . does not.
+
+    `instruments` says whether the model can take ``[z ~ q]``.
+    """
     from formulaic.errors import FormulaicError
 
     if not isinstance(formula, str):
@@ -50,10 +63,43 @@ def parse(formula: str, columns: Iterable[Hashable], others: Iterable[Hashable] 
         response = _response(left, names) if left.strip() else None
         used = response.names if response else []
         side = _RightSide(formula, names, [name for name in own if name not in used], used)
-        terms = side.read(right)
+        stages = split_stages(right, _tokens(right))
+        if stages is None:
+            return Formula(response, side.read(right), side.quotients)
+        if not instruments:
+            raise InputError(
+                f"This model cannot instrument [{stages.endogenous}~{stages.instruments}]: it "
+                "takes every regressor as exogenous. For a linear model that can, use SARAR."
+            )
+        return _with_instruments(response, side, stages)
     except FormulaicError as error:
         raise _unreadable(formula, str(error).splitlines()[0]) from None
-    return Formula(response, terms, side.quotients)
+
+
+def _with_instruments(response: Expression | None, side: "_RightSide", stages: Stages) -> Formula:
+    """The formula of three stages. Outside the brackets, . leaves out what they hold."""
+    if any(token.token == "." for text in stages[1:] for token in _tokens(text)):
+        raise InputError(f"Name the terms in the brackets, as in {EXAMPLE}: . is not read there.")
+    endogenous, excluded = (
+        tuple(term for term in side.read(text) if term.factors) for text in stages[1:]
+    )
+    if not endogenous or not excluded:
+        raise InputError(f"The brackets need terms on both sides of their ~, as in {EXAMPLE}.")
+    taken = {name for term in endogenous + excluded for f in term.factors for name in f.names}
+    side.unused = [name for name in side.unused if name not in taken]
+    exogenous = side.read(stages.exogenous)
+    outside = {frozenset(term.factors) for term in exogenous}
+    for term in endogenous:
+        if frozenset(term.factors) in outside | {frozenset(one.factors) for one in excluded}:
+            raise InputError(
+                f"{term.label!r} is endogenous, so write it only before the ~ in the brackets."
+            )
+    # An exogenous regressor instruments itself, whether or not the brackets repeat it.
+    excluded = tuple(term for term in excluded if frozenset(term.factors) not in outside)
+    if not excluded:
+        raise InputError("Every instrument is also a regressor. At least one must be excluded.")
+    terms = sorted(exogenous + endogenous, key=lambda term: len(term.factors))
+    return Formula(response, tuple(terms), side.quotients, endogenous, excluded)
 
 
 def _unreadable(formula: str, reason: str) -> InputError:
@@ -151,7 +197,8 @@ class _RightSide:
         if "|" in text or "~" in text:
             raise InputError(
                 f"The formula {self.formula!r} has several parts, but 'y ~ x' is expected. Write "
-                "+ C(g) for the effects of groups, and I(a | b) for either of two conditions."
+                "+ C(g) for the effects of groups, + [z ~ q] for an endogenous z with the "
+                "instrument q, and I(a | b) for either of two conditions."
             )
         if text != "in" and not set(text) <= set("+-*/:^"):
             advice = STATA_PRODUCTS if "#" in text else "Put calculations inside I(...)."
