@@ -97,11 +97,15 @@ class TwoWay:
         if self._factor is None:
             n, m = self.weight.shape
             return np.full((n, m), (1 - 1 / n) * (1 - 1 / m))
+        return self.weight - self.leverage()
+
+    def leverage(self) -> FloatArray:
+        """diag(HD(D′HD)⁻D′) as a table, unless the weights are `uniform`."""
         inverse = cho_solve(self._factor, np.eye(len(self._short)), check_finite=False)
         shares = self._table / self._long[:, None]
         mixed = shares @ inverse
         own = 1 / self._long + np.einsum("ij,ij->i", mixed, shares)
-        diagonal = self._table * (1 - own[:, None] + 2 * mixed - inverse.diagonal())
+        diagonal = self._table * (own[:, None] - 2 * mixed + inverse.diagonal())
         return np.ascontiguousarray(diagonal.T) if self._flipped else diagonal
 
 

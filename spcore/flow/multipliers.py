@@ -119,12 +119,14 @@ class FlowMultipliers:
     @cached_property
     def _positions(self) -> IntArray:
         """Where the lags that have slopes are among the parameters."""
-        return np.arange(self.problem.x.count, len(self.params) - 1 if self.slopes else 0)
+        count = len(self.problem.restriction.free) if self.slopes else 0
+        return self.problem.x.count + np.arange(count)
 
     @cached_property
     def _chain(self) -> FloatArray:
         """From a value and its derivatives in δ to the value with slopes."""
-        jacobian = self.problem.restriction.jacobian(self.params[self.problem.x.count : -1])
+        restriction = self.problem.restriction
+        jacobian = restriction.jacobian(self._delta[list(restriction.free)])
         chain = np.eye(1 + len(self._positions), 4)
         chain[1:, 1:] = jacobian.T[: len(self._positions)]
         return chain

@@ -49,8 +49,8 @@ class FlowProblem:
 
     def split(self, params: FloatArray) -> tuple[FloatArray, FloatArray, float]:
         """β, δ = (λ, γ, ρ) and σ²."""
-        k = self.x.count
-        return params[:k], self.restriction.expand(params[k:-1]), float(params[-1])
+        k, count = self.x.count, len(self.restriction.free)
+        return params[:k], self.restriction.expand(params[k : k + count]), float(params[-1])
 
     def admits(self, delta: FloatArray) -> bool:
         """Whether the lags lie in the model's parameter space."""

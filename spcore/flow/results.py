@@ -155,7 +155,8 @@ class BaseFlowResult(Result):
         if self._problem.restriction.names != LAG_NAMES:
             raise InputError("The test of separability needs a fit with all three lags free.")
         lag_dest, lag_origin, lag_both = self._delta
-        error = delta_method(np.array([lag_origin, lag_dest, 1.0]), self.covariance[-4:-1, -4:-1])
+        lags = slice(self._problem.x.count, self._problem.x.count + 3)
+        error = delta_method(np.array([lag_origin, lag_dest, 1.0]), self.covariance[lags, lags])
         statistic = float((lag_both + lag_dest * lag_origin) / error) ** 2
         return HypothesisTest.chi_squared(
             statistic, 1, "Wald test", "lag_both = -lag_dest * lag_origin"

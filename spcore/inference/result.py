@@ -66,6 +66,8 @@ class Result:
 
     # False where `loglik` is a composite likelihood, to which AIC, BIC and LR tests do not apply.
     full_likelihood: ClassVar[bool] = True
+    # What `loglik` is then called.
+    likelihood_kind: ClassVar[str] = "Composite"
 
     def __post_init__(self) -> None:
         for name in ("estimates", "covariance"):
@@ -305,4 +307,6 @@ class Result:
 
 def loglik_label(result: Result) -> str:
     """What tables call the result's `loglik`."""
-    return "Log-likelihood" if result.full_likelihood else "Composite log-likelihood"
+    if result.full_likelihood:
+        return "Log-likelihood"
+    return f"{result.likelihood_kind} log-likelihood"
