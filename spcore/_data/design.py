@@ -135,6 +135,7 @@ def build_design(
     context: Mapping[str, Any] | None = None,
     missing_response: bool = False,
     binary_response: bool = False,
+    coded_response: bool = False,
     drop_intercept: bool = False,
     require_response: bool = True,
     instruments: bool = False,
@@ -142,6 +143,7 @@ def build_design(
     """Evaluate `formula` on every row of `frame`.
 
     `missing_response` lets y be NaN where the data are missing, but not where a transform failed.
+    `coded_response` lets it be categories, which y holds as positions among them.
     `drop_intercept` removes the intercept after coding the categories, for effects to absorb.
     Without `require_response`, a formula with no left side gives an empty y. Without
     `instruments`, one with ``[z ~ q]`` is refused.
@@ -156,7 +158,7 @@ def build_design(
     y, response, left = np.empty(0), "", None
     if parsed.response is not None:
         y, response, left = _response(
-            parsed.response, frame, context, missing_response, binary_response
+            parsed.response, frame, context, missing_response, binary_response, coded_response
         )
     elif require_response:
         raise InputError(f"The formula {formula!r} has no response: write it as 'y ~ x'.")
@@ -169,12 +171,19 @@ def build_design(
 
 
 def _response(
-    expression: Expression, frame: pd.DataFrame, context: Any, missing: bool, binary: bool
+    expression: Expression,
+    frame: pd.DataFrame,
+    context: Any,
+    missing: bool,
+    binary: bool,
+    coded: bool,
 ) -> tuple[FloatArray, str, FormulaSpec]:
     spec, values = fit_response(expression, frame, context)
     name, levels = expression.text, spec.factors[0].levels
     if levels is not None and binary and len(levels) == 2:
         y, name = np.where(pd.isna(values), np.nan, values == levels[1]), f"{name}[{levels[1]}]"
+    elif isinstance(values, pd.Categorical) and coded:
+        y = np.where(values.isna(), np.nan, values.codes)
     elif levels is None and len(spec.names) == 1:
         y = np.array(values[:, 0])
     else:

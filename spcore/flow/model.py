@@ -11,6 +11,7 @@ from spcore._data import (
     StartsLike,
     capture_context,
 )
+from spcore._data.censoring import read_censoring_point
 from spcore._data.design import require_response
 from spcore._typing import Seed
 from spcore.flow.arrays import ArraySource
@@ -19,7 +20,6 @@ from spcore.flow.estimation import estimate_linear, estimate_tobit
 from spcore.flow.inputs import TableSource, read_weights
 from spcore.flow.linear_results import FlowResult
 from spcore.flow.options import (
-    read_censoring_point,
     read_correction,
     read_has_effects,
     read_settings,

@@ -1,14 +1,14 @@
 """Reading the options of the flow models and of their fits."""
 
-from numbers import Integral, Real
-from typing import Any, get_args
+from numbers import Integral
+from typing import get_args
 
 import numpy as np
 
-from spcore._base.checks import check_count, check_option, warn_about_data
+from spcore._base.checks import check_count, check_option
 from spcore._data import Parameters, StartsLike
-from spcore._typing import FloatArray, Seed
-from spcore.exceptions import InputError
+from spcore._data.censoring import put_on_limit
+from spcore._typing import FloatArray, IntArray, Seed
 from spcore.flow.estimation import BiasCorrection
 from spcore.flow.inputs import FlowSource
 from spcore.flow.problem import FlowProblem
@@ -23,51 +23,14 @@ def read_has_effects(effects: str | None) -> bool:
     return effects is not None
 
 
-def read_censoring_point(value: Any) -> float:
-    """The option censor_at."""
-    if not isinstance(value, Real) or not np.isfinite(float(value)):
-        raise InputError(f"censor_at must be a finite number, not {value!r}.")
-    return float(value)
-
-
 def censored_at(y: FloatArray, floor: float, source: FlowSource) -> FloatArray:
     """The flows, with those that rounding alone parts from the censoring point put on it."""
-    gap, rounding = y - floor, 8 * np.finfo(float).eps * abs(floor)
-    others = y[source.present & (np.abs(gap) > rounding)]
-    lowest = float(others.min(initial=np.inf))
-    if _is_limit_in_single_precision(lowest, others, floor):
-        gap[y == lowest] = 0
-    below = source.present & (gap < -rounding)
-    if below.any():
-        raise InputError(
-            f"{source.response} is below the censoring point {floor:g} for "
-            f"{source.places.describe(np.flatnonzero(below))}; its minimum is {y[below].min():g}. "
-            "Set censor_at on the scale of the response, or raise those flows to it."
-        )
-    censored = source.present & (gap <= rounding)
-    y[censored] = floor
-    count = np.count_nonzero(others == lowest)
-    heaped = count >= max(3, len(others) / 100)
-    if heaped and not censored.any() and lowest - floor < others.std() / 10:
-        warn_about_data(
-            f"No flow is censored, but {count:,} are at {lowest!r}, just above the censoring point "
-            f"{floor!r}. If those are the censored ones, set censor_at to their value."
-        )
+
+    def describe(positions: IntArray) -> str:
+        return source.places.describe(np.flatnonzero(source.present)[positions])
+
+    y[source.present] = put_on_limit(y[source.present], floor, source.response, describe, "flow")
     return y
-
-
-def _is_limit_in_single_precision(lowest: float, flows: FloatArray, floor: float) -> bool:
-    """Whether the lowest flow is the censoring point, one of the two having been a float32.
-
-    Single precision shows in the flows' digits or, after a transform, in a tie so near the limit.
-    """
-    gap, single = abs(lowest - floor), np.finfo(np.float32)
-    if gap > 2 * float(single.eps) * abs(floor) or gap > 1e-4 * (flows.max() - floor):
-        return False
-    if lowest.is_integer() and floor.is_integer() and abs(floor) < 2 ** (single.nmant + 1):
-        return False
-    with np.errstate(over="ignore"):
-        return bool(np.count_nonzero(flows == lowest) > 1 or (flows.astype("f4") == flows).all())
 
 
 def read_settings(tol: float, max_iter: int, route: Route, rng: Seed) -> FlowSettings:

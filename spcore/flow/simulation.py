@@ -9,7 +9,7 @@ from spcore.exceptions import ParameterSpaceError
 from spcore.flow.columns import Columns
 from spcore.flow.effects import TwoWayEffects
 from spcore.flow.problem import FlowProblem
-from spcore.inference import fixed_seed, progress_bar
+from spcore.inference.resampling import mirrored_mean
 from spcore.linalg import solve_censored
 
 
@@ -73,14 +73,11 @@ class Equilibrium:
         All indexes meet the same errors, so that differences between them are precise, and each
         table of errors is used with both signs.
         """
-        generator, pairs = np.random.default_rng(fixed_seed(rng)), max(2, -(-draws // 2))
-        mean, squares = np.zeros(()), np.zeros(())
-        for count in progress_bar(range(1, pairs + 1), progress, label="Simulating flows"):
-            shocks = self.shocks(generator)
-            up, down = (
-                statistic([self(index + sign * shocks) for index in indexes]) for sign in (1, -1)
-            )
-            gap = (up + down) / 2 - mean
-            mean = mean + gap / count
-            squares = squares + gap**2 * (1 - 1 / count)
-        return mean, np.sqrt(squares / (pairs * (pairs - 1)))
+        return mirrored_mean(
+            lambda shocks: statistic([self(index + shocks) for index in indexes]),
+            self.shocks,
+            draws,
+            rng,
+            progress,
+            "Simulating flows",
+        )

@@ -1,14 +1,14 @@
 """The effects that every result with a design offers, written on its multipliers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import pandas as pd
 
 from spcore._base.aliases import At, RowLabels
-from spcore._data import Design
+from spcore._data import Change, Design
 from spcore._threads import serial_blas
 from spcore._typing import FloatArray
 from spcore.inference.changes import (
@@ -21,6 +21,7 @@ from spcore.inference.changes import (
 from spcore.inference.impacts import (
     EFFECTS,
     UNIT_EFFECTS,
+    Effect,
     Groups,
     Multipliers,
     effect_table,
@@ -51,6 +52,10 @@ class EffectRequest:
     kinds: tuple[str, ...] = EFFECTS
     x: FloatArray | None = None
     slopes: bool = True
+
+
+# What stands in for a result's `_multipliers` where its effects have options or come all at once.
+EffectsOf: TypeAlias = Callable[[EffectRequest, Iterable[Change]], Iterable[Effect]]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -98,7 +103,6 @@ class ModelResult(Result, ABC):
         """
         return self._unit_impacts(std_errors)
 
-    @serial_blas()
     def marginal_effects(
         self,
         variables: str | Sequence[str] | None = None,
@@ -131,10 +135,21 @@ class ModelResult(Result, ABC):
         DataFrame
             The columns of `tidy`, indexed by (variable, effect), after a level for `by`.
         """
+        return self._marginal_effects(variables, at, by, level)
+
+    @serial_blas()
+    def _marginal_effects(
+        self,
+        variables: str | Sequence[str] | None,
+        at: At,
+        by: RowLabels | None,
+        level: float,
+        of: EffectsOf | None = None,
+    ) -> pd.DataFrame:
         rows = self._inputs.rows
         x, changes = variable_changes(self._inputs.design, rows, variables, at, self._absorbed())
         request = EffectRequest(read_groups(rows, by), x=None if at is None else x)
-        effects = map(self._multipliers(request), changes)
+        effects = (of or self._effects)(request, changes)
         return effect_table(
             effects, self.covariance, request.groups, level, "variable", self.cov_df
         )
@@ -142,18 +157,25 @@ class ModelResult(Result, ABC):
     @abstractmethod
     def _multipliers(self, request: EffectRequest) -> Multipliers: ...
 
+    def _effects(self, request: EffectRequest, changes: Iterable[Change]) -> Iterable[Effect]:
+        return map(self._multipliers(request), changes)
+
     def _absorbed(self) -> list[str]:
         """The variables whose own effect is lost in fixed effects, such as g in x + x:g."""
         return []
 
     @serial_blas()
-    def _impacts(self, level: float, x: FloatArray | None = None) -> pd.DataFrame:
+    def _impacts(
+        self, level: float, x: FloatArray | None = None, of: EffectsOf | None = None
+    ) -> pd.DataFrame:
         request = EffectRequest(read_groups(self._inputs.rows), x=x)
-        effects = map(self._multipliers(request), term_changes(self._inputs.design))
+        effects = (of or self._effects)(request, term_changes(self._inputs.design))
         return effect_table(effects, self.covariance, request.groups, level, df=self.cov_df)
 
     @serial_blas()
-    def _unit_impacts(self, std_errors: bool, x: FloatArray | None = None) -> pd.DataFrame:
+    def _unit_impacts(
+        self, std_errors: bool, x: FloatArray | None = None, of: EffectsOf | None = None
+    ) -> pd.DataFrame:
         request = EffectRequest(unit_groups(self._inputs.rows), UNIT_EFFECTS, x, std_errors)
-        effects = map(self._multipliers(request), term_changes(self._inputs.design))
+        effects = (of or self._effects)(request, term_changes(self._inputs.design))
         return unit_table(effects, request.groups, self.covariance if std_errors else None)

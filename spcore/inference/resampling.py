@@ -230,3 +230,22 @@ def _gather(outcomes: list[_Outcome]) -> Draws:
         ) from error
     flags = Counter(flag for outcome in outcomes for flag in sorted(outcome.flags))
     return Draws(stacked, np.array(index, dtype=np.int64), names, dict(errors), dict(flags))
+
+
+def mirrored_mean(
+    statistic: Callable[[FloatArray], FloatArray],
+    draw: Callable[[np.random.Generator], FloatArray],
+    draws: int,
+    rng: Seed,
+    progress: bool | None,
+    label: str,
+) -> tuple[FloatArray, FloatArray]:
+    """The mean of a statistic of symmetric errors, each used with both signs; and its error."""
+    generator, pairs = np.random.default_rng(fixed_seed(rng)), max(2, -(-draws // 2))
+    mean, squares = np.zeros(()), np.zeros(())
+    for count in progress_bar(range(1, pairs + 1), progress, label=label):
+        shocks = draw(generator)
+        gap = (statistic(shocks) + statistic(-shocks)) / 2 - mean
+        mean = mean + gap / count
+        squares = squares + gap**2 * (1 - 1 / count)
+    return mean, np.sqrt(squares / (pairs * (pairs - 1)))

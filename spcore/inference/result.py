@@ -166,7 +166,7 @@ class Result:
         HypothesisTest
         """
         if restrictions is None:
-            restrictions = [name for name in self.names if name not in ("Intercept", "sigma2")]
+            restrictions = self._tested()
         found = read_restrictions(restrictions, self.names, self.estimates)
         return wald_test(found, self.covariance, values, self.cov_df)
 
@@ -266,6 +266,10 @@ class Result:
         fields = {"N": "nobs", "ll": "loglik", "se_type": "cov_type"}
         value = getattr(self, fields.get(key, key), None)
         return value if isinstance(value, Real | str) else None
+
+    def _tested(self) -> list[str]:
+        """The parameters of the default Wald test."""
+        return [name for name in self.names if name not in ("Intercept", "sigma2")]
 
     def _title(self) -> str:
         """The first line of the summary."""

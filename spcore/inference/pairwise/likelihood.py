@@ -73,14 +73,7 @@ class PairwiseLikelihood(ABC):
         filled = np.append(alone, alone[-1]) if self.odd else alone
         self.members = np.concatenate([pairs, filled.reshape(-1, 2)]).T.copy()
         self._entries = field.analysis.locate(*pairs.T)
-        basis, triangle = qr(x, mode="economic")
-        self.x = np.ascontiguousarray(basis) * math.sqrt(field.n)
-        triangle /= math.sqrt(field.n)
-        change = block_diag(triangle, np.eye(field.size + extra))
-        width, total = x.shape[1], len(change)
-        order = np.r_[:width, total - extra : total, width : total - extra]
-        self.from_user = change[order]
-        self.to_user = np.take(solve_triangular(change, np.eye(total)), order, axis=1)
+        self.x, self.from_user, self.to_user = orthonormal(x, field.size, extra)
 
     @abstractmethod
     def evaluate(
@@ -131,3 +124,15 @@ class PairwiseLikelihood(ABC):
             return PairMoments(design, correlation)
         scale = np.vstack([1 / sd[0], -sd[1:] / sd[0] ** 2])
         return PairMoments(design, correlation, np.take(scale, self.members, axis=1))
+
+
+def orthonormal(x: FloatArray, size: int, extra: int) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Uncorrelated regressors of mean square one, and the maps to and from their θ.
+
+    The caller's order is coefficients, `size` spatial ones and `extra`; θ has the spatial last.
+    """
+    (n, k), (basis, triangle) = x.shape, qr(x, mode="economic")
+    change = block_diag(triangle / math.sqrt(n), np.eye(size + extra))
+    order = np.r_[:k, k + size : len(change), k : k + size]
+    back = np.take(solve_triangular(change, np.eye(len(change))), order, axis=1)
+    return np.ascontiguousarray(basis) * math.sqrt(n), change[order], back

@@ -1,12 +1,15 @@
 """Maximising the pairwise likelihood: β is profiled out, and δ searched from a grid's peaks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 
 from spcore._typing import FloatArray
 from spcore.inference import Optimum, held_maximum, maximize, progress_bar
+from spcore.inference.pairwise.field import LatentField
 from spcore.inference.pairwise.likelihood import PairEvaluation, PairMoments, PairwiseLikelihood
 
 # Trial values for each spatial coefficient, in units of its natural scale.
@@ -114,15 +117,13 @@ def _vertex(values: FloatArray, peak: int) -> float:
 
 
 def climb(
-    likelihood: PairwiseLikelihood,
-    response: FloatArray,
-    beta: FloatArray,
+    field: LatentField,
+    profile: Callable[[FloatArray], tuple[Any, ...]],
     start: FloatArray,
     tol: float,
     max_iter: int,
 ) -> Optimum:
     """The peak above `start`. The costly lower edge of the space is found only if it is needed."""
-    field, profile = likelihood.field, ConcentratedLikelihood(likelihood, response, beta)
     used = 0
     if (np.abs(start) < field.inner_box[1]).all():
         lower, upper = field.inner_box
@@ -152,9 +153,20 @@ def find_peaks(
         found = grid_starts(ConcentratedLikelihood(likelihood, response, beta), scale, progress)
         starts = np.vstack([found, starts])
     reached = [
-        climb(likelihood, response, beta, start, tol, max_iter)
+        climb(
+            likelihood.field,
+            ConcentratedLikelihood(likelihood, response, beta),
+            start,
+            tol,
+            max_iter,
+        )
         for start in progress_bar(starts, progress, label="Starts")
     ]
+    return distinct_peaks(reached, scale)
+
+
+def distinct_peaks(reached: list[Optimum], scale: FloatArray) -> list[Optimum]:
+    """The ends of several climbs without repeats, highest first."""
     peaks: list[Optimum] = []
     for peak in sorted(reached, key=lambda peak: -peak.value):
         if all(np.abs((peak.x - other.x) / scale).max() > 1e-3 for other in peaks):
