@@ -102,17 +102,17 @@ class ArraySource(FlowSource):
     def variables(self, x: Columns, at: At) -> FlowVariables:
         return ArrayVariables(self.names, self.attributes, x, self.present, at)
 
-    def _pair_labels(self, by: Any) -> tuple[IntArray, pd.Series]:
+    def pair_labels(self, by: Any, role: str) -> tuple[IntArray, pd.Series]:
         cells = np.flatnonzero(self.present)
         index = self.places.pair_index(cells)
         if is_name(by) and by in index.names:
             return cells, pd.Series(index.get_level_values(by), index)
         if np.shape(by) != self.present.shape:
             raise InputError(
-                'In a model made from arrays, by is "origin", "destination", or a table of labels '
-                f"of shape {self.present.shape}."
+                f'In a model made from arrays, {role} is "origin", "destination", or a table of '
+                f"labels of shape {self.present.shape}."
             )
-        return cells, pd.Series(np.asarray(self.axes.read(by, "by"))[self.present], index)
+        return cells, pd.Series(np.asarray(self.axes.read(by, role))[self.present], index)
 
     def _with_attributes(self, x: Columns, places: Mapping[str, Any]) -> Columns:
         """Replace the place-level columns that `places` names, as "pop" or as "dest(pop)"."""

@@ -102,14 +102,14 @@ class FlowSource(ABC):
 
     def groups(self, by: RowLabels) -> Groups:
         """The sorted groups that `by` gives the pairs, with a code for every cell."""
-        cells, labels = self._pair_labels(by)
+        cells, labels = self.pair_labels(by, "by")
         sources = np.full(self.present.size, -1)
         sources[cells] = np.arange(len(cells))
         return labelled_groups(labels, sources)
 
     @abstractmethod
-    def _pair_labels(self, by: Any) -> tuple[IntArray, pd.Series]:
-        """The model's cells, and the label of each."""
+    def pair_labels(self, by: Any, role: str) -> tuple[IntArray, pd.Series]:
+        """The model's cells, and the label that the argument called `role` gives each."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,20 +178,20 @@ class TableSource(FlowSource):
     def tangled(self) -> list[str]:
         return self.formula.tangled()
 
-    def _pair_labels(self, by: Any) -> tuple[IntArray, pd.Series]:
+    def pair_labels(self, by: Any, role: str) -> tuple[IntArray, pd.Series]:
         cells, index = self.rows.pairs()
         frame, kept = self.data, self.rows.kept
         if not self.rows.complete:
             ends = [self.format.origin, self.format.destination]
             if is_name(by) and by not in ends:
                 raise InputError(
-                    f"The pairs without a row have no value of {by!r}. Group by {ends[0]!r} or "
+                    f"The pairs without a row have no value of {by!r}. Use {ends[0]!r} or "
                     f"{ends[1]!r}, or by a Series that is indexed like predict()."
                 )
             frame, kept = index.to_frame(name=ends), slice(None)
         elif not is_name(by) and np.shape(by) == cells.shape:
             frame, kept = frame.iloc[kept], slice(None)
-        return cells, UnitRows.of_table(frame, None).per_row(by, "by").iloc[kept]
+        return cells, UnitRows.of_table(frame, None).per_row(by, role).iloc[kept]
 
 
 def _places(
