@@ -44,7 +44,7 @@ def formula_instruments(
     frame: pd.DataFrame,
     context: Mapping[str, Any] | None,
 ) -> Instruments:
-    """Evaluate the instruments, with categories coded as they would be beside the exogenous terms."""
+    """Evaluate the instruments, coding categories as if beside the exogenous terms."""
     exogenous = tuple(term for term in formula.terms if term not in formula.endogenous)
     stage = Formula(None, exogenous + formula.instruments, formula.quotients)
     first, values = fit_terms(stage, frame, context)
