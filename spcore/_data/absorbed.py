@@ -19,8 +19,10 @@ from scipy import linalg, sparse
 from spcore._base.aliases import RowLabels, Table
 from spcore._base.labels import describe_labels, factorize_labels, find_ids, sort_order
 from spcore._base.tables import as_frame, column
+from spcore._data.design import Design
 from spcore._data.rank import check_rank
 from spcore._data.rows import RowReader, is_name
+from spcore._data.variables import is_number
 from spcore._typing import BoolArray, FloatArray, IntArray
 from spcore.exceptions import InputError
 from spcore.linalg import analyze
@@ -74,13 +76,13 @@ class Absorbed:
         """Which categories, set after set, have a column in `dummies`."""
         kept = np.concatenate([_unchained(one, self.sets[:j]) for j, one in enumerate(self.sets)])
         if len(self.sets) > 2:
-            kept[np.flatnonzero(kept)[_redundant(self._all_dummies[:, kept])]] = False
+            kept[np.flatnonzero(kept)[_redundant(self.all_dummies[:, kept])]] = False
         return kept
 
     @cached_property
     def dummies(self) -> sparse.csr_array:
         """D, with `rank` columns."""
-        return sparse.csr_array(self._all_dummies[:, self.kept]).sorted_indices()
+        return sparse.csr_array(self.all_dummies[:, self.kept]).sorted_indices()
 
     @property
     def singletons(self) -> BoolArray:
@@ -107,6 +109,19 @@ class Absorbed:
                 "Drop each from the model, or absorb broader categories."
             )
         check_rank(within, names, after="absorbing the fixed effects", before=x)
+
+    def variables(self, design: Design, sources: IntArray) -> list[str]:
+        """The formula's variables that the effects explain, such as g in x + x:g."""
+        spec, found = design.spec, []
+        if spec is None:
+            return []
+        for name in (name for name in spec.variables if name not in spec.names):
+            given = spec.table[name]
+            values = given.to_numpy(float) if is_number(spec, name) else given.factorize()[0]
+            values = np.nan_to_num(values[sources].astype(float), posinf=0, neginf=0)
+            if np.abs(self.projection().residuals(values)).max() <= 1e-9 * np.abs(values).max():
+                found.append(name)
+        return found
 
     def table(self, coefficients: FloatArray) -> pd.Series:
         """The effects by (set, category), from the coefficients of `dummies`."""
@@ -145,7 +160,7 @@ class Absorbed:
     def _require_determined(self, dummies: sparse.csr_array, index: pd.Index) -> None:
         """Refuse rows whose sum of effects depends on which dummies were left out."""
         null = np.random.default_rng(0).uniform(1, 2, len(self.kept)) * ~self.kept
-        null[self.kept] = -self.projection().coefficients(self._all_dummies @ null)
+        null[self.kept] = -self.projection().coefficients(self.all_dummies @ null)
         if (loose := np.abs(dummies @ null) > 1e-6).any():
             raise InputError(
                 "The fitted data do not connect the absorbed categories of the rows "
@@ -153,7 +168,8 @@ class Absorbed:
             )
 
     @cached_property
-    def _all_dummies(self) -> sparse.csr_array:
+    def all_dummies(self) -> sparse.csr_array:
+        """A column for every category, set after set."""
         return _dummies(self.sets)
 
     @cached_property

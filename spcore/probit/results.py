@@ -10,12 +10,9 @@ from scipy.special import log_ndtr, ndtr
 
 from spcore._base.aliases import Table
 from spcore._base.checks import check_option
-from spcore._base.containers import keep_index, to_pandas
-from spcore._base.tables import as_frame
 from spcore._data import CrossSection
 from spcore._threads import serial_blas
-from spcore._typing import FloatArray, IntArray, Seed
-from spcore.exceptions import InputError
+from spcore._typing import FloatArray, Seed
 from spcore.inference import (
     COV_TYPES,
     EffectRequest,
@@ -142,7 +139,9 @@ class ProbitResult(ModelResult):
         """
         check_option("kind", kind, ("probability", "reduced", "latent", "trend"))
         problem, rows = self._problem, self._inputs.rows
-        x, index, place = (problem.x, rows.index, rows.place) if data is None else self._new_x(data)
+        x, index, place = (
+            (problem.x, rows.index, rows.place) if data is None else self._inputs.new_x(data)
+        )
         if kind == "trend":
             values = x @ problem.split(self.estimates)[0]
         elif kind == "latent":
@@ -240,25 +239,6 @@ class ProbitResult(ModelResult):
         design = self._inputs.design
         own = design.x[:, : len(design.names) - len(design.durbin)]
         return np.tile(own.mean(axis=0), (self.nobs, 1))
-
-    def _new_x(self, data: Any) -> tuple[FloatArray, pd.Index, IntArray]:
-        """New regressors in the model's order; their index; and where each of their rows went."""
-        design, rows, durbin = self._inputs.design, self._inputs.rows, self._inputs.matrices.durbin
-        place = rows.place
-        if design.spec is not None:
-            frame = as_frame(data)
-            x = design.spec.transform(frame)
-            place = place[rows.locate(frame, x, design.x[place, : x.shape[1]])]
-            return design.with_lags(x[np.argsort(place)], durbin), frame.index, place
-        data = keep_index(data)
-        table = to_pandas(data, "x")
-        if np.shape(table)[:1] != (self.nobs,):
-            raise InputError(f"x needs {self.nobs:,} rows, but has shape {np.shape(table)}.")
-        if not isinstance(table, pd.DataFrame):
-            table = np.asarray(table).reshape(self.nobs, -1)
-        found, index = rows.locate_array(data, "x")
-        place = place[found]
-        return design.new_x(table.take(np.argsort(place), axis=0), durbin), index, place
 
     def _title(self) -> str:
         kinds = {"lag": "Spatial lag", "error": "Spatial error", "lag error": "SARAR"}
