@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from itertools import permutations
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -167,7 +168,7 @@ class PanelRows:
             values = pd.Series(np.asarray(axes.read(given, role), dtype=object).ravel()[cells])
             return values.infer_objects()
         if shape == cells.shape and self.frame is not None:
-            return UnitRows.of_table(self.frame.iloc[:, :0], None).per_row(given, role)
+            return UnitRows.of_table(self.frame, None).per_row(self._with_keys(given), role)
         if shape == cells.shape and not isinstance(given, pd.Series):
             return plain_series(pd.Series(given))
         units = cells // grid.shape[1]
@@ -187,6 +188,24 @@ class PanelRows:
                 f"or of the {len(self.units):,} units, but has shape {shape}."
             )
         return plain_series(values).iloc[units]
+
+    def _with_keys(self, given: Any) -> Any:
+        """Values by row, with names for an index that holds the unit, or the unit and period."""
+        index = given.index if isinstance(given, pd.Series) else None
+        if index is None or self.frame is None or any(name is not None for name in index.names):
+            return given
+        if index.equals(self.frame.index) or (index.nlevels == 1 and index.is_unique):
+            return given
+        known = {self.unit: self.units, self.time: self.grid.periods}
+        levels = [index.unique(level) for level in range(index.nlevels)]
+        readings = [
+            names
+            for names in permutations(known, index.nlevels)
+            if all(find_rows(levels[j], known[name]) is not None for j, name in enumerate(names))
+        ]
+        if len(readings) > 1:
+            raise InputError("A Series' index may hold units or periods. Name its levels.")
+        return given.rename_axis(list(readings[0])) if readings else given
 
     def to_grid(self, values: np.ndarray, fill: float = np.nan) -> np.ndarray:
         """Values by row of the table as an (n, T, …) array, with `fill` in the absent cells."""

@@ -235,6 +235,9 @@ class UnitRows:
             return np.arange(len(self))
         if self.axis is not None:
             return np.argsort(self.locate_array(values, what)[0])
+        columns = () if self.frame is None or index.names == self.index.names else self.frame
+        if all(name is not None and name != self.unit and name in columns for name in index.names):
+            return _by_columns(self.frame, values, index, what)
         other, own = Identity.of_index(index), Identity.of_index(self.index)
         has_ids = self.unit is not None and find_rows(index, self.labels) is not None
         if has_ids and (index.name == self.unit or find_rows(index, self.index) is None):
@@ -256,6 +259,29 @@ class RowReader(Protocol):
 
     def per_row(self, given: RowLabels, role: str) -> pd.Series:
         """A value for each of the caller's rows: the column called `given`, or those values."""
+
+
+def _by_columns(frame: Any, values: Any, index: pd.Index, what: str) -> IntArray:
+    """Where each row of the table is in `values`, whose index is named after some columns."""
+    own = [pd.Index(column(frame, name, what)) for name in index.names]
+    given = [index.get_level_values(level) for level in range(index.nlevels)]
+    if all(first.equals(second) for first, second in zip(own, given, strict=True)):
+        return np.arange(len(index))
+    where, keys = f"the index of {what}", np.zeros((2, len(index)), dtype=np.int64)
+    for labels, level in zip(own, given, strict=True):
+        codes, distinct = factorize_labels(level, f"A label in {where}")
+        found = match_ids(labels, distinct, what=f'data["{level.name}"]', where=where)
+        keys = pd.factorize((keys * len(distinct) + [found, codes]).ravel())[0].reshape(2, -1)
+    holder = np.full(keys.max() + 1, -1)
+    holder[keys[1]] = np.arange(len(index))
+    table = keep_index(values)
+    agree = table.iloc[holder[keys[1]]].set_axis(table.index).equals(table)
+    if not agree or (holder[keys[0]] < 0).any():
+        raise InputError(
+            f"{what} is indexed by {describe_labels(index.names)} in another order than the data, "
+            "and that does not give each row one value. Give it the index of the data."
+        )
+    return holder[keys[0]]
 
 
 def is_name(given: Any) -> TypeGuard[Hashable]:

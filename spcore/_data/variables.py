@@ -79,10 +79,17 @@ def _scenario(
 ) -> tuple[FloatArray, Iterator[Change]]:
     table = _table_at(spec, known, at)
     values = cache(lambda factor: factor.values(table, spec.table))
+    try:
+        x = spec.assemble(values, table)
+    except InputError as error:
+        cause = str(error).partition(" No row is dropped")[0]
+        raise InputError(
+            f"The regressors cannot be computed at the values in at. {cause}"
+        ) from None
     changes = for_variables(
         lambda name: _changes(spec, name, table, values), variables, known, absorbed
     )
-    return spec.assemble(values, table), chain.from_iterable(changes)
+    return x, chain.from_iterable(changes)
 
 
 def for_variables(
@@ -195,7 +202,10 @@ def _filled(fitted: pd.Series, value: Any) -> pd.Series:
 
 def _like(values: pd.Series, fitted: pd.Series) -> pd.Series:
     try:
-        return like(plain_column(values), fitted)
+        values = like(plain_column(values), fitted)
+        if fitted.dtype.kind == "b" and not values.astype(float).between(0, 1).all():
+            raise InputError("A Boolean takes True, False or a share between 0 and 1.")
+        return values
     except InputError as error:
         raise InputError(f"at[{fitted.name!r}] does not suit the variable. {error}") from None
 

@@ -68,7 +68,7 @@ class FlowMultipliers:
         responses: dict[int, FloatArray] = {}
         for shift, response in zip(change.shifts, found, strict=True):
             responses[shift.slot] = responses.get(shift.slot, 0) + response
-        means = {slot: response.mean(axis=0) for slot, response in responses.items()}
+        means = {slot: _exact_zeros(response.mean(axis=0)) for slot, response in responses.items()}
         effect = linear_effect(change.label, change.kinds, means, self.params, self._positions)
         if len(found[0]) == 1:
             return effect
@@ -288,3 +288,9 @@ class FlowMultipliers:
     def _group_sums(self, probe: FloatArray, response: FloatArray) -> FloatArray:
         signs = [self.channels.spread(function, probe) for function in ("orig", "dest", "intra")]
         return np.stack([self._mean(response, sign) for sign in (*signs, probe.sum())], axis=1)
+
+
+def _exact_zeros(response: FloatArray) -> FloatArray:
+    """Without the rounding noise that is left where parts cancel, which would look significant."""
+    noise = 1e-11 * np.abs(response).max(axis=1, keepdims=True)
+    return np.where(np.abs(response) < noise, 0.0, response)

@@ -95,10 +95,7 @@ def _from_text(texts: list[str], names: Sequence[str], estimates: FloatArray) ->
 
 def _equations(text: str, names: Sequence[str], estimates: FloatArray) -> list[_Value]:
     """Left side less right side, for each of the comma-separated equations."""
-    # Names such as lag[1] or W:np.log(x) are not identifiers, so aliases stand in for them.
-    aliases = {name: f"_{position}" for position, name in enumerate(names)}
-    longest_first = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
-    plain = re.sub(rf"(?<![\w.])`?({longest_first})`?(?![\w.])", lambda m: aliases[m[1]], text)
+    plain = _with_aliases(text, names)
     rows = []
     try:
         for equation in plain.replace("^", "**").split(","):
@@ -112,6 +109,33 @@ def _equations(text: str, names: Sequence[str], estimates: FloatArray) -> list[_
             "example, 'lag = 0, x1 + 2 * x2 = 1'. Products, ratios, powers, exp, log and sqrt work."
         ) from None
     return rows
+
+
+def _with_aliases(text: str, names: Sequence[str]) -> str:
+    """Names such as lag[1] or W:np.log(x) are not identifiers, so _0, _1 ... stand in for them."""
+    order = sorted(range(len(names)), key=lambda position: -len(names[position]))
+
+    def alias(match: re.Match[str]) -> str:
+        written = match[0].strip("`")
+        position = names.index(written) if written in names else order[(match.lastindex or 1) - 1]
+        before, after = text[: match.start()].strip()[-1:], text[match.end() :].strip()[:1]
+        if re.fullmatch(r"[\d.]+", match[0]) and not (before in "," and after in ",="):
+            raise InputError(
+                f"In {text!r}, {written} may be a number or the parameter of that name. Write "
+                f"{written}e0 for the number, or `{written}` for the parameter."
+            )
+        return f"_{position}"
+
+    spellings = "|".join(f"({_spellings(names[position])})" for position in order)
+    return re.sub(rf"(?<![\w.])`?(?:{spellings})`?(?![\w.])", alias, text)
+
+
+def _spellings(name: str) -> str:
+    """A pattern for the name. A formula respells what is in brackets, so spaces there are free."""
+    head, bracket, rest = name.partition("(")
+    tokens = re.findall(r"\*\*|[\w.]+|\S", rest)
+    inside = (r"(?:\*\*|\^)" if token == "**" else re.escape(token) for token in tokens)
+    return re.escape(head + bracket) + "".join(rf"\s*{token}" for token in inside)
 
 
 def _evaluate(node: ast.expr, estimates: FloatArray) -> _Value:

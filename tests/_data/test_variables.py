@@ -184,3 +184,11 @@ def test_each_varying_column_of_an_array_is_a_variable():
     x, changes = scenario(design, at={"x3": 7})
     assert_array_equal(x, np.column_stack([values.reshape(12, 3)[:, :2], np.full(12, 7)]))
     assert_array_equal([spread(change, 3) for change in changes], np.eye(3)[[[1] * 12, [2] * 12]])
+
+
+def test_values_that_the_terms_cannot_take_are_blamed_on_at(data):
+    design = build_design("y ~ np.log(x) + pool", data)
+    with pytest.raises(InputError, match="cannot be computed at the values in at"):
+        scenario(design, at={"x": -1})
+    with pytest.raises(InputError, match="A Boolean takes"):
+        scenario(design, at={"pool": 2})

@@ -386,3 +386,19 @@ def test_variables_that_the_effects_absorb_warn(case):
     with pytest.warns(DataWarning, match="effects absorb what 'pop', 'coast' would"):
         everything = result.marginal_effects(["z", "pop", "coast"])
     assert_allclose(everything.loc["z"], result.marginal_effects("z"))
+
+
+@pytest.mark.parametrize("term", ["abs({})", "I(({}).abs())", "np.fabs({})", "gap(dest(pop), {})"])
+def test_every_spelling_of_a_gap_has_its_effects_and_a_total_of_exactly_zero(case, term):
+    world = World(case)
+    inner = "orig(pop)" if "gap" in term else "dest(pop) - orig(pop)"
+
+    def gap(first, second):
+        return np.abs(first - second)
+
+    options = {"places": world.places, **case.weights}
+    found = sp.Flow(f"y ~ {term.format(inner)}", world.frame, **options).fit().marginal_effects()
+    expected = world.fit("absdiff(pop)").marginal_effects()
+    assert_allclose(found.estimate, expected.estimate, atol=1e-8)
+    assert expected.estimate.iloc[-1] == 0
+    assert np.isnan(expected.p_value.iloc[-1])

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+import spcore as sp
 from spcore.exceptions import InputError
 from spcore.inference import Notice, Result
 
@@ -127,3 +128,22 @@ def test_views_are_copies(result):
     params.iloc[0] = cov.iloc[0, 0] = 99.0
     assert 99 not in result.estimates
     assert 99 not in result.covariance
+
+
+def test_restrictions_take_names_as_typed_and_never_mistake_a_number_for_one():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(36, 3)), columns=["y", "x", "0"])
+    result = sp.SARAR("y ~ x + I(x**2) + `0`", table, lag=sp.Weights.lattice(6, 6)).fit("ml")
+    squared = result.tidy().statistic ** 2
+    for text, name in [
+        ("I(x**2)", "I(x ** 2)"),
+        ("2 * I(x^2) = 0.0", "I(x ** 2)"),
+        ("0", "0"),
+        ("0 = 0.0", "0"),
+        ("3 * `0`", "0"),
+        ("x = 0e0", "x"),
+        ({"0": 0}, "0"),
+    ]:
+        assert result.wald_test(text).statistic == pytest.approx(squared[name])
+    with pytest.raises(InputError, match="may be a number or the parameter"):
+        result.wald_test("x = 0")

@@ -259,3 +259,24 @@ def test_a_variable_that_the_effects_absorb_warns(formula, effects, constraint, 
     with pytest.warns(DataWarning, match=f"effects absorb what '{lost}' would"):
         everything = result.marginal_effects()
     assert_frame_equal(everything.iloc[:3], result.marginal_effects("x"))
+
+
+@pytest.mark.parametrize("cls", [sp.Panel, sp.HSAR])
+def test_a_series_meets_the_rows_by_the_columns_that_its_index_holds(cls):
+    rng = np.random.default_rng(0)
+    w = sp.Weights.lattice(3, 4, ids=list("abcdefghijkl")).standardize("row")
+    table = pd.MultiIndex.from_product([range(30), w.ids], names=["t", "id"]).to_frame(index=False)
+    table = table.assign(north=table.id < "e", x=rng.normal(size=360) + (table.id < "e"))
+    table["y"] = table.x**2 + rng.normal(size=360)
+    result = cls("y ~ x + I(x**2)", table, lag=w, unit="id", time="t").fit()
+    options = {"draws": 0} if cls is sp.HSAR else {}
+    expected = result.marginal_effects(by="north", **options)
+    shuffled = table.sample(frac=1, random_state=0)
+    cells, units = shuffled.set_index(["id", "t"]), shuffled.set_index("id")
+    for keyed in (cells, cells.swaplevel(), cells.rename_axis([None, None])):
+        found = result.marginal_effects(at={"x": keyed.x}, by=keyed.north, **options)
+        assert_frame_equal(found, expected)
+    for keyed in (units, units.rename_axis(None)):
+        assert_frame_equal(result.marginal_effects(by=keyed.north, **options), expected)
+        with pytest.raises(InputError, match="does not give each row one value"):
+            result.marginal_effects(at={"x": keyed.x}, **options)

@@ -19,6 +19,7 @@ from spcore._data.formula.program import (
     COMPARISONS,
     Column,
     Constant,
+    MethodCall,
     Node,
     Step,
     inputs,
@@ -28,7 +29,7 @@ from spcore._data.formula.program import (
 )
 from spcore._data.formula.values import as_values
 from spcore._data.formula.vocabulary import is_known
-from spcore._typing import FloatArray, IntArray
+from spcore._typing import BoolArray, FloatArray, IntArray
 from spcore.exceptions import InputError
 
 # Continuous functions, each with its partial derivatives. A kink has the mean of its two slopes.
@@ -47,14 +48,17 @@ _RULES: list[tuple[tuple[Any, ...], Callable[..., tuple[Any, ...]]]] = [
     ((np.log10,), lambda a: (1 / (a * np.log(10)),)),
     ((np.log1p,), lambda a: (1 / (1 + a),)),
     ((np.arcsinh,), lambda a: (1 / np.hypot(a, 1),)),
-    ((np.abs, abs), lambda a: (np.sign(a),)),
+    ((np.abs, np.fabs), lambda a: (np.sign(a),)),
     ((np.maximum,), lambda a, b: (np.heaviside(a - b, 0.5), np.heaviside(b - a, 0.5))),
     ((np.minimum,), lambda a, b: (np.heaviside(b - a, 0.5), np.heaviside(a - b, 0.5))),
 ]
 # Differences of the fourth order, central, forward and backward, from f(x + offset·h) − f(x).
 _OFFSETS = np.array([[-2, -1, 1, 2], [1, 2, 3, 4], [-1, -2, -3, -4]])
 _WEIGHTS = np.array([[1, -8, 8, -1], [48, -36, 16, -3], [-48, 36, -16, 3]]) / 12
-_STEP = "it is a step, whose slope is zero wherever it has one"
+_STEP = (
+    "it is a step, whose slope is zero wherever it has one (write a kink as I(x * (x > 0)), and a "
+    "category as C(x) in every term)"
+)
 
 Curve = Callable[[IntArray, FloatArray], FloatArray]
 
@@ -105,6 +109,8 @@ def _rule(step: Step) -> Callable[..., tuple[Any, ...]] | None:
     function = step.function.value
     if is_known(function, "I"):
         return lambda a: (1,)
+    if function is abs or (isinstance(function, MethodCall) and function.name == "abs"):
+        return lambda a: (np.sign(a),)
     rules = (rule for known, rule in _RULES if any(function is one for one in known))
     return next(rules, None) if step.elementwise else None
 
@@ -115,7 +121,13 @@ def _derivative(node: Node, name: str, table: pd.DataFrame, bounds: tuple[float,
     if any(node.function.value is one for one in (*COMPARISONS, conjunction, disjunction)):
         return np.zeros((1, 1))
     if (rule := _rule(node)) is None:
-        return _difference(_curve(node, name, table), table[name].to_numpy(), *bounds)
+        x = table[name].to_numpy()
+        # A function of one attribute at two places often has a kink where the two are equal.
+        twins = [table[other] for other in inputs(node) if other != name]
+        tied = [x == twin for twin in twins if twin.dtype.kind in "iuf" and twin.nunique() > 2]
+        return _difference(
+            _curve(node, name, table), x, *bounds, np.any([np.isnan(x), *tied], axis=0)
+        )
     values = [_block(argument, table) for argument in node.arguments]
     total = np.zeros((1, 1))
     for argument, outer in zip(node.arguments, rule(*values), strict=True):
@@ -148,8 +160,13 @@ def _curve(node: Node, name: str, table: pd.DataFrame) -> Curve:
     return curve
 
 
-def _difference(curve: Curve, x: FloatArray, low: float, high: float) -> FloatArray:
-    """Slopes by differences that never leave [low, high], or NaN where they do not settle."""
+def _difference(
+    curve: Curve, x: FloatArray, low: float, high: float, central: BoolArray
+) -> FloatArray:
+    """Slopes by differences, or NaN where they do not settle.
+
+    They stay within [low, high], except in the rows that must have a `central` difference.
+    """
     centre = curve(np.arange(len(x)), x)
     result = np.full(centre.shape, np.nan)
     rows = np.flatnonzero(np.isfinite(x))
@@ -158,7 +175,7 @@ def _difference(curve: Curve, x: FloatArray, low: float, high: float) -> FloatAr
     h = np.exp2(np.floor(np.log2(high - low)) - 9)
     for _ in range(60):
         at = x[rows]
-        side = np.where(at - 2 * h < low, 1, np.where(at + 2 * h > high, 2, 0))
+        side = np.where(at - 2 * h < low, 1, np.where(at + 2 * h > high, 2, 0)) * ~central[rows]
         estimate: Any = sum(
             weights[:, None] / h * (curve(rows, at + offsets * h) - centre[rows])
             for offsets, weights in zip(_OFFSETS[side].T, _WEIGHTS[side].T, strict=True)
