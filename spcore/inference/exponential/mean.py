@@ -1,0 +1,241 @@
+"""The model log E y = offset + η, where η = Z(Xβ + Dα), Z = (I − A(δ))⁻¹ and D holds dummies."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import gammaln, xlogy
+
+from spcore._typing import BoolArray, FloatArray, Seed
+from spcore.exceptions import InputError
+
+# The largest logarithms of a mean that a float can hold, and that NumPy can draw a count from.
+_LARGEST, _LARGEST_COUNT = 709.0, 43.0
+_MAX_GRADIENT_STEPS = 500
+
+
+class Dummies(ABC):
+    """The matrix D of a model's effects, which has `size` columns. Its methods map rows."""
+
+    size: int
+
+    @abstractmethod
+    def spread(self, effects: FloatArray) -> FloatArray:
+        """Dα."""
+
+    @abstractmethod
+    def sums(self, values: FloatArray) -> FloatArray:
+        """Dᵀv."""
+
+    @abstractmethod
+    def solver(self, weight: FloatArray) -> Callable[[FloatArray], FloatArray]:
+        """Multiplication by a generalised inverse of DᵀHD, for H = diag(weight)."""
+
+    @abstractmethod
+    def leverage(self, weight: FloatArray) -> FloatArray:
+        """The diagonal of HD(DᵀHD)⁻Dᵀ."""
+
+
+class LagFilter(ABC):
+    """I − A(δ) at one δ in the parameter space. Its methods map rows."""
+
+    @abstractmethod
+    def solve(self, values: FloatArray, transpose: bool = False) -> FloatArray:
+        """Zv or Zᵀv, in a new array."""
+
+    @abstractmethod
+    def apply(self, values: FloatArray, transpose: bool = False) -> FloatArray:
+        """(I − A)v or its transpose."""
+
+    @abstractmethod
+    def slopes(self, vector: FloatArray, transpose: bool = False) -> FloatArray:
+        """∂A/∂δₐ, or its transpose, times one vector: a row for each a."""
+
+    def curvature(self, left: FloatArray, right: FloatArray) -> FloatArray | float:
+        """leftᵀ(∂²A/∂δ∂δᵀ)right."""
+        return 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class ExponentialMean(ABC):
+    """A model's arrays. Cells that are not `present` hold zeros, and are no part of it.
+
+    The parameters are β and then δ, whose natural units are `scales`.
+    """
+
+    y: FloatArray
+    present: BoolArray
+    offset: FloatArray | float
+    dummies: Dummies | None
+    names: tuple[str, ...]
+    scales: FloatArray
+
+    @abstractmethod
+    def regressors(self) -> FloatArray:
+        """Xᵀ, in a new array."""
+
+    @abstractmethod
+    def contains(self, lags: FloatArray) -> bool:
+        """Whether δ lies in the parameter space."""
+
+    @abstractmethod
+    def filter(self, lags: FloatArray) -> LagFilter:
+        """The filter at δ, or `ParameterSpaceError`."""
+
+    @abstractmethod
+    def describe(self, cells: BoolArray) -> str:
+        """A count of these cells and the first few, for a message."""
+
+    @property
+    def k(self) -> int:
+        """The number of regressors."""
+        return len(self.names) - len(self.scales)
+
+    @cached_property
+    def unweighted(self) -> Callable[[FloatArray], FloatArray]:
+        """Multiplication by (DᵀD)⁻."""
+        assert self.dummies is not None
+        return self.dummies.solver(self.present.astype(np.float64))
+
+    @cached_property
+    def filters_effects(self) -> bool:
+        """Whether Z takes effects to something other than effects.
+
+        If not, the same means are η = ZXβ + Dα, and α stands for those effects throughout.
+        """
+        if self.dummies is None or not len(self.scales):
+            return False
+        probe = self.dummies.spread(np.random.default_rng(0).normal(size=(1, self.dummies.size)))
+        lagged = self.filter(0 * self.scales).slopes(probe[0]) * self.scales[:, None]
+        lagged -= self.dummies.spread(self.unweighted(self.dummies.sums(lagged)))
+        return bool(np.abs(lagged).max() > 1e-9)
+
+    @cached_property
+    def empty(self) -> BoolArray:
+        """The cells that have an effect whose responses are all zero."""
+        if self.dummies is None:
+            return np.zeros(len(self.y), dtype=bool)
+        return self.dummies.spread(1.0 * (self.dummies.sums(self.y[None]) == 0))[0] > 0
+
+    @cached_property
+    def live(self) -> BoolArray:
+        """The cells whose mean is not zero. An empty cell's is, if its effect can reach −∞."""
+        return self.present if self.filters_effects else self.present & ~self.empty
+
+    @cached_property
+    def loglik_constant(self) -> float:
+        """The part of the Poisson log-likelihood that a perfect fit has too, before its means."""
+        y = self.y[self.y > 0]
+        return float((xlogy(y, y) - y - gammaln(y + 1)).sum())
+
+    def index(self, params: FloatArray, effects: FloatArray) -> FloatArray:
+        """η."""
+        return self.index_of(params[: self.k] @ self.regressors(), params[self.k :], effects)
+
+    def index_of(self, trend: FloatArray, lags: FloatArray, effects: FloatArray) -> FloatArray:
+        """η where Xβ is `trend`."""
+        solve = self.filter(lags).solve
+        if self.dummies is None:
+            return solve(trend[None])[0]
+        spread = self.dummies.spread(effects[None])
+        return (solve(trend + spread) if self.filters_effects else solve(trend[None]) + spread)[0]
+
+    def means(self, index: FloatArray) -> FloatArray:
+        """E y at η, with infinity where it overflows."""
+        with np.errstate(over="ignore"):
+            return np.exp(index + self.offset, out=np.zeros(len(index)), where=self.live)
+
+
+class Projection:
+    """Least squares with weights H on B = ∂η/∂αᵀ, which is D or else ZD.
+
+    The equations for ZD are solved by conjugate gradients. Their preconditioner would be exact if
+    ZD were DT for some T, whose inverse is then (DᵀD)⁻DᵀSD.
+    """
+
+    def __init__(self, mean: ExponentialMean, lags: FloatArray, weight: FloatArray) -> None:
+        self._mean, self._weight = mean, weight
+        self._filter = mean.filter(lags) if mean.filters_effects and lags.any() else None
+        self._solver = None if mean.dummies is None else mean.dummies.solver(weight)
+
+    def __call__(self, weighted: FloatArray, tol: float) -> tuple[FloatArray, FloatArray]:
+        """a = (BᵀHB)⁻Bᵀt and Ba, for each row t of `weighted`, to the relative error `tol`."""
+        dummies, filter = self._mean.dummies, self._filter
+        if dummies is None or self._solver is None:
+            return np.empty((len(weighted), 0)), np.zeros(weighted.shape)
+        if filter is None:
+            effects = self._solver(dummies.sums(weighted))
+            return effects, dummies.spread(effects)
+
+        def precondition(sums: FloatArray) -> FloatArray:
+            assert self._solver is not None
+            spread = dummies.spread(self._mean.unweighted(sums))
+            spread = dummies.spread(self._solver(dummies.sums(filter.apply(spread, True))))
+            return self._mean.unweighted(dummies.sums(filter.apply(spread)))
+
+        residual = dummies.sums(filter.solve(weighted, True))
+        effects, fitted = np.zeros(residual.shape), np.zeros(weighted.shape)
+        direction = precondition(residual)
+        size = _dots(residual, direction)
+        goal, rows = tol**2 * size, np.flatnonzero(size > 0)
+        for _ in range(_MAX_GRADIENT_STEPS):
+            if not len(rows):
+                break
+            moved = filter.solve(dummies.spread(direction[rows]))
+            pushed = moved * self._weight
+            length = (size[rows] / _dots(moved, pushed))[:, None]
+            effects[rows] += length * direction[rows]
+            fitted[rows] += length * moved
+            residual[rows] -= length * dummies.sums(filter.solve(pushed, True))
+            scaled = precondition(residual[rows])
+            previous, size[rows] = size[rows], _dots(residual[rows], scaled)
+            direction[rows] = scaled + (size[rows] / previous)[:, None] * direction[rows]
+            rows = rows[size[rows] > goal[rows]]
+        return effects, fitted
+
+    def remove(self, columns: FloatArray, tol: float) -> FloatArray:
+        """Overwrite the rows of `columns` with their residuals, and return their coefficients."""
+        if self._solver is None:
+            return np.empty((len(columns), 0))
+        effects, fitted = self(columns * self._weight, tol)
+        columns -= fitted
+        return effects
+
+
+def _dots(a: FloatArray, b: FloatArray) -> FloatArray:
+    return np.einsum("ij,ij->i", a, b)
+
+
+def check_response(mean: ExponentialMean, name: str) -> None:
+    """Refuse a response that no exponential mean can describe."""
+    if (negative := mean.y < 0).any():
+        raise InputError(
+            f"The response {name!r} cannot be negative, but is for {mean.describe(negative)}. "
+            "Give counts or amounts in levels, and not their logarithms."
+        )
+    if not mean.y.any():
+        raise InputError(f"The response {name!r} is zero throughout, so there is nothing to fit.")
+    if not 1e-100 < mean.y.max() < 1e100:
+        raise InputError(f"The response {name!r} reaches {mean.y.max():.3g}: rescale it.")
+
+
+def exponentiate(log_mean: FloatArray) -> FloatArray:
+    """The means, or an error where no float can hold them."""
+    _require_below(log_mean, _LARGEST, "hold")
+    return np.exp(log_mean)
+
+
+def draw_counts(log_mean: FloatArray, rng: Seed) -> FloatArray:
+    """Independent Poisson counts."""
+    _require_below(log_mean, _LARGEST_COUNT, "draw counts from")
+    return np.random.default_rng(rng).poisson(np.exp(log_mean)).astype(np.float64)
+
+
+def _require_below(log_mean: FloatArray, limit: float, purpose: str) -> None:
+    if log_mean.max() > limit:
+        raise InputError(
+            f"The mean reaches exp({log_mean.max():.4g}), which is too large to {purpose}. "
+            "Check the units of the regressors, and the parameters."
+        )
