@@ -135,15 +135,11 @@ class FlowMean(ExponentialMean):
         if self.dummies is None:
             return None
         problem, live = self.problem, self.live.reshape(self.problem.y.shape)
-        found = self.dummies.split(effects)
-        if not self.filters_effects and lags.any():
-            filtered = self.filter(lags).apply(self.dummies.spread(effects[None]))
-            inside = self.dummies.split(self.unweighted(self.dummies.sums(filtered))[0])
-            delta, sides = problem.restriction.expand(lags), []
-            for side, axis in enumerate((problem.filter.destination, problem.filter.origin)):
-                empty = problem.present.any(axis=1 - side) & ~live.any(axis=1 - side)
-                reached = (axis.matrix @ empty > 0) & bool(delta[side] or delta[2])
-                sides.append(np.where(reached, np.nan, inside[side]))
-            found = TwoWayEffects(*sides)
-        found = found.blanked(live, -np.inf).blanked(problem.present, np.nan)
+        inside = self.dummies.split(self.inside(lags, effects))
+        delta, sides = problem.restriction.expand(lags), []
+        for side, axis in enumerate((problem.filter.destination, problem.filter.origin)):
+            empty = problem.present.any(axis=1 - side) & ~live.any(axis=1 - side)
+            reached = (axis.matrix @ empty > 0) & bool(delta[side] or delta[2])
+            sides.append(np.where(reached, np.nan, inside[side]))
+        found = TwoWayEffects(*sides).blanked(live, -np.inf).blanked(problem.present, np.nan)
         return found.normalized() if np.isfinite(found.destination).any() else found

@@ -297,10 +297,13 @@ class BaseFlowResult(Result):
         effects = map(multipliers, [*pairs, *attribute_changes(inputs.attributes)])
         return effect_table(effects, self.covariance, _ONE_GROUP, level, df=self.cov_df)
 
-    def _unit_impacts(self, moving: BoolArray, progress: bool | None) -> pd.DataFrame:
+    def _unit_impacts(
+        self, moving: BoolArray, progress: bool | None, **options: Any
+    ) -> pd.DataFrame:
         inputs, ids = self._inputs, self._inputs.places.ids
         warn_of_tangled(inputs.tangled())
-        exact = self._multipliers(moving, probes=max(len(ids), 2), progress=progress, slopes=False)
+        options |= {"probes": max(len(ids), 2), "progress": progress, "slopes": False}
+        exact = self._multipliers(moving, **options)
         effects = map(exact.by_place, attribute_changes(inputs.attributes))
         return unit_table(effects, Groups(np.arange(len(ids)), ids.copy()))
 

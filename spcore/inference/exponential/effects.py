@@ -24,8 +24,7 @@ def is_log_scale(scale: str) -> bool:
 
 def log_means(equations: PseudoEquations) -> FloatArray:
     """log E y with slopes, which is −∞ where the mean is zero."""
-    mean = equations.mean
-    return np.vstack([np.where(mean.live, equations.index + mean.offset, -np.inf), equations.slopes]).T
+    return np.vstack([equations.mean.log_means(equations.index), equations.slopes]).T
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """One fit from start to finish: the search, the covariance and the notices."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,10 +13,15 @@ from spcore._memory import require_memory
 from spcore._typing import FloatArray
 from spcore.exceptions import BoundaryWarning, IdentificationWarning, InputError
 from spcore.inference.covariance import Covariance
-from spcore.inference.exponential.mean import ExponentialMean, Projection
+from spcore.inference.exponential.mean import (
+    ExponentialMean,
+    Projection,
+    solve_scaled,
+    weighted_gram,
+)
 from spcore.inference.exponential.scores import ErrorOptions, PseudoEquations
 from spcore.inference.exponential.search import LagPeak, climb, index_slopes
-from spcore.inference.exponential.slopes import SlopeFit, fit_slopes, solve_scaled, weighted_gram
+from spcore.inference.exponential.slopes import SlopeFit, fit_slopes
 from spcore.inference.notices import Notice
 from spcore.inference.optimize import convergence_notices, rival_notices
 from spcore.inference.profiles import grid_around, profile_curve, profiled_name
@@ -38,6 +44,20 @@ class PseudoFit:
     iterations: int
     notices: tuple[Notice, ...]
 
+    @property
+    def fields(self) -> dict[str, Any]:
+        """What a `Result` takes from it."""
+        return {
+            "estimates": self.params,
+            "covariance": self.covariance.matrix,
+            "cov_df": self.covariance.df,
+            "cov_details": self.covariance.details,
+            "converged": self.converged,
+            "loglik": self.loglik,
+            "notices": self.notices,
+            "method": "ppml",
+        }
+
 
 def estimate(
     mean: ExponentialMean, starts: FloatArray, errors: ErrorOptions, tol: float, max_iter: int
@@ -59,6 +79,12 @@ def estimate(
         *_boundary_notices(mean, best),
         *rival_notices(peaks, mean.names[mean.k :]),
     ]
+    if mean.depends_on_units:
+        message = (
+            "The estimates depend on the units of the response, since the weights do not "
+            "have one sum in all rows of the model. Unless it counts events, try other units too."
+        )
+        notices.append(Notice("unit_dependence", message, None))
     covariance = Covariance(np.full((len(mean.names),) * 2, np.nan))
     if mean.names and (count or errors.cov_type != "none"):
         equations = PseudoEquations(mean, fit.params, fit.index, errors)

@@ -2,12 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy.special import gammaln, xlogy
+from scipy.special import gammaln, kl_div, xlogy
 
+from spcore._base.checks import check_option
 from spcore._typing import BoolArray, FloatArray, Seed
 from spcore.exceptions import InputError
 
@@ -93,6 +95,9 @@ class ExponentialMean(ABC):
         """The number of regressors."""
         return len(self.names) - len(self.scales)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {one.name: getattr(self, one.name) for one in fields(self)}
+
     @cached_property
     def unweighted(self) -> Callable[[FloatArray], FloatArray]:
         """Multiplication by (DᵀD)⁻."""
@@ -111,6 +116,22 @@ class ExponentialMean(ABC):
         lagged = self.filter(0 * self.scales).slopes(probe[0]) * self.scales[:, None]
         lagged -= self.dummies.spread(self.unweighted(self.dummies.sums(lagged)))
         return bool(np.abs(lagged).max() > 1e-9)
+
+    @cached_property
+    def depends_on_units(self) -> bool:
+        """Whether no change of β or α can multiply all means alike, at some lags.
+
+        Then the response in other units is another model. It takes S1 in the span of X and D.
+        """
+        if not len(self.scales):
+            return False
+        ones = self.present.astype(np.float64)
+        wanted = np.vstack([ones, self.filter(0 * self.scales).slopes(ones) * self.scales[:, None]])
+        x, project = self.regressors(), Projection(self, 0 * self.scales, ones)
+        for columns in (wanted, x):
+            project.remove(columns, 0.0)
+        wanted -= solve_scaled(x @ x.T, x @ wanted.T).T @ x
+        return bool(np.abs(wanted[0]).max() < 1e-3 < np.abs(wanted[1:]).max())
 
     @cached_property
     def empty(self) -> BoolArray:
@@ -141,6 +162,17 @@ class ExponentialMean(ABC):
             return solve(trend[None])[0]
         spread = self.dummies.spread(effects[None])
         return (solve(trend + spread) if self.filters_effects else solve(trend[None]) + spread)[0]
+
+    def inside(self, lags: FloatArray, effects: FloatArray) -> FloatArray:
+        """The effects in Z(Xβ + Dα) that the fit's own stand for."""
+        if self.dummies is None or self.filters_effects:
+            return effects
+        filtered = self.filter(lags).apply(self.dummies.spread(effects[None]))
+        return self.unweighted(self.dummies.sums(filtered))[0]
+
+    def log_means(self, index: FloatArray) -> FloatArray:
+        """log E y at η, which is −∞ where the mean is zero."""
+        return np.where(self.live, index + self.offset, -np.inf)
 
     def means(self, index: FloatArray) -> FloatArray:
         """E y at η, with infinity where it overflows."""
@@ -204,6 +236,19 @@ class Projection:
         return effects
 
 
+def solve_scaled(matrix: FloatArray, right: FloatArray) -> FloatArray:
+    """A solution of a symmetric system that may be singular, whatever the units of its rows."""
+    scale = np.sqrt(np.abs(matrix.diagonal()))
+    scale[scale == 0] = 1.0
+    solved = np.linalg.lstsq(matrix / scale / scale[:, None], (right.T / scale).T, rcond=1e-15)[0]
+    return (solved.T / scale).T
+
+
+def weighted_gram(columns: FloatArray, weight: FloatArray) -> FloatArray:
+    """JᵀHJ for the rows Jᵀ of `columns`."""
+    return np.reshape([columns @ (one * weight) for one in columns], (len(columns),) * 2)
+
+
 def _dots(a: FloatArray, b: FloatArray) -> FloatArray:
     return np.einsum("ij,ij->i", a, b)
 
@@ -219,6 +264,14 @@ def check_response(mean: ExponentialMean, name: str) -> None:
         raise InputError(f"The response {name!r} is zero throughout, so there is nothing to fit.")
     if not 1e-100 < mean.y.max() < 1e100:
         raise InputError(f"The response {name!r} reaches {mean.y.max():.3g}: rescale it.")
+
+
+def residuals_of(y: FloatArray, mu: FloatArray, kind: str) -> FloatArray:
+    """The residuals that the option `kind` names."""
+    check_option("kind", kind, ("response", "reduced", "pearson", "deviance"))
+    if kind == "pearson":
+        return np.divide(y - mu, np.sqrt(mu), out=np.zeros(len(y)), where=mu > 0)
+    return np.sign(y - mu) * np.sqrt(2 * kl_div(y, mu).clip(0)) if kind == "deviance" else y - mu
 
 
 def exponentiate(log_mean: FloatArray) -> FloatArray:

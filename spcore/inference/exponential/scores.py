@@ -6,12 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from spcore._typing import FloatArray
-from spcore.inference.covariance import Covariance, covariance_of, sandwich_of
+from spcore.inference.covariance import COV_TYPES, Covariance, covariance_of, sandwich_of
 from spcore.inference.dependence import ErrorDependence
 from spcore.inference.equations import EstimatingEquations, ScoreVariance
-from spcore.inference.exponential.mean import ExponentialMean, Projection
+from spcore.inference.exponential.mean import (
+    ExponentialMean,
+    Projection,
+    solve_scaled,
+    weighted_gram,
+)
 from spcore.inference.exponential.search import index_slopes
-from spcore.inference.exponential.slopes import solve_scaled, weighted_gram
 
 _TOL = 1e-8
 # A cell with more leverage is all but fitted by a parameter of its own, and shows no variance.
@@ -27,6 +31,11 @@ class ErrorOptions:
     dependence: ErrorDependence | None
     small_sample: bool
     nested: bool = False
+
+    def describe(self) -> str:
+        """One line for a summary."""
+        corrected = self.small_sample and self.cov_type != "none"
+        return COV_TYPES[self.cov_type] + ", corrected for leverage" * corrected
 
 
 class PseudoEquations(EstimatingEquations):

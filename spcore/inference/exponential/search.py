@@ -7,13 +7,16 @@ import numpy as np
 
 from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import ParameterSpaceError
-from spcore.inference.exponential.mean import ExponentialMean, Projection
+from spcore.inference.exponential.mean import (
+    ExponentialMean,
+    Projection,
+    solve_scaled,
+    weighted_gram,
+)
 from spcore.inference.exponential.slopes import (
     STEP_TOL,
     SlopeFit,
     fit_slopes,
-    solve_scaled,
-    weighted_gram,
 )
 from spcore.inference.optimize import maximize
 

@@ -6,7 +6,12 @@ import numpy as np
 
 from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import ParameterSpaceError
-from spcore.inference.exponential.mean import ExponentialMean, Projection
+from spcore.inference.exponential.mean import (
+    ExponentialMean,
+    Projection,
+    solve_scaled,
+    weighted_gram,
+)
 
 # The relative error of the projections within a step, which later steps mend.
 STEP_TOL = 1e-3
@@ -39,19 +44,6 @@ class SlopeFit:
     @property
     def params(self) -> FloatArray:
         return np.concatenate([self.beta, self.x])
-
-
-def solve_scaled(matrix: FloatArray, right: FloatArray) -> FloatArray:
-    """A solution of a symmetric system that may be singular, whatever the units of its rows."""
-    scale = np.sqrt(np.abs(matrix.diagonal()))
-    scale[scale == 0] = 1.0
-    solved = np.linalg.lstsq(matrix / scale / scale[:, None], (right.T / scale).T, rcond=1e-15)[0]
-    return (solved.T / scale).T
-
-
-def weighted_gram(columns: FloatArray, weight: FloatArray) -> FloatArray:
-    """JᵀHJ for the rows Jᵀ of `columns`."""
-    return np.reshape([columns @ (one * weight) for one in columns], (len(columns),) * 2)
 
 
 def fit_slopes(

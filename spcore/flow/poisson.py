@@ -1,0 +1,215 @@
+"""The model of the mean of flows in levels, by Poisson pseudo-likelihood."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from spcore._base.aliases import ClusterLabels, Table
+from spcore._base.checks import check_option
+from spcore._data import StartsLike, ValuesLike, capture_context, parameter_vector
+from spcore._data.design import require_response
+from spcore._typing import FloatArray, Seed
+from spcore.exceptions import InputError
+from spcore.flow.arrays import ArraySource
+from spcore.flow.base import BaseFlowModel, Lags
+from spcore.flow.columns import Columns
+from spcore.flow.inputs import FlowSource, PairValues, TableSource, read_effects, read_weights
+from spcore.flow.options import read_has_effects, read_starts
+from spcore.flow.poisson_problem import FlowMean
+from spcore.flow.poisson_results import FlowPoissonResult, poisson_result
+from spcore.flow.table import TableFormat
+from spcore.inference import Clusters, check_arguments, resolve_cov_type, warn
+from spcore.inference.exponential.estimation import estimate
+from spcore.inference.exponential.mean import check_response, draw_counts
+from spcore.inference.exponential.scores import ErrorOptions
+from spcore.inference.optimize import check_stopping_rule
+from spcore.weights import WeightsLike
+
+
+class FlowPoisson(BaseFlowModel):
+    """A gravity model of flows in levels, with spatial lags of their log mean.
+
+    With E Y = exp(H), and H[i, j] for the flow from origin j to destination i,
+
+        H = lag_dest · WH + lag_origin · HM + lag_both · WHM + regressors + effects.
+
+    Only that mean must be right: a flow may be any non-negative number, with any variance.
+
+    Parameters
+    ----------
+    formula, data, origin, destination, weights, origin_weights, places, unit
+        As in `Flow`. The response is the flow itself, and not its logarithm.
+    effects, lags, absent, diagonal
+        As in `Flow`. With ``lags=[]`` it is the usual gravity model.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, spcore as sp
+    >>> w = sp.Weights.lattice(6, 6).standardize("row")
+    >>> data = pd.DataFrame(np.ndindex(36, 36), columns=["origin", "destination"])
+    >>> data["x"] = np.random.default_rng(0).normal(size=len(data))
+    >>> data["y"] = sp.FlowPoisson("~ x", data, weights=w).simulate([3, 1, 0.3, 0.2, -0.1], rng=1)
+    >>> sp.FlowPoisson("y ~ x", data, weights=w, effects="twoway").fit().lags.round(1).to_dict()
+    {'lag_dest': 0.3, 'lag_origin': 0.2, 'lag_both': -0.1}
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Table,
+        *,
+        weights: WeightsLike,
+        origin: Hashable = "origin",
+        destination: Hashable = "destination",
+        origin_weights: WeightsLike | None = None,
+        places: Table | None = None,
+        unit: Hashable | None = None,
+        effects: str | None = None,
+        lags: Lags = "all",
+        absent: str | None = None,
+        diagonal: bool = True,
+    ) -> None:
+        read = TableSource.read(
+            formula,
+            data,
+            TableFormat(origin, destination, absent, diagonal),
+            read_weights(weights, origin_weights),
+            places=places,
+            unit=unit,
+            effects=read_has_effects(effects),
+            floor=None,
+            context=capture_context(1),
+        )
+        self._use(*read, effects, lags)
+
+    @classmethod
+    def from_arrays(
+        cls,
+        y: ArrayLike,
+        x: ArrayLike | None = None,
+        *,
+        weights: WeightsLike,
+        origin_weights: WeightsLike | None = None,
+        names: Sequence[str] | None = None,
+        dest: Table | None = None,
+        orig: Table | None = None,
+        effects: str | None = None,
+        lags: Lags = "all",
+        present: ArrayLike | None = None,
+    ) -> Self:
+        """A model from arrays.
+
+        Parameters
+        ----------
+        y, x, names, dest, orig, present
+            As in `Flow.from_arrays`.
+        weights, origin_weights, effects, lags
+            As for the class.
+
+        Returns
+        -------
+        FlowPoisson
+        """
+        read_has_effects(effects)
+        model = cls.__new__(cls)
+        read = ArraySource.read(
+            y, x, read_weights(weights, origin_weights), names, dest, orig, present
+        )
+        model._use(*read, effects, lags)
+        return model
+
+    def _use(
+        self, source: FlowSource, y: FloatArray, x: Columns, effects: str | None, lags: Lags
+    ) -> None:
+        self._set_up(source, y, x, effects, lags, None)
+        self.names = (*source.names, *self._problem.restriction.names)
+        if not source.names and not effects:
+            raise InputError("The model needs a regressor, an intercept or effects.")
+        self._mean = FlowMean.of(self._problem, source.places, self.names)
+        if source.response:
+            check_response(self._mean, source.response)
+
+    def fit(
+        self,
+        method: str = "ppml",
+        *,
+        cov_type: str | None = None,
+        cluster: ClusterLabels | None = None,
+        small_sample: bool = True,
+        starts: StartsLike | None = None,
+        tol: float = 1e-6,
+        max_iter: int = 100,
+    ) -> FlowPoissonResult:
+        """Estimate by Poisson pseudo-maximum likelihood.
+
+        Parameters
+        ----------
+        method
+            "ppml", the only estimator.
+        cov_type
+            "robust" (the default) for independent flows with any variances, "cluster" or "none".
+        cluster
+            "origin", "destination", another column, or a label for each pair; or a list of two.
+        small_sample
+            Whether to allow for the leverage of the effects and regressors, and for the number of
+            clusters. False gives the plain sandwich and normal quantiles.
+        starts
+            More starting points than zero: an integer for that many, or values of the free lags.
+        tol, max_iter
+            The search stops within about `tol` standard errors of the maximum.
+
+        Returns
+        -------
+        FlowPoissonResult
+        """
+        require_response(self._source.response)
+        check_option("method", method, ("ppml",))
+        cov_type = resolve_cov_type(cov_type, ("robust", "cluster"))
+        check_arguments(cov_type, small_sample, cluster=cluster)
+        check_stopping_rule(tol, max_iter)
+        clusters = self._clusters(cluster, small_sample) if cov_type == "cluster" else None
+        errors = ErrorOptions(cov_type, clusters, small_sample)
+        with self._blas_threads():
+            fit = estimate(self._mean, read_starts(starts, self._problem), errors, tol, max_iter)
+            result = poisson_result(self, self._source, self._mean, errors, fit)
+        warn(result.notices)
+        return result
+
+    def _clusters(self, cluster: Any, small_sample: bool) -> Clusters:
+        ways = cluster if isinstance(cluster, list) and len(cluster) <= 2 else [cluster]
+        groups = [self._source.groups(way) for way in ways]
+        return Clusters.of([g.codes for g in groups], [g.labels.name for g in groups], small_sample)
+
+    def simulate(
+        self,
+        params: ValuesLike,
+        *,
+        effects: pd.DataFrame | Sequence[ArrayLike] | None = None,
+        rng: Seed = None,
+    ) -> PairValues:
+        """Draw an independent Poisson count for every pair.
+
+        Parameters
+        ----------
+        params
+            By name, or in the order of `names`.
+        effects
+            A table like a result's ``effects``, or two arrays: destinations' and origins'.
+        rng
+            A seed or a generator.
+
+        Returns
+        -------
+        Series or ndarray
+        """
+        source, mean, values = self._source, self._mean, parameter_vector(params, self.names)
+        trend = mean.trend(self._problem.x, values)
+        if effects is not None:
+            trend += np.where(
+                source.present, read_effects(effects, source, None).table(), 0
+            ).ravel()
+        counts = draw_counts(mean.filter(values[mean.k :]).solve(trend[None])[0], rng)
+        return source.label(counts.reshape(source.present.shape), source.response or "y")
