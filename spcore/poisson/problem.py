@@ -1,0 +1,159 @@
+"""A cross-section as an exponential mean: log E y = log(exposure) + S⁻¹(Xβ + effects)."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from spcore._base.labels import counted, describe_labels
+from spcore._data import Absorbed, CrossSection, Parameters
+from spcore._data.formula.columns import plain_column
+from spcore._data.rows import is_name
+from spcore._typing import BoolArray, FloatArray
+from spcore.exceptions import InputError
+from spcore.inference.exponential.mean import Dummies, ExponentialMean, LagFilter
+from spcore.linalg import Factor, SpatialFilter
+
+
+class CategoryDummies(Dummies):
+    """A dummy for every absorbed category, redundant or not."""
+
+    def __init__(self, absorbed: Absorbed) -> None:
+        self.absorbed, self.size = absorbed, len(absorbed.kept)
+        self._matrix = absorbed.all_dummies
+        self._last = np.ones(self._matrix.shape[0], dtype=bool), absorbed
+
+    def spread(self, effects: FloatArray) -> FloatArray:
+        return np.asarray(self._matrix @ effects.T).T
+
+    def sums(self, values: FloatArray) -> FloatArray:
+        return np.asarray(self._matrix.T @ values.T).T
+
+    def solver(self, weight: FloatArray) -> Callable[[FloatArray], FloatArray]:
+        absorbed = self._among(weight > 0)
+        projection = absorbed.projection(weight)
+
+        def solve(sums: FloatArray) -> FloatArray:
+            effects = np.zeros(sums.shape)
+            if len(sums):
+                effects[:, absorbed.kept] = projection.solve(sums[:, absorbed.kept].T).T
+            return effects
+
+        return solve
+
+    def leverage(self, weight: FloatArray) -> FloatArray:
+        return self._among(weight > 0).projection(weight).leverages
+
+    def _among(self, rows: BoolArray) -> Absorbed:
+        """The effects of the rows that have weight, which are nearly always the same rows."""
+        last = self._last
+        if not np.array_equal(rows, last[0]):
+            self._last = last = rows, self.absorbed.restrict(rows)
+        return last[1]
+
+
+@dataclass(frozen=True, eq=False)
+class _RowFilter(LagFilter):
+    """`factor` is None where S = I."""
+
+    matrices: tuple[sparse.csr_array, ...]
+    lags: FloatArray
+    factor: Factor | None
+
+    def solve(self, values: FloatArray, transpose: bool = False) -> FloatArray:
+        if self.factor is None or not len(values):
+            return values.copy()
+        return np.ascontiguousarray(self.factor.solve(values.T, transpose).T)
+
+    def apply(self, values: FloatArray, transpose: bool = False) -> FloatArray:
+        return values - np.array([self.lags @ self.slopes(one, transpose) for one in values])
+
+    def slopes(self, vector: FloatArray, transpose: bool = False) -> FloatArray:
+        lagged = [(w.T if transpose else w) @ vector for w in self.matrices]
+        return np.reshape(lagged, (len(lagged), len(vector)))
+
+
+@dataclass(frozen=True, eq=False)
+class PoissonProblem(ExponentialMean):
+    """The arrays of `inputs`. `exposure` is the name of its column, if it came from one."""
+
+    dummies: CategoryDummies | None
+    inputs: CrossSection
+    exposure: Hashable | None
+
+    @classmethod
+    def of(cls, inputs: CrossSection, exposure: Any, absorbed: Absorbed | None) -> Self:
+        design, rows = inputs.design, inputs.rows
+        offset: FloatArray | float = 0.0
+        if exposure is not None:
+            offset = log_exposure(rows.per_row(exposure, "exposure"))[rows.sources]
+        return cls(
+            y=design.y if design.response else np.zeros(len(rows)),
+            present=np.ones(len(rows), dtype=bool),
+            offset=offset,
+            dummies=None if absorbed is None else CategoryDummies(absorbed),
+            names=Parameters.of(design, inputs.spatial).names,
+            scales=np.array([1 / w.sum(axis=1).max() for w in inputs.matrices.lag]),
+            inputs=inputs,
+            exposure=exposure if is_name(exposure) else None,
+        )
+
+    @cached_property
+    def engine(self) -> SpatialFilter | None:
+        """The lag weights, analysed."""
+        matrices = self.inputs.matrices.lag
+        return SpatialFilter(list(matrices)) if matrices else None
+
+    def regressors(self) -> FloatArray:
+        return self.inputs.design.x.T.copy()
+
+    def contains(self, lags: FloatArray) -> bool:
+        return self.engine is None or self.engine.contains(lags)
+
+    def filter(self, lags: FloatArray) -> LagFilter:
+        # A search asks for the same lags many times in a row.
+        last = self._last_filter[0]
+        if last is None or not np.array_equal(last.lags, lags):
+            factor = self.engine.factor(lags) if lags.any() and self.engine else None
+            self._last_filter[0] = last = _RowFilter(self.inputs.matrices.lag, lags.copy(), factor)
+        return last
+
+    @cached_property
+    def _last_filter(self) -> list[_RowFilter | None]:
+        return [None]
+
+    def describe(self, cells: BoolArray) -> str:
+        rows = self.inputs.rows
+        labels = rows.labels[cells[rows.place]]
+        return f"{counted(len(labels), 'row')}: {describe_labels(labels)}"
+
+    def category_effects(self, lags: FloatArray, effects: FloatArray) -> FloatArray:
+        """The effect inside S⁻¹ of every category.
+
+        Where α is −∞, so is that category's effect, and those of its neighbours have no limit.
+        """
+        assert self.dummies is not None
+        found = self.inside(lags, effects).copy()
+        reached = self.filter(lags).slopes(1.0 * ~self.live).any(axis=0) & self.live
+        touched, live = self.dummies.sums(np.array([reached, self.live], dtype=np.float64)) > 0
+        found[touched], found[~live] = np.nan, -np.inf
+        return found
+
+
+def log_exposure(exposure: pd.Series) -> FloatArray:
+    """The logarithms of positive numbers."""
+    column = plain_column(exposure)
+    if column.dtype.kind not in "iuf":
+        raise InputError(f"exposure must be numbers, but has {describe_labels(column.unique())}.")
+    values = column.to_numpy(dtype=np.float64)
+    if (bad := ~(np.isfinite(values) & (values > 0))).any():
+        raise InputError(
+            f"exposure must be positive and finite, but is not in {counted(int(bad.sum()), 'row')}"
+            f": {describe_labels(column.index[bad])}. Give it in levels, not as a logarithm. To "
+            "leave a unit out, remove it from both the data and the weights."
+        )
+    return np.log(values)
