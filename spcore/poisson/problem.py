@@ -1,6 +1,6 @@
 """A cross-section as an exponential mean: log E y = log(exposure) + S⁻¹(Xβ + effects)."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spcore._base.labels import counted, describe_labels
+from spcore._base.arrays import float_array
+from spcore._base.labels import counted, describe_labels, match_ids
 from spcore._data import Absorbed, CrossSection, Parameters
 from spcore._data.formula.columns import plain_column
 from spcore._data.rows import is_name
@@ -47,6 +48,33 @@ class CategoryDummies(Dummies):
 
     def leverage(self, weight: FloatArray) -> FloatArray:
         return self._among(weight > 0).projection(weight).leverages
+
+    @property
+    def index(self) -> pd.Index:
+        """(set, category) for each dummy."""
+        return self.absorbed.table(np.zeros(self.absorbed.rank)).index
+
+    def read(self, effects: Any) -> FloatArray:
+        """A caller's effects, by (set, category) or, for one set, by category."""
+        if not isinstance(effects, pd.Series | Mapping):
+            raise TypeError("effects must be a Series or a mapping, by category.")
+        given, sets, parts = pd.Series(effects), self.absorbed.sets, []
+        for one in sets:
+            own = given
+            if given.index.nlevels > 1 or len(sets) > 1:
+                if one.name not in given.index.get_level_values(0):
+                    raise InputError(f"effects must go by (set, category), and lack {one.name!r}.")
+                own = given.xs(one.name)
+            found = match_ids(one.levels, own.index, what="absorb", where="effects")
+            parts.append(float_array(own.iloc[found], "effects"))
+        return np.concatenate(parts)
+
+    def change(self, frame: pd.DataFrame) -> sparse.csr_array:
+        """How the independent dummies differ in a later table of the same rows."""
+        absorbed = self.absorbed
+        if not all(one.is_column for one in absorbed.sets):
+            return sparse.csr_array(absorbed.dummies.shape)
+        return absorbed.new_dummies(frame) - absorbed.dummies
 
     def _among(self, rows: BoolArray) -> Absorbed:
         """The effects of the rows that have weight, which are nearly always the same rows."""

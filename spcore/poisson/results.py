@@ -287,8 +287,10 @@ class PoissonResult(ModelResult):
         return mean_multipliers(self._problem, self.estimates, equations, request)
 
     def _absorbed(self) -> list[str]:
-        dummies = self._problem.dummies
-        return [] if dummies is None else dummies.absorbed.variables(self._inputs)
+        dummies, inputs = self._problem.dummies, self._inputs
+        if dummies is None:
+            return []
+        return dummies.absorbed.variables(inputs.design, inputs.rows.sources)
 
     def _title(self) -> str:
         durbin = " with Durbin terms" if self._inputs.design.durbin else ""
