@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from spcore import exceptions, inference, linalg, plots, special
-    from spcore.flow import Flow, FlowTobit
+    from spcore.flow import Flow, FlowPoisson, FlowTobit
     from spcore.hsar import HSAR
     from spcore.inference import compare, monte_carlo
     from spcore.panel import Panel
+    from spcore.poisson import Poisson
     from spcore.probit import Probit
     from spcore.sarar import SARAR
     from spcore.weights import Weights
@@ -22,8 +23,10 @@ __all__ = [
     "HSAR",
     "SARAR",
     "Flow",
+    "FlowPoisson",
     "FlowTobit",
     "Panel",
+    "Poisson",
     "Probit",
     "Weights",
     "compare",
@@ -37,9 +40,11 @@ __all__ = [
 
 _HOMES = {
     "Flow": "flow",
+    "FlowPoisson": "flow",
     "FlowTobit": "flow",
     "HSAR": "hsar",
     "Panel": "panel",
+    "Poisson": "poisson",
     "Probit": "probit",
     "SARAR": "sarar",
     "Weights": "weights",

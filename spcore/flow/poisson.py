@@ -1,13 +1,13 @@
 """The model of the mean of flows in levels, by Poisson pseudo-likelihood."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from spcore._base.aliases import ClusterLabels, Table
+from spcore._base.aliases import ClusterLabels, Coordinates, Table
 from spcore._base.checks import check_option
 from spcore._data import StartsLike, ValuesLike, capture_context, parameter_vector
 from spcore._data.design import require_response
@@ -16,12 +16,13 @@ from spcore.exceptions import InputError
 from spcore.flow.arrays import ArraySource
 from spcore.flow.base import BaseFlowModel, Lags
 from spcore.flow.columns import Columns
+from spcore.flow.dependence import read_pair_dependence
 from spcore.flow.inputs import FlowSource, PairValues, TableSource, read_effects, read_weights
 from spcore.flow.options import read_has_effects, read_starts
 from spcore.flow.poisson_problem import FlowMean
 from spcore.flow.poisson_results import FlowPoissonResult, poisson_result
 from spcore.flow.table import TableFormat
-from spcore.inference import Clusters, check_arguments, resolve_cov_type, warn
+from spcore.inference import resolve_cov_type, warn
 from spcore.inference.exponential.estimation import estimate
 from spcore.inference.exponential.mean import check_response, draw_counts
 from spcore.inference.exponential.scores import ErrorOptions
@@ -138,6 +139,12 @@ class FlowPoisson(BaseFlowModel):
         *,
         cov_type: str | None = None,
         cluster: ClusterLabels | None = None,
+        coords: Coordinates | None = None,
+        cutoff: float | None = None,
+        neighbours: int | None = None,
+        kernel: str = "triangular",
+        metric: str | None = None,
+        radius: float | None = None,
         small_sample: bool = True,
         starts: StartsLike | None = None,
         tol: float = 1e-6,
@@ -150,9 +157,15 @@ class FlowPoisson(BaseFlowModel):
         method
             "ppml", the only estimator.
         cov_type
-            "robust" (the default) for independent flows with any variances, "cluster" or "none".
+            "robust" (the default) for independent flows with any variances; "cluster" or "hac"
+            for correlated ones; or "none".
         cluster
-            "origin", "destination", another column, or a label for each pair; or a list of two.
+            For "cluster", by default both ends: "origin", "destination", a column of the data or of
+            the places, or a label for each pair; or a list of two.
+        coords, cutoff, neighbours, kernel, metric, radius
+            For "hac", which relates pairs whose origins or destinations are near: the places'
+            coordinates; the distance, or else the number of neighbours, at which correlation ends;
+            "triangular", "parzen" or "uniform"; and how to measure, as in `Weights.knn`.
         small_sample
             Whether to allow for the leverage of the effects and regressors, and for the number of
             clusters. False gives the plain sandwich and normal quantiles.
@@ -167,21 +180,26 @@ class FlowPoisson(BaseFlowModel):
         """
         require_response(self._source.response)
         check_option("method", method, ("ppml",))
-        cov_type = resolve_cov_type(cov_type, ("robust", "cluster"))
-        check_arguments(cov_type, small_sample, cluster=cluster)
+        cov_type = resolve_cov_type(cov_type, ("robust", "cluster", "hac"))
         check_stopping_rule(tol, max_iter)
-        clusters = self._clusters(cluster, small_sample) if cov_type == "cluster" else None
-        errors = ErrorOptions(cov_type, clusters, small_sample)
+        dependence = read_pair_dependence(
+            cov_type,
+            self._source,
+            cluster=cluster,
+            coords=coords,
+            cutoff=cutoff,
+            neighbours=neighbours,
+            kernel=kernel,
+            metric=metric,
+            radius=radius,
+            small_sample=small_sample,
+        )
+        errors = ErrorOptions(cov_type, dependence, small_sample)
         with self._blas_threads():
             fit = estimate(self._mean, read_starts(starts, self._problem), errors, tol, max_iter)
             result = poisson_result(self, self._source, self._mean, errors, fit)
         warn(result.notices)
         return result
-
-    def _clusters(self, cluster: Any, small_sample: bool) -> Clusters:
-        ways = cluster if isinstance(cluster, list) and len(cluster) <= 2 else [cluster]
-        groups = [self._source.groups(way) for way in ways]
-        return Clusters.of([g.codes for g in groups], [g.labels.name for g in groups], small_sample)
 
     def simulate(
         self,
@@ -211,5 +229,6 @@ class FlowPoisson(BaseFlowModel):
             trend += np.where(
                 source.present, read_effects(effects, source, None).table(), 0
             ).ravel()
-        counts = draw_counts(mean.filter(values[mean.k :]).solve(trend[None])[0], rng)
+        index = mean.filter(values[mean.k :]).solve(trend[None])[0]
+        counts = draw_counts(np.where(mean.present, index, -np.inf), rng)
         return source.label(counts.reshape(source.present.shape), source.response or "y")

@@ -17,6 +17,8 @@ from spcore.linalg import KroneckerSubset
 
 # Tables are solved together up to this many cells, since a solve needs a dozen copies of them.
 _STACK_CELLS = 200_000
+# So few cells are quicker to factorize than to iterate on.
+_FACTORED_CELLS = 150
 
 
 class PlaceDummies(Dummies):
@@ -114,7 +116,7 @@ class FlowMean(ExponentialMean):
     def contains(self, lags: FloatArray) -> bool:
         return self.problem.admits(self.problem.restriction.expand(lags))
 
-    def filter(self, lags: FloatArray) -> LagFilter:
+    def _new_filter(self, lags: FloatArray) -> LagFilter:
         self.problem.require_admitted(self.problem.restriction.expand(lags))
         return _TableFilter(self.problem, self._cells, lags)
 
@@ -123,9 +125,11 @@ class FlowMean(ExponentialMean):
 
     @cached_property
     def _cells(self) -> KroneckerSubset:
+        flows, present = self.problem.filter, self.problem.present
+        if self.problem.size <= _FACTORED_CELLS:
+            return flows.restrict(present, route="sparse")
         # No determinant is wanted, and these routes prepare nothing for one.
-        route = "auto" if self.present.all() else "series"
-        return self.problem.filter.restrict(self.problem.present, route=route)
+        return flows.restrict(present, route="auto" if present.all() else "series")
 
     def place_effects(self, lags: FloatArray, effects: FloatArray) -> TwoWayEffects | None:
         """The effects inside S⁻¹ that α stands for.

@@ -98,7 +98,9 @@ class Poisson:
             formula,
             frame,
             context=capture_context(1),
-            drop_intercept=not (absorb is None or (isinstance(absorb, list | tuple) and not absorb)),
+            drop_intercept=not (
+                absorb is None or (isinstance(absorb, list | tuple) and not absorb)
+            ),
             require_response=False,
         )
         rows = UnitRows.of_table(frame, unit, spatial.weights)

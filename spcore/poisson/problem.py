@@ -142,17 +142,9 @@ class PoissonProblem(ExponentialMean):
     def contains(self, lags: FloatArray) -> bool:
         return self.engine is None or self.engine.contains(lags)
 
-    def filter(self, lags: FloatArray) -> LagFilter:
-        # A search asks for the same lags many times in a row.
-        last = self._last_filter[0]
-        if last is None or not np.array_equal(last.lags, lags):
-            factor = self.engine.factor(lags) if lags.any() and self.engine else None
-            self._last_filter[0] = last = _RowFilter(self.inputs.matrices.lag, lags.copy(), factor)
-        return last
-
-    @cached_property
-    def _last_filter(self) -> list[_RowFilter | None]:
-        return [None]
+    def _new_filter(self, lags: FloatArray) -> LagFilter:
+        factor = self.engine.factor(lags) if lags.any() and self.engine else None
+        return _RowFilter(self.inputs.matrices.lag, lags, factor)
 
     def describe(self, cells: BoolArray) -> str:
         rows = self.inputs.rows

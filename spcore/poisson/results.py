@@ -307,7 +307,9 @@ class PoissonResult(ModelResult):
             lines.append(("Exposure", "as given" if problem.exposure is None else problem.exposure))
         if problem.dummies is not None:
             lines.append(("Absorbed effects", problem.dummies.absorbed.describe()))
-        return lines + [(weights_label(w.name), w.describe()) for w in self._inputs.spatial.distinct]
+        return lines + [
+            (weights_label(w.name), w.describe()) for w in self._inputs.spatial.distinct
+        ]
 
 
 def poisson_result(

@@ -4,18 +4,24 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 from scipy.special import gammaln, kl_div, xlogy
 
 from spcore._base.checks import check_option
 from spcore._typing import BoolArray, FloatArray, Seed
-from spcore.exceptions import InputError
+from spcore.exceptions import ConvergenceError, InputError
+
+T = TypeVar("T")
 
 # The largest logarithms of a mean that a float can hold, and that NumPy can draw a count from.
 _LARGEST, _LARGEST_COUNT = 709.0, 43.0
-_MAX_GRADIENT_STEPS = 500
+_MAX_GRADIENT_STEPS = 2000
+# Up to this many effects, and entries in all, a solve for each costs less than the iterations.
+_FEW_EFFECTS, _FEW_ENTRIES = 120, 10_000_000
+_RIDGE = 1e-12
 
 
 class Dummies(ABC):
@@ -83,8 +89,7 @@ class ExponentialMean(ABC):
         """Whether δ lies in the parameter space."""
 
     @abstractmethod
-    def filter(self, lags: FloatArray) -> LagFilter:
-        """The filter at δ, or `ParameterSpaceError`."""
+    def _new_filter(self, lags: FloatArray) -> LagFilter: ...
 
     @abstractmethod
     def describe(self, cells: BoolArray) -> str:
@@ -97,6 +102,29 @@ class ExponentialMean(ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         return {one.name: getattr(self, one.name) for one in fields(self)}
+
+    def filter(self, lags: FloatArray) -> LagFilter:
+        """The filter at δ, or `ParameterSpaceError`."""
+        return self._recall("filter", lags, lambda: self._new_filter(lags.copy()))
+
+    def filtered_dummies(self, lags: FloatArray) -> FloatArray | None:
+        """(ZD)ᵀ, if it is small."""
+        dummies = self.dummies
+        if dummies is None or dummies.size > min(_FEW_EFFECTS, _FEW_ENTRIES / len(self.y)):
+            return None
+        solve = self.filter(lags).solve
+        return self._recall("dummies", lags, lambda: solve(dummies.spread(np.eye(dummies.size))))
+
+    def _recall(self, name: str, lags: FloatArray, make: Callable[[], T]) -> T:
+        """What was last made under `name`, if at these lags: a search stays at each for a while."""
+        known = self._recent.get(name)
+        if known is None or known[0] != lags.tolist():
+            self._recent[name] = known = lags.tolist(), make()
+        return known[1]
+
+    @cached_property
+    def _recent(self) -> dict[str, tuple[list[float], Any]]:
+        return {}
 
     @cached_property
     def unweighted(self) -> Callable[[FloatArray], FloatArray]:
@@ -183,23 +211,41 @@ class ExponentialMean(ABC):
 class Projection:
     """Least squares with weights H on B = ∂η/∂αᵀ, which is D or else ZD.
 
-    The equations for ZD are solved by conjugate gradients. Their preconditioner would be exact if
-    ZD were DT for some T, whose inverse is then (DᵀD)⁻DᵀSD.
+    A small ZD is formed. Otherwise its equations are solved by conjugate gradients, whose
+    preconditioner would be exact if ZD were DT for some T, with the inverse (DᵀD)⁻DᵀSD.
     """
+
+    _solver: Callable[[FloatArray], FloatArray] | None
 
     def __init__(self, mean: ExponentialMean, lags: FloatArray, weight: FloatArray) -> None:
         self._mean, self._weight = mean, weight
         self._filter = mean.filter(lags) if mean.filters_effects and lags.any() else None
-        self._solver = None if mean.dummies is None else mean.dummies.solver(weight)
+        self._columns = None if self._filter is None else mean.filtered_dummies(lags)
+        if self._columns is not None:
+            gram = self._columns * weight @ self._columns.T
+            # The ridge picks a value for each constant that sets of effects share.
+            gram.flat[:: len(gram) + 1] += np.where(gram.diagonal(), _RIDGE * gram.diagonal(), 1)
+            factor = cho_factor(gram)
+            self._solver = lambda sums: cho_solve(factor, sums.T).T
+        else:
+            self._solver = None if mean.dummies is None else mean.dummies.solver(weight)
 
-    def __call__(self, weighted: FloatArray, tol: float) -> tuple[FloatArray, FloatArray]:
-        """a = (BᵀHB)⁻Bᵀt and Ba, for each row t of `weighted`, to the relative error `tol`."""
+    def __call__(
+        self, weighted: FloatArray, tol: float, squares: FloatArray | None = None
+    ) -> tuple[FloatArray, FloatArray]:
+        """a = (BᵀHB)⁻Bᵀt and Ba, for each row t of `weighted`.
+
+        The error is `tol` times the root of `squares`, by default the length of Ba.
+        """
         dummies, filter = self._mean.dummies, self._filter
         if dummies is None or self._solver is None:
             return np.empty((len(weighted), 0)), np.zeros(weighted.shape)
         if filter is None:
             effects = self._solver(dummies.sums(weighted))
             return effects, dummies.spread(effects)
+        if self._columns is not None:
+            effects = self._solver(weighted @ self._columns.T)
+            return effects, effects @ self._columns
 
         def precondition(sums: FloatArray) -> FloatArray:
             assert self._solver is not None
@@ -211,7 +257,8 @@ class Projection:
         effects, fitted = np.zeros(residual.shape), np.zeros(weighted.shape)
         direction = precondition(residual)
         size = _dots(residual, direction)
-        goal, rows = tol**2 * size, np.flatnonzero(size > 0)
+        goal = tol**2 * (size if squares is None else squares)
+        rows = np.flatnonzero(size > goal)
         for _ in range(_MAX_GRADIENT_STEPS):
             if not len(rows):
                 break
@@ -225,13 +272,19 @@ class Projection:
             previous, size[rows] = size[rows], _dots(residual[rows], scaled)
             direction[rows] = scaled + (size[rows] / previous)[:, None] * direction[rows]
             rows = rows[size[rows] > goal[rows]]
+        else:
+            raise ConvergenceError(
+                "The equations of the fixed effects did not converge: the lags are at the edge of "
+                "their space, or some effects are barely determined."
+            )
         return effects, fitted
 
     def remove(self, columns: FloatArray, tol: float) -> FloatArray:
         """Overwrite the rows of `columns` with their residuals, and return their coefficients."""
         if self._solver is None:
             return np.empty((len(columns), 0))
-        effects, fitted = self(columns * self._weight, tol)
+        weighted = columns * self._weight
+        effects, fitted = self(weighted, tol, _dots(columns, weighted))
         columns -= fitted
         return effects
 

@@ -20,7 +20,6 @@ from spcore.inference.exponential.search import index_slopes
 _TOL = 1e-8
 # A cell with more leverage is all but fitted by a parameter of its own, and shows no variance.
 _MAX_LEVERAGE = 0.95
-POWER = [1.0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,4 +100,4 @@ class PseudoEquations(EstimatingEquations):
         inverse = solve_scaled(self._information, np.eye(len(self.names)))
         for row, slope in zip(inverse, self.slopes, strict=True):
             leverage += row @ self.slopes * slope * self.mu
-        return residuals / (1 - leverage.clip(0, _MAX_LEVERAGE)) ** POWER[0]
+        return residuals / (1 - leverage.clip(0, _MAX_LEVERAGE))

@@ -19,6 +19,8 @@ STEP_TOL = 1e-3
 _LAST_STEP = 1e-4
 # Under separation each step lowers some log means by about one, and in the end moves no other.
 _FALLING, _STILL = 1e-3, 1e-7
+# The share of the total that such means keep. Much less would leave the equations singular.
+_GONE = 1e-8
 _MAX_HALVINGS = 40
 
 
@@ -93,8 +95,8 @@ def fit_slopes(
         moves = np.where(mean.live, step, 0.0)
         if iteration and moves.min() < -0.5:
             falling = (moves < -_FALLING) & (y == 0)
-            if converged := bool(np.abs(moves[~falling]).max() <= _STILL):
-                separated = falling
+            if np.abs(moves[~falling]).max() <= _STILL and mu[falling].sum() <= _GONE * total:
+                converged, separated = True, falling
                 runaway = np.abs(beta_step) * np.abs(filtered).max(axis=1) > _FALLING
         elif iteration and np.abs(moves).max() <= _LAST_STEP:
             converged = bool(moves**2 @ mu <= dispersion * max(100 * tol, 1e-6) ** 2)
