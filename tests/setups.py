@@ -13,6 +13,7 @@ import pandas as pd
 import spcore as sp
 
 CROSS_SECTIONS, PANELS, FLOWS = ("SARAR", "Probit"), ("Panel", "HSAR"), ("Flow", "FlowTobit")
+CROSS_SECTIONS, FLOWS = (*CROSS_SECTIONS, "Poisson"), (*FLOWS, "FlowPoisson")
 MODELS = CROSS_SECTIONS + PANELS + FLOWS
 NEIGHBOURS = 3
 
@@ -71,6 +72,9 @@ def make_setup(name):
     x = rng.normal(size=(n, width))
     y = np.linalg.solve(np.eye(n) - 0.3 * matrix, 0.3 + x + rng.normal(size=(n, width)))
     y = {"Probit": 1.0 * (y > 0), "FlowTobit": y.clip(0)}.get(name, y)
+    if "Poisson" in name:
+        mean = np.exp(np.linalg.solve(np.eye(n) - 0.3 * matrix, 1 + 0.6 * x))
+        y = 1.0 * rng.poisson(mean)
     first, second = np.indices((n, width)).reshape(2, -1)
     if name in FLOWS:
         keys = {"destination": first, "origin": second}

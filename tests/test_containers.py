@@ -16,6 +16,7 @@ dd = pytest.importorskip("dask.dataframe")
 geopandas = pytest.importorskip("geopandas")
 
 MODELS = ("SARAR", "Probit", "Panel", "HSAR", "Flow", "FlowTobit")
+MODELS += ("Poisson", "FlowPoisson")
 GRADES = pd.CategoricalDtype(["low", "mid", "high"], ordered=True)
 FORMULA = "y ~ x + I(count**2) + flag + grade + kind"
 
@@ -25,6 +26,7 @@ def sample(name):
     """Asymmetric weights on ids that floats cannot tell apart, and a table in random order."""
     rng = np.random.default_rng(MODELS.index(name))
     n, width = (200, 1) if name in MODELS[:2] else (8, 70) if name in MODELS[2:4] else (12, 12)
+    n, width = (200, 1) if name == "Poisson" else (n, width)
     ids = 2**60 + rng.permutation(n)
     weights = sp.Weights.knn(rng.random((n, 2)), 3, ids=ids).standardize("row")
     size = n * width
@@ -45,6 +47,8 @@ def sample(name):
     table["y"] = np.round(256 * (y.clip(0) if name == "FlowTobit" else y)) / 256
     if name == "Probit":
         table["y"] = pd.Categorical.from_codes(1 * (y > 0), ["shut", "open"], ordered=True)
+    if "Poisson" in name:
+        table["y"] = np.round(4 * np.exp(y / 2))
     return weights, table.sample(frac=1, random_state=rng).reset_index(drop=True)
 
 
@@ -54,7 +58,7 @@ def fit(name, data):
         "Panel": {"lag": weights, "unit": "id", "time": "other", "ma": 1, "effects": "unit"},
         "HSAR": {"lag": weights, "unit": "id", "time": "other", "time_lags": 1},
         "Flow": {"weights": weights, "destination": "id", "origin": "other"},
-    }.get(name.removesuffix("Tobit"), {"lag": weights, "unit": "id"})
+    }.get("Flow" if "Flow" in name else name, {"lag": weights, "unit": "id"})
     return getattr(sp, name)(FORMULA, data, **options).fit()
 
 

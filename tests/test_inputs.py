@@ -15,6 +15,7 @@ import spcore as sp
 from spcore.exceptions import DataWarning, InputError, TooLargeError
 
 CROSS_SECTIONS, PANELS, FLOWS = ("SARAR", "Probit"), ("Panel", "HSAR"), ("Flow", "FlowTobit")
+CROSS_SECTIONS, FLOWS = (*CROSS_SECTIONS, "Poisson"), (*FLOWS, "FlowPoisson")
 MODELS = CROSS_SECTIONS + PANELS + FLOWS
 
 
@@ -73,6 +74,8 @@ def make_case(name):
     index = 0.3 + x @ [1, -0.4] + rng.normal(size=(n, width))
     y = np.round(256 * np.linalg.solve(np.eye(n) - 0.3 * weights.sparse.toarray(), index)) / 256
     y = {"Probit": 1.0 * (y > 0), "FlowTobit": y.clip(0)}.get(name, y)
+    if "Poisson" in name:
+        y = np.round(4 * np.exp(y / 2))
     if name in FLOWS:
         keys = {"destination": ids.repeat(n), "origin": np.tile(ids, n)}
     else:
@@ -296,6 +299,10 @@ def test_the_units_of_the_data_do_not_matter(case, unit):
     for table, slope in ((data, 1 / unit), (data.assign(y=data.y * response_unit), None)):
         result = case.fit(data=table)
         assert result.converged
+        if "Poisson" in case.name and slope is None:
+            # The units of an exponential mean go into its intercept, which comes first.
+            assert_allclose(result.tidy().statistic[1:], expected.tidy().statistic[1:], atol=1e-4)
+            continue
         assert_allclose(result.tidy().statistic, expected.tidy().statistic, atol=1e-4)
         assert result.params["x"] == pytest.approx(
             expected.params["x"] * (slope or response_unit / unit), rel=1e-5, abs=0

@@ -250,9 +250,12 @@ def test_further_weights_meet_the_first_by_id(setup):
 def test_a_bare_matrix_beside_labelled_weights_is_doubted(setup):
     ids = setup.places["id"]
     data = setup.renamed(ids).set_index("unit")
-    setup.model(sp.Weights(setup.matrix, ids), data, error=setup.matrix)
+    bare = {"error": setup.matrix}
+    if setup.name == "Poisson":
+        bare = {"durbin": True, "durbin_weights": setup.matrix}
+    setup.model(sp.Weights(setup.matrix, ids), data, **bare)
     with pytest.warns(DataWarning, match="other weights"):
-        setup.model(sp.Weights(setup.matrix, ids), shuffled(data), error=setup.matrix)
+        setup.model(sp.Weights(setup.matrix, ids), shuffled(data), **bare)
 
 
 @over(FLOWS)

@@ -1,12 +1,11 @@
 """Coverage of 95% intervals in the Poisson models, for coefficients and for impacts.
 
 Responses have the model's mean and one of three laws: Poisson; counts with a gamma multiplier of
-variance 1/2; and amounts that are the mean times such a multiplier. Under "correlated", units in one
-of 100 squares, or flows from one origin, share a random slope, and the errors are clustered.
+variance 1/2; and amounts that are the mean times such a multiplier. Under "correlated", units in
+one of 100 squares, or flows from one origin, share a random slope, and the errors are clustered.
 """
 
 import argparse
-from dataclasses import replace
 from functools import partial
 
 import numpy as np

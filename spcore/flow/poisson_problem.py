@@ -12,7 +12,7 @@ from spcore.flow.columns import Columns
 from spcore.flow.effects import TwoWay, TwoWayEffects
 from spcore.flow.problem import FlowProblem
 from spcore.flow.table import Places
-from spcore.inference.exponential.mean import Dummies, ExponentialMean, LagFilter
+from spcore.inference.exponential.mean import EffectDummies, ExponentialMean, LagFilter
 from spcore.linalg import KroneckerSubset
 
 # Tables are solved together up to this many cells, since a solve needs a dozen copies of them.
@@ -21,7 +21,7 @@ _STACK_CELLS = 200_000
 _FACTORED_CELLS = 150
 
 
-class PlaceDummies(Dummies):
+class PlaceDummies(EffectDummies):
     """The destinations' effects, and then the origins'."""
 
     def __init__(self, present: BoolArray) -> None:

@@ -13,6 +13,7 @@ from spcore._base.checks import check_count, check_option
 from spcore._typing import BoolArray, FloatArray, Seed
 from spcore.flow.changes import Channels, Shift
 from spcore.flow.columns import Columns
+from spcore.flow.effects import TwoWayEffects
 from spcore.flow.inputs import FlowSource, PairValues
 from spcore.flow.multipliers import FlowMultipliers
 from spcore.flow.poisson_changes import MeanFlowMultipliers
@@ -49,6 +50,8 @@ class FlowPoissonResult(BaseFlowResult):
     -1.0
     """
 
+    _uncorrected: FloatArray
+    _effects: TwoWayEffects | None
     _mean: FlowMean
     _alpha: FloatArray
     _errors: ErrorOptions

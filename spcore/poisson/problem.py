@@ -16,11 +16,11 @@ from spcore._data.formula.columns import plain_column
 from spcore._data.rows import is_name
 from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import InputError
-from spcore.inference.exponential.mean import Dummies, ExponentialMean, LagFilter
+from spcore.inference.exponential.mean import EffectDummies, ExponentialMean, LagFilter
 from spcore.linalg import Factor, SpatialFilter
 
 
-class CategoryDummies(Dummies):
+class CategoryDummies(EffectDummies):
     """A dummy for every absorbed category, redundant or not."""
 
     def __init__(self, absorbed: Absorbed) -> None:

@@ -55,9 +55,11 @@ FAMILIES = {
     "SARAR-ii": ("SARAR", cross_section, {"method": "ii"}),
     "SARAR-ml": ("SARAR", cross_section, {"method": "ml"}),
     "Probit": ("Probit", cross_section, {}),
+    "Poisson": ("Poisson", cross_section, {}),
     "Panel": ("Panel", panel, {}),
     "HSAR": ("HSAR", panel, {}),
     "Flow": ("Flow", pairs, {}),
+    "FlowPoisson": ("FlowPoisson", pairs, {}),
     "FlowTobit": ("FlowTobit", pairs, {}),
 }
 
@@ -75,6 +77,8 @@ def fit(family, scale=1.0, shuffle=1):
     name, make, options = FAMILIES[family]
     data, arguments = make(np.random.default_rng(1))
     data = data.assign(y=data.y > 0 if name == "Probit" else data.y, x=scale * data.x)
+    if "Poisson" in name:
+        data["y"] = np.exp(data.y / 2)
     data = data.rename(columns={"x": LABEL}, index=lambda row: f"row {row}")
     data = data.sample(frac=1, random_state=shuffle)
     before = data.copy()

@@ -14,8 +14,8 @@ from spcore._typing import FloatArray
 from spcore.exceptions import BoundaryWarning, IdentificationWarning, InputError
 from spcore.inference.covariance import Covariance
 from spcore.inference.exponential.mean import (
+    EffectProjection,
     ExponentialMean,
-    Projection,
     solve_scaled,
     weighted_gram,
 )
@@ -132,7 +132,7 @@ def _require_identified(mean: ExponentialMean, fit: SlopeFit) -> None:
     k, weight = mean.k, mean.live.astype(np.float64)
     slopes = index_slopes(mean, fit.x, fit.index)
     squares = slopes[k:] ** 2 @ weight
-    Projection(mean, fit.x, weight).remove(slopes, 1e-9)
+    EffectProjection(mean, fit.x, weight).remove(slopes, 1e-9)
     for _ in range(2):
         gram = weighted_gram(slopes, weight)
         slopes[k:] -= solve_scaled(gram[:k, :k], gram[:k, k:]).T @ slopes[:k]

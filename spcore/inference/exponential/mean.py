@@ -24,7 +24,7 @@ _FEW_EFFECTS, _FEW_ENTRIES = 120, 10_000_000
 _RIDGE = 1e-12
 
 
-class Dummies(ABC):
+class EffectDummies(ABC):
     """The matrix D of a model's effects, which has `size` columns. Its methods map rows."""
 
     size: int
@@ -76,7 +76,7 @@ class ExponentialMean(ABC):
     y: FloatArray
     present: BoolArray
     offset: FloatArray | float
-    dummies: Dummies | None
+    dummies: EffectDummies | None
     names: tuple[str, ...]
     scales: FloatArray
 
@@ -155,7 +155,7 @@ class ExponentialMean(ABC):
             return False
         ones = self.present.astype(np.float64)
         wanted = np.vstack([ones, self.filter(0 * self.scales).slopes(ones) * self.scales[:, None]])
-        x, project = self.regressors(), Projection(self, 0 * self.scales, ones)
+        x, project = self.regressors(), EffectProjection(self, 0 * self.scales, ones)
         for columns in (wanted, x):
             project.remove(columns, 0.0)
         wanted -= solve_scaled(x @ x.T, x @ wanted.T).T @ x
@@ -208,7 +208,7 @@ class ExponentialMean(ABC):
             return np.exp(index + self.offset, out=np.zeros(len(index)), where=self.live)
 
 
-class Projection:
+class EffectProjection:
     """Least squares with weights H on B = ∂η/∂αᵀ, which is D or else ZD.
 
     A small ZD is formed. Otherwise its equations are solved by conjugate gradients, whose
@@ -315,6 +315,8 @@ def check_response(mean: ExponentialMean, name: str) -> None:
         )
     if not mean.y.any():
         raise InputError(f"The response {name!r} is zero throughout, so there is nothing to fit.")
+    if np.ptp(mean.y[mean.present]) == 0 == np.ptp(mean.offset):
+        raise InputError(f"The response {name!r} has only one value.")
     if not 1e-100 < mean.y.max() < 1e100:
         raise InputError(f"The response {name!r} reaches {mean.y.max():.3g}: rescale it.")
 

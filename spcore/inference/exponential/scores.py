@@ -10,8 +10,8 @@ from spcore.inference.covariance import COV_TYPES, Covariance, covariance_of, sa
 from spcore.inference.dependence import ErrorDependence
 from spcore.inference.equations import EstimatingEquations, ScoreVariance
 from spcore.inference.exponential.mean import (
+    EffectProjection,
     ExponentialMean,
-    Projection,
     solve_scaled,
     weighted_gram,
 )
@@ -51,7 +51,7 @@ class PseudoEquations(EstimatingEquations):
         self.mean, self.names, self.options = mean, mean.names, options
         self.index, self.mu = index, mean.means(index)
         self.slopes = index_slopes(mean, params[mean.k :], index)
-        self._project = Projection(mean, params[mean.k :], self.mu)
+        self._project = EffectProjection(mean, params[mean.k :], self.mu)
         self._project.remove(self.slopes, _TOL)
         self._information = weighted_gram(self.slopes, self.mu)
 

@@ -8,8 +8,8 @@ import numpy as np
 from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import ParameterSpaceError
 from spcore.inference.exponential.mean import (
+    EffectProjection,
     ExponentialMean,
-    Projection,
     solve_scaled,
     weighted_gram,
 )
@@ -62,7 +62,7 @@ def lag_derivatives(
     """
     k, filter, mu = mean.k, mean.filter(fit.x), mean.means(fit.index)
     residual, slopes = mean.y - mu, index_slopes(mean, fit.x, fit.index, filtered)
-    project = Projection(mean, fit.x, mu)
+    project = EffectProjection(mean, fit.x, mu)
     project.remove(slopes, STEP_TOL**2)
     reach = filter.solve(residual[None], True)[0]
     pulls, information = filter.slopes(reach, True), weighted_gram(slopes, mu)

@@ -7,8 +7,8 @@ import numpy as np
 from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import ParameterSpaceError
 from spcore.inference.exponential.mean import (
+    EffectProjection,
     ExponentialMean,
-    Projection,
     solve_scaled,
     weighted_gram,
 )
@@ -81,7 +81,7 @@ def fit_slopes(
     separated, runaway = np.zeros(len(y), dtype=bool), np.zeros(mean.k, dtype=bool)
     converged, dispersion, iteration = False, 1.0, 0
     while not converged and iteration <= max_iter:
-        project, residual = Projection(mean, lags, mu), y - mu
+        project, residual = EffectProjection(mean, lags, mu), y - mu
         # The floor keeps rounding error from passing for distance where the fit is perfect.
         dispersion = float(residual @ residual / total + 1e-8 * total)
         if not iteration:
