@@ -51,10 +51,11 @@ def growth_rates(panel):
 
 
 def beside_table_3(result, regions):
-    """Mean groups that leave out, as the paper does, areas with any lag at 0.995 or beyond."""
+    """The paper's mean groups: no jackknife, and no areas with any lag at 0.995 or beyond."""
     options = {
         "combinations": {"net": "lag + space_time_lag"},
         "exclude": ["on_bound", "large_time_lag"],
+        "jackknife": False,
     }
     national = pd.concat({"US": result.mean_group(**options)})
     groups = pd.concat([result.mean_group(regions, **options), national])

@@ -1,4 +1,4 @@
-"""The coverage of the simulated intervals of HSAR's marginal effects.
+"""The coverage of the intervals of HSAR's marginal effects.
 
 Run ``python -m benchmarks.replication.effects_hsar``. The regressors and the units' coefficients
 stay fixed, and each draw has new errors.
@@ -11,7 +11,7 @@ import pandas as pd
 
 from spcore import HSAR, Weights, monte_carlo
 
-UNITS, PERIODS, INNER_DRAWS = 16, 200, 200
+UNITS, PERIODS = 16, 200
 FORMULA = "y ~ x + I(x**2) + g + x:g"
 
 
@@ -41,7 +41,7 @@ def study(draws, rng):
     def draw(rng):
         y = inverse @ (mean + rng.normal(size=mean.shape))
         model = HSAR(FORMULA, data.assign(y=y.ravel()), unit="i", time="t", lag=w, durbin=["x"])
-        table = model.fit().marginal_effects(draws=INNER_DRAWS, rng=rng).loc[index]
+        table = model.fit().marginal_effects().loc[index]
         return [table.estimate - truth, (table.conf_low <= truth) & (table.conf_high >= truth)]
 
     bias, coverage = monte_carlo(draw, draws, rng=rng).values.mean(axis=0)

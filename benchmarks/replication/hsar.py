@@ -85,7 +85,9 @@ def unit_draw(design, periods, sigma2, rng):
 
 def mean_group_draw(design, periods, sigma2, gaussian, rng):
     psi, beta = rng.uniform(0, 0.8, design.n), rng.random(design.n)
-    fit = design.model(rng, periods, psi, beta, sigma2, gaussian).fit(unit_errors=False)
+    fit = design.model(rng, periods, psi, beta, sigma2, gaussian).fit(
+        mean_group="paper", unit_errors=False
+    )
     values = fit.unit_params.to_numpy()[:, [2, 1]]
     # Equation (26) averages all units; the last two columns leave out those on a bound.
     estimates = [*values.mean(axis=0), *fit.estimates[[2, 1]]]

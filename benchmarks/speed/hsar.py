@@ -150,9 +150,9 @@ CASES = [
     ),
     Case(
         "hsar-marginal-intervals",
-        "HSAR, N = 1,000, T = 100, marginal effects with 500 draws",
-        ours=Side("spcore", marginal_effects, 1000, 100, draws=500),
+        "HSAR, N = 1,000, T = 100, marginal effects with intervals",
+        ours=Side("spcore", marginal_effects, 1000, 100, draws=None),
         yardstick=Side("the fit", fit_curved, 1000, 100),
-        note="Each draw factorizes the filter.",
+        at_most=1,
     ),
 ]

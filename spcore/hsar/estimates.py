@@ -14,15 +14,15 @@ from spcore._base.checks import check_option
 from spcore._base.labels import match_ids
 from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import InputError
+from spcore.hsar.covariances import HSARCovariance
 from spcore.hsar.estimation import HSARSearch, HSARSolution, held_loglik
 from spcore.hsar.layout import HSARInputs, by_unit, groups_of_units, occupied
-from spcore.hsar.mean_group import combine, half_panel_solutions, jackknife, mean_group_table
-from spcore.hsar.notices import convergence_notices, covariance_notices
+from spcore.hsar.mean_group import Averaging, combine, jackknife, mean_group_table
+from spcore.hsar.notices import covariance_notices
 from spcore.hsar.options import DEFAULT_BOUND, default_limits
 from spcore.hsar.problem import links
 from spcore.hsar.scores import UnitCovariance, unit_covariance
 from spcore.inference import (
-    COV_TYPES,
     Result,
     coefficient_table,
     profile_curve,
@@ -45,6 +45,8 @@ class UnitEstimates(Result):
     model: Any
     solution: HSARSolution
     search: HSARSearch
+    averaging: Averaging
+    cov_kind: HSARCovariance
     progress: bool | None = None
     unit_covariance: UnitCovariance | None = None
     _inputs: HSARInputs
@@ -97,7 +99,7 @@ class UnitEstimates(Result):
         """
         values, errors = combine(self.unit_params, combinations, self._unit_matrices())
         index = pd.MultiIndex.from_product([values.index, values.columns])
-        return coefficient_table(index, values.to_numpy(), errors, level)
+        return coefficient_table(index, values.to_numpy(), errors, level, self.cov_kind.unit_df)
 
     def link_tidy(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficient of each link, in a model with ``lag_by="link"``.
@@ -119,18 +121,19 @@ class UnitEstimates(Result):
         ends = links(term for term in problem.terms if term.simultaneous).nonzero()
         index = pd.MultiIndex.from_arrays([problem.units[at] for at in ends], names=["from", "to"])
         errors = standard_errors(self._term_matrices().diagonal(axis1=1, axis2=2)[:, :-1])
-        return coefficient_table(index, self.solution.coefficients[cells], errors[cells], level)
+        values = self.solution.coefficients[cells]
+        return coefficient_table(index, values, errors[cells], level, self.cov_kind.unit_df)
 
     def mean_group(
         self,
         by: RowLabels | None = None,
         *,
         combinations: Combinations = None,
-        exclude: Excluded = "on_bound",
-        jackknife: bool = False,
+        exclude: Excluded = "as_fit",
+        jackknife: bool | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """Averages of the units' estimates.
+        """Averages of the units' estimates, by default made as `params` is.
 
         Parameters
         ----------
@@ -140,8 +143,10 @@ class UnitEstimates(Result):
             Linear combinations to add, such as ``{"net": "lag + space_time_lag"}``.
         exclude
             The units to leave out: one or more columns of `unit_flags`, a Boolean Series, or None.
+            By default none, but "on_bound" after ``fit(mean_group="paper")``.
         jackknife
-            Remove the bias of order 1/T by refitting each half of the periods.
+            Remove the bias of order 1/T by refitting each half of the periods. By default as in
+            the fit.
         level
             The coverage of the intervals.
 
@@ -150,10 +155,13 @@ class UnitEstimates(Result):
         DataFrame
             The columns of `tidy` and the number of `units`, by term, after a level for `by`.
         """
+        if isinstance(exclude, str) and exclude == "as_fit":
+            exclude = "on_bound" if self.averaging.drops_bounded else None
+        jackknife = self.averaging.jackknifed if jackknife is None else jackknife
         groups = self._groups(by, exclude)
         values = self._by_unit(self._jackknifed) if jackknife else self.unit_params
         values = combine(values, combinations)[0]
-        return mean_group_table(values, groups, self.cov_type != "none", level)
+        return mean_group_table(values, groups, self.cov_kind, level)
 
     def profile(
         self,
@@ -212,17 +220,19 @@ class UnitEstimates(Result):
     def _covariance(self) -> UnitCovariance:
         if self.unit_covariance is not None:
             return self.unit_covariance
-        found = unit_covariance(self.solution, self.cov_type, self.progress)
+        found = unit_covariance(self.solution, self.cov_kind, self.progress)
         warn(covariance_notices(found, self.solution.problem.units))
         return found
 
     @cached_property
     def _jackknifed(self) -> FloatArray:
+        if self.averaging.jackknifed:
+            return self.averaging.values
         if not (grid := self._inputs.rows.grid).order_is_known:
             grid.require_consecutive("the half-panel jackknife")
-        halves = half_panel_solutions(self.solution, self.search)
-        warn(notice for half in halves for notice in convergence_notices(half))
-        return jackknife(self.solution, halves)
+        values, notices = jackknife(self.solution, self.search)
+        warn(notices)
+        return values
 
     def _term_matrices(self) -> FloatArray:
         unknown = self.solution.unit_on_bound | self._covariance.undetermined
@@ -269,10 +279,12 @@ class UnitEstimates(Result):
 
     def _details(self) -> list[tuple[str, Any]]:
         problem = self.solution.problem
-        spread = f"spread of the units' estimates (units: {self.cov_type})"
+        averaged = f"{np.count_nonzero(self.averaging.kept(self.solution)):,}"
+        if self.averaging.jackknifed:
+            averaged += ", with the half-panel jackknife (not in unit_params or effects)"
         return [
-            ("Covariance", COV_TYPES["none"] if self.cov_type == "none" else spread),
+            ("Covariance", self.cov_kind.describe()),
             ("Units, periods", f"{problem.n:,}, {problem.periods:,}"),
-            ("Units averaged", f"{np.count_nonzero(~self.solution.unit_on_bound):,}"),
+            ("Units averaged", averaged),
             *((weights_label(w.name), w.describe()) for w in self._inputs.spatial.distinct),
         ]

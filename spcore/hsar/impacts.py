@@ -8,11 +8,12 @@ import pandas as pd
 from spcore._data import Change, Design
 from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import InputError
+from spcore.hsar.gradients import shift_gradients
 from spcore.hsar.intervals import SimulatedIntervals
 from spcore.hsar.layout import occupied
 from spcore.hsar.multipliers import GROUP_EFFECTS, group_effects, shift_effects, unit_effects
 from spcore.hsar.simulation import UnitSystem
-from spcore.inference import EFFECTS, UNIT_EFFECTS
+from spcore.inference import EFFECTS, UNIT_EFFECTS, coefficient_table
 from spcore.inference.changes import warn_of_tangled
 from spcore.inference.dynamics import Timing
 from spcore.inference.impacts import Groups
@@ -67,11 +68,13 @@ def marginal_table(
     cells: Groups,
     excluded: BoolArray,
     intervals: SimulatedIntervals,
+    linear: bool,
 ) -> pd.DataFrame:
     """The effects of `changes` made in the fitted periods, averaged within groups of `cells`.
 
     Effects are linear in the change, so the periods in which the units are grouped alike are
     added up first. That leaves a single period, unless the groups change over time.
+    `linear` asks for the delta method, where its gradients cost no more than the draws.
     """
     n, first = system.problem.n, system.problem.presample
     codes = np.where(excluded[:, None], -1, cells.codes.reshape(n, -1)[:, first:])
@@ -94,7 +97,17 @@ def marginal_table(
         return timing.select(shift_effects(system, shifts, timing.steps, groups)) / periods_pooled
 
     levels = pd.Index(labels, name="variable"), pd.Index(EFFECTS, name="effect")
-    return intervals.table(timing.index(groups.labels, *levels), system, effects)
+    index, sampler = timing.index(groups.labels, *levels), intervals.sampler
+    cheap = timing.steps == 1 and len(groups) * len(shifts) <= intervals.draws
+    if sampler is None or not (linear and cheap):
+        return intervals.table(index, system, effects)
+    counts, members = groups.sizes * periods_pooled.ravel(), groups.codes.reshape(n, -1)
+    errors = [
+        sampler.std_errors(gradient)
+        for group, count in enumerate(counts)
+        for gradient in shift_gradients(system, shifts, (members == group) / count)
+    ]
+    return coefficient_table(index, effects(system, None), errors, intervals.level)
 
 
 def impulse_table(

@@ -30,6 +30,11 @@ class CoefficientDraws:
         change = self.influence @ rng.standard_normal(self.influence.shape[-1])
         return np.clip(self.coefficients + change, self.lower, self.upper)
 
+    def std_errors(self, gradients: FloatArray) -> FloatArray:
+        """The delta method, for functions with `gradients` of shape (functions, units, terms)."""
+        series = (gradients.swapaxes(0, 1) @ self.influence).sum(axis=0)
+        return np.sqrt(np.vecdot(series, series))
+
 
 @dataclass(frozen=True, eq=False)
 class SimulatedIntervals:

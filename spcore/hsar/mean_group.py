@@ -1,41 +1,91 @@
 """Mean-group estimates (section 4), and the half-panel jackknife of Chudik and Pesaran (2019)."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from spcore._typing import FloatArray, IntArray
+from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import InputError
 from spcore.hsar.concentration import concentrate
+from spcore.hsar.covariances import HSARCovariance
 from spcore.hsar.estimation import HSARSearch, HSARSolution, solve
+from spcore.hsar.notices import convergence_notices
 from spcore.hsar.scores import MeanGroupEquations
-from spcore.inference import coefficient_table, covariance_of, standard_errors
+from spcore.inference import (
+    Covariance,
+    Notice,
+    coefficient_table,
+    covariance_of,
+    sandwich_of,
+    standard_errors,
+    warn,
+)
 from spcore.inference.impacts import Groups
 from spcore.inference.restrictions import read_restrictions
 
 
+@dataclass(frozen=True, eq=False)
+class Averaging:
+    """How `params` is made: from the units' `values`, one row each, without any `on_bound`."""
+
+    values: FloatArray
+    jackknifed: bool
+    drops_bounded: bool
+    notices: tuple[Notice, ...] = ()
+
+    @classmethod
+    def of(cls, solution: HSARSolution, search: HSARSearch, paper: bool) -> Self:
+        """The paper's choices, or else all units, jackknifed if the model is dynamic."""
+        if paper or not solution.problem.presample:
+            return cls(solution.parameters(), False, paper)
+        try:
+            values, notices = jackknife(solution, search)
+        except InputError as error:
+            message = (
+                f"The mean group keeps its bias of order 1/T, which lowers the time lags. {error} "
+                'To accept that, pass mean_group="paper".'
+            )
+            return cls(solution.parameters(), False, False, (Notice("uncorrected_bias", message),))
+        return cls(values, True, False, notices)
+
+    def kept(self, solution: HSARSolution) -> BoolArray:
+        """Which units count."""
+        return ~(solution.unit_on_bound & self.drops_bounded)
+
+
 def mean_group(
-    names: Sequence[str], values: FloatArray, errors: bool
-) -> tuple[FloatArray, FloatArray, IntArray]:
-    """The means (26), their covariance (27) if `errors`, and their counts, from one row a unit."""
-    equations = MeanGroupEquations(names, values)
-    covariance = covariance_of(equations, "robust" if errors else "none")
-    return equations.means, covariance.matrix, equations.counts
+    names: Sequence[str], values: FloatArray, kept: BoolArray, kind: HSARCovariance
+) -> tuple[MeanGroupEquations, Covariance]:
+    """The means (26) over the `kept` rows of `values`, and their covariance, by default (27)."""
+    equations = MeanGroupEquations(names, values[kept])
+    if kind.across is None or not kept.any():
+        return equations, covariance_of(equations, "none" if kind.units == "none" else "robust")
+    try:
+        variance = equations.dependent_variance(kind.across.select(np.flatnonzero(kept)))
+    except InputError as error:
+        notice = Notice("few_clusters", f"A mean group has no standard errors. {error}")
+        return equations, replace(covariance_of(equations, "none"), notices=(notice,))
+    return equations, sandwich_of(equations, variance)
 
 
 def mean_group_table(
-    values: pd.DataFrame, groups: Groups, errors: bool, level: float
+    values: pd.DataFrame, groups: Groups, kind: HSARCovariance, level: float
 ) -> pd.DataFrame:
     """The mean group of each column, within each group of units."""
-    array, terms = values.to_numpy(), values.columns
-    found = [mean_group(list(terms), array[groups.codes == g], errors) for g in range(len(groups))]
-    means, covariances, counts = (np.array(part) for part in zip(*found, strict=True))
+    array, terms, tables = values.to_numpy(), values.columns, []
+    notices: dict[str, Notice] = {}
+    for group in range(len(groups)):
+        equations, covariance = mean_group(list(terms), array, groups.codes == group, kind)
+        errors = standard_errors(covariance.matrix.diagonal())
+        table = coefficient_table(terms, equations.means, errors, level, covariance.df)
+        tables.append(table.assign(units=equations.counts))
+        notices |= {notice.flag: notice for notice in covariance.notices}
+    warn(notices.values())
     index = terms if groups.labels is None else pd.MultiIndex.from_product([groups.labels, terms])
-    spread = standard_errors(covariances.diagonal(axis1=1, axis2=2))
-    return coefficient_table(index, means, spread, level).assign(units=counts.ravel())
+    return pd.concat(tables).set_axis(index)
 
 
 def combine(
@@ -87,7 +137,12 @@ def half_panel_solutions(solution: HSARSolution, search: HSARSearch) -> list[HSA
     return halves
 
 
-def jackknife(solution: HSARSolution, halves: Sequence[HSARSolution]) -> FloatArray:
-    """2θ̂ − (θ̂ₐ + θ̂_b)/2 for every unit, which removes the bias of order 1/T."""
-    first, second = (half.parameters() for half in halves)
-    return 2 * solution.parameters() - (first + second) / 2
+def jackknife(solution: HSARSolution, search: HSARSearch) -> tuple[FloatArray, tuple[Notice, ...]]:
+    """2θ̂ − (θ̂ₐ + θ̂_b)/2 for every unit, which removes the bias of order 1/T, and any notice."""
+    first, second = half_panel_solutions(solution, search)
+    converged = first.converged & second.converged
+    notices = tuple(
+        replace(notice, message=f"In a half of the jackknife: {notice.message}")
+        for notice in convergence_notices(replace(solution, converged=converged))
+    )
+    return 2 * solution.parameters() - (first.parameters() + second.parameters()) / 2, notices

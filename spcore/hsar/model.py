@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from spcore._base.aliases import Table
+from spcore._base.aliases import ClusterLabels, Coordinates, Table
 from spcore._base.checks import check_option, warn_about_data
 from spcore._base.labels import counted, describe_labels, match_ids
 from spcore._base.tables import as_frame
@@ -30,14 +30,15 @@ from spcore._threads import serial_blas
 from spcore._typing import FloatArray, Seed
 from spcore.exceptions import InputError
 from spcore.hsar.concentration import concentrate
+from spcore.hsar.covariances import COV_ALIASES, COV_TYPES, HSARCovariance
 from spcore.hsar.estimation import HSARSearch, solve
 from spcore.hsar.layout import BALANCED, HSARInputs
+from spcore.hsar.mean_group import Averaging
 from spcore.hsar.options import given_starts, random_starts, read_bounds, read_parameters
 from spcore.hsar.problem import HSARProblem, UnitTerm, lag_terms
 from spcore.hsar.results import HSARResult, make_result
-from spcore.hsar.scores import COV_ALIASES, UNIT_COV_TYPES
 from spcore.hsar.simulation import UnitSystem
-from spcore.inference import resolve_cov_type, warn
+from spcore.inference import read_dependence, resolve_cov_type, warn
 from spcore.inference.dynamics import TimeLags
 from spcore.weights import Weights, WeightsLike, shared_matrix, take
 
@@ -218,7 +219,17 @@ class HSAR:
         self,
         method: str = "qml",
         *,
+        mean_group: str = "corrected",
         cov_type: str | None = None,
+        cluster: ClusterLabels | None = None,
+        coords: Coordinates | None = None,
+        cutoff: float | None = None,
+        neighbours: int | None = None,
+        kernel: str = "triangular",
+        metric: str | None = None,
+        radius: float | None = None,
+        max_lag: int | None = None,
+        small_sample: bool = True,
         bounds: Sequence[Any] | Mapping[str, Sequence[Any]] | None = None,
         starts: StartsLike | None = None,
         unit_errors: bool | None = None,
@@ -233,10 +244,24 @@ class HSAR:
         ----------
         method
             "qml" is the only one.
+        mean_group
+            "corrected" averages all units, with the half-panel jackknife if there are time lags.
+            "paper" leaves out the units on a bound, and has no jackknife.
         cov_type
             For the units' standard errors: "sandwich" (the default), "observed" information (also
             spelled "hessian"), or "kurtosis", the expected information with the errors' pooled
-            kurtosis. Mean groups use the units' spread. "none" skips every standard error.
+            kurtosis. "driscoll_kraay" allows for serial correlation. Mean groups use the units'
+            spread, and with "cluster" or "hac" allow for correlation between their coefficients.
+            "none" skips every standard error.
+        cluster
+            A column's name, a list of two, or labels by unit.
+        coords, cutoff, neighbours, kernel, metric, radius
+            For "hac": the units' places, as for `Weights.knn` or as names of columns; a distance
+            or a number of units at which the kernel ends; and "triangular", "parzen" or "uniform".
+        max_lag
+            The periods that "driscoll_kraay" reaches; by default ⌊4 (T/100)^(2/9)⌋.
+        small_sample
+            Whether those three correct for few clusters, and use t and F distributions.
         bounds
             A pair (lower, upper) for the contemporaneous spatial coefficients, or pairs by
             parameter name, as in ``{"time_lag": (-1, 1)}``. An end is a number, None, or a Series
@@ -258,10 +283,25 @@ class HSAR:
         HSARResult
         """
         check_option("method", method, ("qml",))
-        resolved = resolve_cov_type(cov_type, UNIT_COV_TYPES, COV_ALIASES)
+        check_option("mean_group", mean_group, ("corrected", "paper"))
+        resolved = resolve_cov_type(cov_type, COV_TYPES, COV_ALIASES)
         problem, concentration, rows = self._problem, self._concentration, self._inputs.rows
         if concentration is None:
             raise InputError("This model has no response, so it can only simulate.")
+        dependence = read_dependence(
+            resolved,
+            rows,
+            cluster=cluster,
+            coords=coords,
+            cutoff=cutoff,
+            neighbours=neighbours,
+            kernel=kernel,
+            metric=metric,
+            radius=radius,
+            max_lag=max_lag,
+            small_sample=small_sample,
+        )
+        kind = HSARCovariance.of(resolved, dependence, problem)
         lower, upper = read_bounds(bounds, problem, rows)
         if isinstance(starts, int | np.integer):
             extra = random_starts(starts, problem, lower, upper, rng)
@@ -272,8 +312,17 @@ class HSAR:
             concentration = concentrate(problem, search.bounded | problem.simultaneous)
         with serial_blas():
             solution = solve(problem, concentration, search, progress)
+            averaging = Averaging.of(solution, search, paper=mean_group == "paper")
         result = make_result(
-            self, self._inputs, solution, search, cov_type or resolved, unit_errors, progress
+            self,
+            self._inputs,
+            solution,
+            search,
+            averaging=averaging,
+            cov_type=cov_type or resolved,
+            kind=kind,
+            unit_errors=unit_errors,
+            progress=progress,
         )
         warn(result.notices)
         return result

@@ -10,14 +10,15 @@ from spcore.hsar.scores import UnitCovariance
 from spcore.inference import Notice
 
 
-def solution_notices(solution: HSARSolution) -> list[Notice]:
+def solution_notices(solution: HSARSolution, drops_bounded: bool) -> list[Notice]:
     """The units that did not converge, lie on a bound, or have no neighbour."""
     problem, on_bound = solution.problem, solution.unit_on_bound
     notices = convergence_notices(solution)
     if on_bound.any():
+        role = "and are left out of" if drops_bounded else "but count in"
         message = (
             f"Estimates lie on a bound in {_listed(problem.units, on_bound)}. They have no "
-            "standard errors and are left out of the mean group; see unit_flags."
+            f"standard errors {role} the mean group; see unit_flags."
         )
         notices.append(Notice("boundary", message, BoundaryWarning))
     if problem.isolated.any():

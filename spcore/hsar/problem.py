@@ -134,6 +134,11 @@ class HSARProblem:
                 total[positions] += coefficients[:, j][units] * weights
         return total
 
+    def term_values(self, term: int) -> FloatArray:
+        """One term's W_c on `pattern`."""
+        positions, _, weights = self._entries[term]
+        return np.bincount(positions, weights, self.pattern.nnz).astype(float, copy=False)
+
     @cached_property
     def _entries(self) -> list[tuple[IntArray, IntArray, FloatArray]]:
         """The entries of each W_c: their places in `pattern`, their rows and their values."""

@@ -13,16 +13,18 @@ from spcore._base.arrays import float_array
 from spcore._base.checks import check_count, check_option
 from spcore._threads import serial_blas
 from spcore._typing import FloatArray, Seed
+from spcore.hsar.covariances import HSARCovariance
 from spcore.hsar.estimates import Excluded, UnitEstimates
 from spcore.hsar.estimation import HSARSearch, HSARSolution
 from spcore.hsar.impacts import impact_table, impulse_table, marginal_table, unit_impact_table
 from spcore.hsar.information import DENSE_INFORMATION
 from spcore.hsar.intervals import CoefficientDraws, SimulatedIntervals
 from spcore.hsar.layout import HSARInputs
-from spcore.hsar.mean_group import mean_group
+from spcore.hsar.mean_group import Averaging, mean_group
 from spcore.hsar.notices import covariance_notices, solution_notices
 from spcore.hsar.prediction import forecast, predict
 from spcore.hsar.scores import influence, unit_covariance
+from spcore.hsar.serial import serial_notices
 from spcore.hsar.simulation import UnitSystem
 from spcore.inference.changes import read_groups, variable_changes
 from spcore.inference.dynamics import DynamicStability, Timing, horizons_and_level, require_long_run
@@ -32,8 +34,8 @@ from spcore.inference.dynamics import DynamicStability, Timing, horizons_and_lev
 class HSARResult(UnitEstimates):
     """What `HSAR.fit` returns.
 
-    `params`, `std_errors` and the tests on them are mean groups over the units that are not on a
-    bound. Each unit's own estimates are in `unit_params`, `unit_std_errors` and `unit_tidy`.
+    `params`, `std_errors` and the tests on them are mean groups, jackknifed if the model has time
+    lags. Each unit's own estimates are in `unit_params`, `unit_std_errors` and `unit_tidy`.
 
     Attributes
     ----------
@@ -114,7 +116,7 @@ class HSARResult(UnitEstimates):
         cumulative: bool = False,
         long_run: bool = False,
         exclude: Excluded = None,
-        draws: int = 500,
+        draws: int | None = None,
         rng: Seed = None,
         n_jobs: int | None = 1,
         progress: bool | None = None,
@@ -136,7 +138,10 @@ class HSARResult(UnitEstimates):
             A column of the data, or a label for each row or unit. The effects are then those felt
             within each group, from the same change everywhere. At later horizons a unit counts in
             the group that it had when the change was made.
-        level, horizons, cumulative, long_run, exclude, draws, rng, n_jobs, progress
+        draws
+            By default intervals come from the delta method. A number simulates them as `impacts`
+            does, and so do 500 draws for later horizons or for more than 1,500 effects.
+        level, horizons, cumulative, long_run, exclude, rng, n_jobs, progress
             As in `impacts`.
 
         Returns
@@ -148,10 +153,10 @@ class HSARResult(UnitEstimates):
         rows, timing = self._inputs.rows, Timing.of(horizons, cumulative, long_run)
         _, changes = variable_changes(self._inputs.design, rows, variables, at)
         cells, excluded = read_groups(rows, by), self._excluded(exclude)
-        intervals = self._intervals(draws, level, rng, n_jobs, progress)
-        system = self._system(long_run)
+        intervals = self._intervals(500 if draws is None else draws, level, rng, n_jobs, progress)
+        system, linear = self._system(long_run), draws is None
         with serial_blas():
-            return marginal_table(system, changes, timing, cells, excluded, intervals)
+            return marginal_table(system, changes, timing, cells, excluded, intervals, linear)
 
     def unit_impacts(
         self,
@@ -305,7 +310,8 @@ class HSARResult(UnitEstimates):
     def _coefficient_draws(self) -> CoefficientDraws:
         series = None if self.unit_covariance is None else self.unit_covariance.influence
         if series is None:
-            series = influence(self.solution, self.progress)[0]
+            series, mixing = influence(self.solution, self.progress)[0], self.cov_kind.mixing
+            series = series if mixing is None else mixing(series)
         bounds = self.search.lower, self.search.upper
         return CoefficientDraws(self.solution.coefficients, series[:, :-1], *bounds)
 
@@ -327,33 +333,42 @@ def make_result(
     inputs: HSARInputs,
     solution: HSARSolution,
     search: HSARSearch,
+    *,
+    averaging: Averaging,
     cov_type: str,
+    kind: HSARCovariance,
     unit_errors: bool | None,
     progress: bool | None,
 ) -> HSARResult:
     """Average the units' estimates and collect the notices."""
-    problem, notices = solution.problem, solution_notices(solution)
+    problem, notices = solution.problem, solution_notices(solution, averaging.drops_bounded)
     if unit_errors is None:
         unit_errors = max(block.m for block in solution.blocks) <= DENSE_INFORMATION
-    found = unit_covariance(solution, cov_type, progress) if unit_errors else None
+    found = unit_covariance(solution, kind, progress) if unit_errors else None
     if found is not None:
         notices += covariance_notices(found, problem.units)
-    interior = solution.parameters()[~solution.unit_on_bound]
-    means, covariance, _ = mean_group(problem.names, interior, cov_type != "none")
+    if inputs.rows.grid.order_is_known and (problem.presample or kind.mixing is None):
+        notices += serial_notices(solution)
+    kept = averaging.kept(solution)
+    equations, covariance = mean_group(problem.names, averaging.values, kept, kind)
     return HSARResult(
         names=problem.names,
-        estimates=means,
-        covariance=covariance,
+        estimates=equations.means,
+        covariance=covariance.matrix,
         nobs=problem.n * problem.periods,
         converged=bool(solution.converged.all()),
         loglik=solution.loglik,
-        notices=tuple(notices),
+        notices=(*notices, *averaging.notices, *covariance.notices, *kind.notices(problem)),
         response=inputs.response,
         method="qml",
         cov_type=cov_type,
+        cov_details=covariance.details,
+        cov_df=covariance.df,
         model=model,
         solution=solution,
         search=search,
+        averaging=averaging,
+        cov_kind=kind,
         progress=progress,
         unit_covariance=found,
         _inputs=inputs,

@@ -10,18 +10,16 @@ Coefficients on a bound are held fixed. Arrays by parameter hold the terms and t
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from spcore._typing import BoolArray, FloatArray
+from spcore.hsar.covariances import HSARCovariance
 from spcore.hsar.estimation import HSARSolution
 from spcore.hsar.information import BlockInformation, block_information
 from spcore.hsar.regressions import back_substitute
-from spcore.inference import EstimatingEquations, ScoreVariance, progress_bar
-
-UNIT_COV_TYPES = ("sandwich", "observed", "kurtosis")
-COV_ALIASES = {"hessian": "observed"}
+from spcore.inference import ErrorDependence, EstimatingEquations, ScoreVariance, progress_bar
 
 
 class MeanGroupEquations(EstimatingEquations):
@@ -44,6 +42,11 @@ class MeanGroupEquations(EstimatingEquations):
     def robust_variance(self) -> ScoreVariance:
         correction = np.sqrt(self.counts / np.where(self.counts > 1, self.counts - 1, np.nan))
         return ScoreVariance(self.scores.T @ self.scores * np.outer(correction, correction))
+
+    def dependent_variance(self, dependence: ErrorDependence) -> ScoreVariance:
+        """The variance if the units' estimates are correlated as `dependence` allows."""
+        variance, known = dependence.variance(self.scores, fitted=1), self.counts > 1
+        return replace(variance, matrix=np.where(known & known[:, None], variance.matrix, np.nan))
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,13 +75,17 @@ class _UnitPart:
     sensitivity: FloatArray
 
 
-def unit_covariance(solution: HSARSolution, cov_type: str, progress: bool | None) -> UnitCovariance:
+def unit_covariance(
+    solution: HSARSolution, kind: HSARCovariance, progress: bool | None
+) -> UnitCovariance:
     """The sandwich or the inverse Hessian of (24), or (21) with the kurtosis of (20)."""
+    cov_type = kind.units
     if cov_type == "none":
         n, terms = solution.coefficients.shape
         return UnitCovariance(np.full((n, terms + 1, terms + 1), np.nan), np.zeros(n, bool), 0.0)
     if cov_type == "sandwich":
         series, undetermined, truncation = influence(solution, progress)
+        series = series if kind.mixing is None else kind.mixing(series)
         return UnitCovariance(series @ series.mT, undetermined, truncation, series)
     local = _local(solution, expected=cov_type == "kurtosis")
     inverse = np.zeros(local.curvature.shape)

@@ -40,12 +40,7 @@ class Clusters(ErrorDependence):
     def of(cls, ways: Sequence[IntArray], names: Sequence[str], small_sample: bool = True) -> Self:
         """From one or two arrays of integer codes, and what a summary calls each."""
         clusters = cls(np.column_stack(list(ways)).astype(np.int64), small_sample, tuple(names))
-        for name, count in zip(names, clusters.counts, strict=True):
-            if count < 2:
-                raise InputError(
-                    f"Clustering by {name} leaves a single cluster, whose scores sum to zero. "
-                    "Use smaller clusters."
-                )
+        clusters._require_several()
         return clusters
 
     @property
@@ -71,6 +66,11 @@ class Clusters(ErrorDependence):
     def variance(self, scores: FloatArray, fitted: int | None = None) -> ScoreVariance:
         sums = (group_sums(codes, scores) for codes in self._partitions())
         return self._combined([(part.T @ part)[None] for part in sums], fitted)
+
+    def products(self, scores: FloatArray) -> FloatArray:
+        flat, size = scores.reshape(len(scores), -1), scores.shape[-1]
+        sums = [group_sums(codes, flat).reshape(-1, size) for codes in self._partitions()]
+        return np.tensordot([1, 1, -1][: len(sums)], [part.T @ part for part in sums], 1)
 
     def form_variance(
         self,
@@ -107,6 +107,14 @@ class Clusters(ErrorDependence):
     def _ways(self) -> list[IntArray]:
         return [_renumbered(way) for way in self.codes.T]
 
+    def _require_several(self) -> None:
+        for name, count in zip(self.names, self.counts, strict=True):
+            if count < 2:
+                raise InputError(
+                    f"Clustering by {name} leaves a single cluster, whose scores sum to zero. "
+                    "Use smaller clusters."
+                )
+
     def _partitions(self) -> list[IntArray]:
         """One way, or both and their intersection. A way inside the other adds nothing."""
         if len(self._ways) == 1:
@@ -119,6 +127,7 @@ class Clusters(ErrorDependence):
 
     def _combined(self, parts: list[FloatArray], fitted: int | None) -> ScoreVariance:
         """From each partition's stack of a matrix and its replicates."""
+        self._require_several()
         if len(parts) == 1:
             variance = ScoreVariance(parts[0][0], list(parts[0][1:]))
         else:

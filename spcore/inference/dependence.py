@@ -35,6 +35,10 @@ class ErrorDependence(ABC):
         Count in it the fixed effects that are not nested in clusters; 1 turns it off.
         """
 
+    @abstractmethod
+    def products(self, scores: FloatArray) -> FloatArray:
+        """The bare Σ Kᵢⱼ sᵢsⱼᵀ, summed over the F sets of `scores` of shape (rows, F, p)."""
+
     def select(self, rows: IntArray) -> Self:
         """The same pattern over some of the rows, or over all in another order."""
         return replace(self, codes=self.codes[rows])
@@ -76,7 +80,7 @@ def semi_definite(
         return ScoreVariance(matrix, replicates)
     scale = np.sqrt(np.where(independent.diagonal() > 0, independent.diagonal(), 1.0))
     sizes, axes = np.linalg.eigh(independent / scale / scale[:, None])
-    usable = sizes > 1e-12 * sizes.max()
+    usable = sizes > 1e-12 * max(sizes.max(), 1)
     whiten = axes[:, usable] / np.sqrt(sizes[usable]) / scale[:, None]
     values, vectors = np.linalg.eigh(whiten.T @ matrix @ whiten)
     negative = values < -1e-6

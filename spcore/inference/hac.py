@@ -78,6 +78,13 @@ class KernelDependence(ErrorDependence):
         df = max(int(pairs / squares + 1e-9) - 1, 1)
         return self._corrected(variance, 1 - mass / pairs, df, fitted)
 
+    def products(self, scores: FloatArray) -> FloatArray:
+        size, flat = scores.shape[-1], scores.reshape(len(scores), -1)
+        sums, total = group_sums(self.codes[:, 0], flat, len(self.sizes)), np.zeros((size, size))
+        for sites, weights in self.blocks():
+            total += sums[sites].reshape(-1, size).T @ (weights @ sums).reshape(-1, size)
+        return (total + total.T) / 2
+
     def _notices(self, stretches: float, alone: bool) -> tuple[Notice, ...]:
         if stretches < _FEW_STRETCHES:
             message = (
@@ -135,7 +142,7 @@ class DistanceKernel(KernelDependence):
 
     @property
     def sizes(self) -> FloatArray:
-        return self.units
+        return self.units * (np.bincount(self.codes[:, 0] + 1, minlength=self.points.n + 1)[1:] > 0)
 
     @property
     def reach(self) -> str:

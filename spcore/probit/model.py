@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from spcore._base.aliases import Table
+from spcore._base.aliases import ClusterLabels, Coordinates, Table
 from spcore._base.labels import counted
 from spcore._base.tables import as_frame
 from spcore._data import (
@@ -180,8 +180,14 @@ class Probit:
         *,
         cov_type: str | None = "sandwich",
         draws: int = 1000,
-        coords: Table | ArrayLike | None = None,
+        cluster: ClusterLabels | None = None,
+        coords: Coordinates | None = None,
         cutoff: float | None = None,
+        neighbours: int | None = None,
+        kernel: str = "triangular",
+        metric: str | None = None,
+        radius: float | None = None,
+        small_sample: bool = True,
         starts: StartsLike | None = None,
         tol: float = 1e-6,
         max_iter: int = 100,
@@ -196,10 +202,19 @@ class Probit:
         method
             "pairwise", the only estimator.
         cov_type
-            "sandwich", which allows for the model's dependence across pairs; "conley";
+            "sandwich", which allows for the model's dependence across pairs; "cluster" and "hac",
+            which keep that, but take nearby units' dependence from the data; "conley";
             "latent_bootstrap"; "pair_bootstrap", which treats the pairs as independent; or "none".
         draws
             Latent fields simulated for the sandwich, or refits in a bootstrap.
+        cluster
+            A column's name, a list of two, or a label for each row.
+        neighbours, kernel, metric, radius
+            For "hac", which takes `coords` as `Weights.knn` does or as names of columns: the number
+            of units at which the kernel ends, unless that is the distance `cutoff`; and
+            "triangular", "parzen" or "uniform".
+        small_sample
+            Whether "cluster" and "hac" correct for few clusters, and use t and F distributions.
         coords, cutoff
             For "conley", planar coordinates, as an array in the rows' order or a table on the
             data's index, and the distance along each axis at which the kernel ends.
@@ -228,6 +243,12 @@ class Probit:
             cov_type=resolve_cov_type(cov_type, COV_TYPES),
             coords=coords,
             cutoff=cutoff,
+            cluster=cluster,
+            neighbours=neighbours,
+            kernel=kernel,
+            metric=metric,
+            radius=radius,
+            small_sample=small_sample,
             simulation=DrawOptions(draws, fixed_seed(rng), n_jobs, progress),
             starts=starts,
             tol=tol,

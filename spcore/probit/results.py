@@ -287,6 +287,8 @@ def probit_result(
         response=inputs.design.response,
         method="pairwise",
         cov_type=options.cov_type,
+        cov_details=covariance.details,
+        cov_df=covariance.df,
         model=model,
         iterations=fit.iterations,
         simulation_error=covariance.simulation_error,

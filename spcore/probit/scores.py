@@ -32,6 +32,12 @@ class PairwiseEquations(PairScores[PairLikelihood]):
         parts[1] += parts[2]
         return parts[:2]
 
+    def field_parts(self, noise: FloatArray) -> FloatArray:
+        parts = self._outcomes[1][..., None] * self._slopes
+        parts[:, 1] += parts[:, 2]
+        y = noise > -self.arguments[0, :2, :, None]
+        return np.moveaxis(parts[2 * y[0] + y[1], :2, np.arange(y.shape[1])[:, None]], 2, 0)
+
     @property
     def _slopes(self) -> FloatArray:
         return cast(ProbitEvaluation, self.point.evaluation).jacobian

@@ -59,6 +59,13 @@ def make_sample(n=8, periods=120, seed=0, psi=None, w=None):
     return Sample(y, x, w, m, ids, data)
 
 
+def pytest_collection_modifyitems(items):
+    """The samples have time lags, which tests of static fits leave out on purpose."""
+    for item in items:
+        if {"sample", "new_sample"} & set(item.fixturenames) and item.path.parent.name == "hsar":
+            item.add_marker(pytest.mark.filterwarnings("ignore:The residuals are correlated over"))
+
+
 @pytest.fixture(scope="session")
 def new_sample():
     return make_sample

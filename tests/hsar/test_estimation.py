@@ -175,7 +175,12 @@ def test_units_on_a_bound(sample):
     errors = np.sqrt(reference.covariance(theta, *data, "sandwich", free).diagonal()).reshape(8, 5)
     errors[held] = np.nan
     assert_allclose(fit.unit_std_errors.loc[sample.ids], errors, rtol=1e-6)
-    assert_allclose(fit.params, theta[~held].mean(axis=0), atol=1e-7)
+    assert_allclose(fit.params, theta.mean(axis=0), atol=1e-7)
+    with pytest.warns(BoundaryWarning, match="left out of the mean group"):
+        paper = sample.model().fit(bounds=(-0.3, 0.3), mean_group="paper")
+    assert_allclose(paper.params, theta[~held].mean(axis=0), atol=1e-7)
+    for one in (fit, paper):
+        pd.testing.assert_frame_equal(one.mean_group().drop(columns="units"), one.tidy())
 
 
 @pytest.mark.parametrize("cov_type", ["sandwich", "hessian", "kurtosis"])
@@ -275,13 +280,15 @@ def test_results_pickle_and_threads_agree(sample, dynamic):
         assert {fit.loglik for fit in pool.map(HSAR.fit, [dynamic.model] * 3)} == {dynamic.loglik}
 
 
+@pytest.mark.filterwarnings("ignore:The residuals are correlated over")
 def test_house_prices(data_dir):
     folder = data_dir / "us_house_prices"
     w = Weights.from_edges(pd.read_csv(folder / "w75_approx.csv"))
     data = pd.read_csv(folder / "defactored_w75_approx.csv")
     options = {"unit": "msacode", "time": "quarter", "time_lags": 1, "space_time_lags": 1}
+    model = HSAR("hp ~ pop + inc", data[data.msacode.isin(w.ids)], lag=w, **options)
     with pytest.warns(BoundaryWarning, match="69 units"):
-        fit = HSAR("hp ~ pop + inc", data[data.msacode.isin(w.ids)], lag=w, **options).fit()
+        fit = model.fit(mean_group="paper")
     # The figures are those of a dense L-BFGS-B fit to the same file.
     assert fit.converged and fit.loglik >= -32794.63
     table = fit.mean_group(exclude=["on_bound", "large_time_lag"])
@@ -291,13 +298,14 @@ def test_house_prices(data_dir):
     assert fit.stability()
 
 
+@pytest.mark.filterwarnings("ignore:The residuals are correlated over")
 def test_house_prices_by_link(data_dir):
     folder = data_dir / "us_house_prices"
     w = Weights.from_edges(pd.read_csv(folder / "w75_approx.csv"))
     data = pd.read_csv(folder / "defactored_w75_approx.csv").query("msacode in @w.ids")
     options = {"unit": "msacode", "time": "quarter", "time_lags": 1, "space_time_lags": 1}
     with pytest.warns(BoundaryWarning):
-        fit = HSAR("hp ~ pop + inc", data, lag=w, lag_by="link", **options).fit()
+        fit = HSAR("hp ~ pop + inc", data, lag=w, lag_by="link", **options).fit(mean_group="paper")
     # This nests the model above, but its bounds admit singular filters.
-    assert fit.flags == {"boundary"} and fit.loglik > -32794.63
+    assert fit.flags == {"boundary", "serial_correlation"} and fit.loglik > -32794.63
     assert len(fit.link_tidy()) == 1192

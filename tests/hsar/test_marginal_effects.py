@@ -1,5 +1,7 @@
 """Marginal effects against differences of dense predictions."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -154,7 +156,32 @@ def test_errors_follow_the_gradient_of_the_dense_effects(sample):
     x = np.stack([a**0, a, a**2], axis=2)
     covariance = reference.covariance(theta, sample.y, x, [sample.w], "sandwich")
     errors = fit.marginal_effects(at={"a": 1}, draws=1500)["std_error"]
-    assert_allclose(errors, np.sqrt(np.diag(gradient.T @ covariance @ gradient)), rtol=0.08)
+    expected = np.sqrt(np.diag(gradient.T @ covariance @ gradient))
+    assert_allclose(errors, expected, rtol=0.08)
+    assert_allclose(fit.marginal_effects(at={"a": 1})["std_error"], expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("long_run", [False, True])
+def test_the_delta_method_with_groups_durbin_terms_and_time_lags(sample, data, long_run):
+    """The variance is the sum of the squared changes that each period's influence makes."""
+    options = {"durbin": ["a"], "durbin_weights": sample.weights(sample.m), "space_time_lags": 1}
+    short = data[data.t < 50]
+    fit = sample.model("y ~ a * b", short, time_lags=1, **options).fit(bounds=(-2, 2))
+    asked = {
+        "by": short.g,
+        "exclude": pd.Series(np.arange(8) == 2, sample.ids),
+        "long_run": long_run,
+    }
+
+    def effects(change):
+        solution = replace(fit.solution, coefficients=fit.solution.coefficients + 1e-6 * change)
+        return replace(fit, solution=solution).marginal_effects(**asked, draws=0).estimate * 1e6
+
+    changes = np.array(
+        [effects(one) for one in fit.unit_covariance.influence[:, :-1].transpose(2, 0, 1)]
+    )
+    expected = np.linalg.norm(changes - effects(0).to_numpy(), axis=0)
+    assert_allclose(fit.marginal_effects(**asked).std_error, expected, rtol=1e-4)
 
 
 def test_arrays_in_another_order_than_the_weights(sample):

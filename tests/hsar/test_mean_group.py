@@ -4,30 +4,36 @@ import pytest
 from numpy.testing import assert_allclose
 
 from spcore import HSAR, Weights
+from spcore.exceptions import SpcoreWarning
 
 
-def test_params_are_equations_26_and_27(dynamic):
-    units = dynamic.unit_params
-    assert_allclose(dynamic.params, units.mean())
-    assert_allclose(dynamic.cov, units.cov() / 8)
-    pd.testing.assert_frame_equal(dynamic.mean_group().drop(columns="units"), dynamic.tidy())
+@pytest.fixture(scope="module")
+def paper(dynamic):
+    return dynamic.model.fit(mean_group="paper")
 
 
-def test_groups_from_a_column_a_series_or_a_mapping(sample, dynamic):
+def test_params_are_equations_26_and_27(paper):
+    units = paper.unit_params
+    assert_allclose(paper.params, units.mean())
+    assert_allclose(paper.cov, units.cov() / 8)
+    pd.testing.assert_frame_equal(paper.mean_group().drop(columns="units"), paper.tidy())
+
+
+def test_groups_from_a_column_a_series_or_a_mapping(sample, paper):
     zones = sample.data.groupby("id")["zone"].first()
-    units = dynamic.unit_params.assign(net=lambda t: t["lag"] + t["space_time_lag"]).groupby(zones)
-    for by in ("zone", zones[::-1], zones.to_dict(), zones[dynamic.model.units].to_numpy()):
-        table = dynamic.mean_group(by, combinations={"net": "lag + space_time_lag"})
+    units = paper.unit_params.assign(net=lambda t: t["lag"] + t["space_time_lag"]).groupby(zones)
+    for by in ("zone", zones[::-1], zones.to_dict(), zones[paper.model.units].to_numpy()):
+        table = paper.mean_group(by, combinations={"net": "lag + space_time_lag"})
         assert_allclose(table["estimate"], units.mean().to_numpy().ravel())
         assert_allclose(table["std_error"], units.sem().to_numpy().ravel())
         assert table["units"].xs("net", level="term").tolist() == [3, 3, 2]
 
 
-def test_leaving_out_units(dynamic):
+def test_leaving_out_units(paper):
     leave = pd.Series({f"u{i}": i in (0, 2, 5, 3) for i in range(8)})
-    table = dynamic.mean_group("zone", exclude=leave, combinations="time_lag[1] + time_lag[2]")
+    table = paper.mean_group("zone", exclude=leave, combinations="time_lag[1] + time_lag[2]")
     assert table.index.unique("zone").tolist() == [0, 1]
-    assert table.loc[(0, "a"), "estimate"] == dynamic.unit_params.loc["u6", "a"]
+    assert table.loc[(0, "a"), "estimate"] == paper.unit_params.loc["u6", "a"]
     assert table.loc[0, "std_error"].isna().all()
 
 
@@ -37,9 +43,22 @@ def test_jackknife_refits_each_half(sample):
 
     halves = units(sample.data.query("t < 60")) + units(sample.data.query("t >= 59"))
     expected = 2 * units(sample.data) - halves / 2
-    table = sample.model(time_lags=1).fit().mean_group(jackknife=True)
+    fit = sample.model(time_lags=1).fit()
+    table = fit.model.fit(mean_group="paper").mean_group(jackknife=True)
+    for default in (fit.tidy(), fit.mean_group().drop(columns="units")):
+        pd.testing.assert_frame_equal(default, table.drop(columns="units"))
+    assert_allclose(fit.mean_group(jackknife=False)["estimate"], units(sample.data).mean())
+    assert "half-panel jackknife" in fit.summary()
     assert_allclose(table["estimate"], expected.mean(), atol=1e-9)
     assert_allclose(table["std_error"], expected.sem(), atol=1e-9)
+
+
+def test_a_fit_says_when_its_halves_cannot_be_fitted(sample):
+    model = sample.model("y ~ a + b + I(t > 90)", time_lags=1)
+    with pytest.warns(SpcoreWarning, match="keeps its bias.*constant over time"):
+        fit = model.fit()
+    assert "uncorrected_bias" in fit.flags and "Units averaged  8\n" in fit.summary()
+    assert_allclose(fit.params, fit.unit_params.mean())
 
 
 @pytest.mark.filterwarnings("ignore::spcore.exceptions.BoundaryWarning")
@@ -49,6 +68,6 @@ def test_jackknife_removes_most_of_the_bias_in_a_time_lag():
     template = HSAR.from_arrays(rng.normal(size=(900, 81)), x, lag=w, time_lags=1)
     y = template.simulate([0, 0.5, 0.1, 0.6, 1], rng=rng)
     fit = HSAR.from_arrays(y[:, 40:], x[:, 40:], lag=w, time_lags=1).fit()
-    corrected = fit.mean_group(jackknife=True, exclude=None).loc["time_lag"]
-    assert fit.params["time_lag"] < 0.56
+    corrected = fit.tidy().loc["time_lag"]
+    assert fit.unit_params["time_lag"].mean() < 0.56
     assert abs(corrected["estimate"] - 0.6) < 3 * corrected["std_error"] < 0.02

@@ -12,11 +12,13 @@ from spcore.exceptions import BoundaryWarning, IdentificationWarning
 from spcore.inference import Notice, Optimum
 from spcore.inference.pairwise.field import LatentField
 from spcore.inference.pairwise.likelihood import PairMoments
+from spcore.inference.pairwise.pairs import Pairing
 
 # Information per unit of squared index. A balanced sample has 2/π; separation drives it to zero.
 _NO_INFORMATION = 1e-6
 # Slopes that are only just significant still leave a mirror-image peak of nearly equal height.
 _STRONG_SLOPES = 0.001
+_MANY_ALONE = 0.25
 
 
 def separating_direction(moments: PairMoments, hessian: FloatArray, beta: FloatArray) -> FloatArray:
@@ -60,6 +62,22 @@ def boundary_notices(peak: Optimum, field: LatentField, names: Sequence[str]) ->
         )
         for i in np.flatnonzero(peak.at_bound).tolist()
     ]
+
+
+def lone_unit_notices(pairing: Pairing) -> list[Notice]:
+    """A note if the paper's rule leaves many units alone that have neighbours."""
+    if pairing.rule != "matched":
+        return []
+    field = pairing.field
+    linked = sum(abs(part.matrices[0]).sum(axis=1) for part in (field.lag, field.error) if part)
+    share = np.count_nonzero(np.asarray(linked)[pairing.alone]) / field.n
+    if share <= _MANY_ALONE:
+        return []
+    message = (
+        f"The matching leaves {share:.0%} of the units alone, so their correlations go unused. "
+        'pairs="correlated" usually pairs more of them, and is then more precise.'
+    )
+    return [Notice("unpaired_units", message, None)]
 
 
 def has_same_weights(field: LatentField) -> bool:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from spcore._typing import FloatArray
-from spcore.inference import Covariance, Notice, covariance_of, rival_notices
+from spcore.inference import Covariance, Notice, covariance_of, rival_notices, sandwich_of
+from spcore.inference.pairwise.dependent import dependent_variance
 from spcore.inference.pairwise import diagnostics
 from spcore.inference.pairwise.likelihood import PairMoments, PairwiseLikelihood
 from spcore.inference.pairwise.options import PairOptions
@@ -33,7 +34,9 @@ class PairwiseFit:
 def pair_covariance(
     equations: PairScores[Any], options: PairOptions, separated: bool = False
 ) -> Covariance:
-    """One of `SANDWICHES`, or none."""
+    """One of `SANDWICHES`, none, or "cluster" or "hac" for scores that have `field_parts`."""
+    if options.dependence is not None:
+        return sandwich_of(equations, dependent_variance(equations, options.dependence))
     return covariance_of(equations, options.cov_type, coords=options.coords, cutoff=options.cutoff)
 
 
@@ -72,6 +75,7 @@ def fit_pairs(
         *diagnostics.separation_notices(likelihood.to_user[:k, :k] @ runaway, x, names),
         *best.notices,
         *diagnostics.boundary_notices(best, field, names[k:end]),
+        *diagnostics.lone_unit_notices(likelihood.pairing),
     ]
     if diagnostics.has_same_weights(field):
         # This check needs a covariance even where the caller does not.

@@ -69,7 +69,7 @@ class PairwiseLikelihood(ABC):
     def __init__(self, pairing: Pairing, x: FloatArray, extra: int = 0) -> None:
         field, pairs, alone = pairing.field, pairing.pairs, pairing.alone
         self.field, self.k, self.n_pairs = field, x.shape[1] + extra, len(pairs)
-        self.odd = field.n % 2
+        self.pairing, self.odd = pairing, field.n % 2
         filled = np.append(alone, alone[-1]) if self.odd else alone
         self.members = np.concatenate([pairs, filled.reshape(-1, 2)]).T.copy()
         self._entries = field.analysis.locate(*pairs.T)

@@ -12,7 +12,7 @@ from spcore._base.checks import check_count, check_option
 from spcore._data import Parameters, SpatialTerms, UnitRows, read_spatial, read_weights
 from spcore._typing import FloatArray, Seed
 from spcore.exceptions import InputError
-from spcore.inference import Draws, monte_carlo
+from spcore.inference import Draws, ErrorDependence, monte_carlo, read_dependence
 from spcore.inference.kernels import conley_coordinates
 from spcore.inference.optimize import check_stopping_rule
 from spcore.inference.pairwise.field import LatentField
@@ -43,6 +43,7 @@ class PairOptions:
     cov_type: str
     coords: FloatArray | None
     cutoff: float | None
+    dependence: ErrorDependence | None
     simulation: DrawOptions
     starts: FloatArray
     grid: bool
@@ -64,8 +65,12 @@ class PairOptions:
         starts: Any,
         tol: float,
         max_iter: int,
+        **pattern: Any,
     ) -> Self:
-        """Check the caller's arguments, of which `cov_type` is already resolved."""
+        """Check the caller's arguments, of which `cov_type` is already resolved.
+
+        `pattern` holds the further arguments of `read_dependence`.
+        """
         check_option("method", method, ("pairwise",))
         check_count("draws", simulation.draws, 2)
         check_stopping_rule(tol, max_iter)
@@ -74,14 +79,16 @@ class PairOptions:
             places = conley_coordinates(coords, rows)
             if cutoff is not None and not 0 < cutoff < np.inf:
                 raise InputError(f"cutoff must be a positive distance, not {cutoff!r}.")
-        elif coords is not None or cutoff is not None:
-            raise InputError("coords and cutoff apply only to cov_type='conley'.")
+        elif cov_type != "hac" and (coords is not None or cutoff is not None):
+            raise InputError("coords and cutoff apply only to cov_type='conley' and 'hac'.")
+        dependence = read_dependence(cov_type, rows, coords=coords, cutoff=cutoff, **pattern)
         points, grid = read_starts(starts, parameters, field)
         return cls(
             names=parameters.names,
             cov_type=cov_type,
             coords=places,
             cutoff=cutoff,
+            dependence=dependence,
             simulation=simulation,
             starts=points,
             grid=grid,
