@@ -22,17 +22,20 @@ _NEGLIGIBLE = 0.05
 def serial_notices(solution: HSARSolution) -> list[Notice]:
     """Test the units' mean first-order autocorrelation, less what the regressions induce.
 
-    That allowance is exact only for strictly exogenous columns. Many units would make the rest,
-    of order 1/T, significant, so the mean must also be too large to be that.
+    That allowance holds for strictly exogenous columns, and time lags undo up to all of it. Many
+    units would make what is left, of order 1/T, significant, so the mean must also exceed that.
     """
     problem, concentration = solution.problem, solution.concentration
     residuals, basis = concentration.residuals(solution.psi), concentration.factors.basis[:, :-1]
     periods = problem.periods
-    induced = -np.vecdot(basis[..., 1:], basis[..., :-1]).sum(axis=1)
+    traces = np.vecdot(basis[..., 1:], basis[..., :-1]).sum(axis=1)
+    induced = -np.mean(traces / (periods - problem.present.sum(axis=1)))
     own = np.vecdot(residuals[:, 1:], residuals[:, :-1]) / (periods * solution.variances)
-    own -= induced / (periods - problem.present.sum(axis=1))
+    if problem.presample:
+        induced = np.clip(own.mean(), min(induced, 0), max(induced, 0))
+    excess = own.mean() - induced
     error = max(own.std(), periods**-0.5) / np.sqrt(problem.n)
-    if abs(own.mean()) <= max(_CRITICAL * error, _NEGLIGIBLE, 1.5 / periods):
+    if abs(excess) <= max(_CRITICAL * error, _NEGLIGIBLE, 3 / periods):
         return []
     harm = (
         "The time lags are then inconsistent: add more of them."
@@ -40,7 +43,7 @@ def serial_notices(solution: HSARSolution) -> list[Notice]:
         else "The units' standard errors and the effects' intervals do not allow for that. Add "
         'time_lags=1, or pass cov_type="driscoll_kraay".'
     )
-    message = f"The residuals are correlated over time, by {own.mean():.2f} on average. {harm}"
+    message = f"The residuals are correlated over time, by {excess:.2f} on average. {harm}"
     return [Notice("serial_correlation", message)]
 
 

@@ -44,7 +44,7 @@ def test_reference_scores_are_the_derivatives_of_its_likelihood(sample):
 def test_static_model(sample, cov_type):
     fit = sample.model().fit(cov_type=cov_type)
     assert fit.names == ("Intercept", "a", "b", "lag", "sigma2")
-    assert fit.converged and not fit.flags
+    assert fit.converged and fit.flags == {"serial_correlation"}  # the sample has time lags
     assert (fit.nobs, fit.n_params) == (960, 40)
     assert_matches_reference(sample, fit, sample.y, sample.x, [sample.w])
 
@@ -217,7 +217,8 @@ def test_an_isolated_unit_gets_least_squares(sample):
     assert fit.unit_std_errors.loc["u3"].isna().equals(row.isna())
     assert fit.unit_flags["isolated"].to_dict() == {unit: unit == "u3" for unit in sample.ids}
     assert fit.mean_group()["units"].tolist() == [8, 8, 8, 7, 7, 7, 7, 8]
-    assert fit.params["lag"] == pytest.approx(fit.unit_params["lag"].mean())
+    plain = fit.mean_group(jackknife=False).estimate
+    assert plain["lag"] == pytest.approx(fit.unit_params["lag"].mean())
 
 
 def test_components_are_separate_problems(new_sample):

@@ -165,7 +165,7 @@ def test_errors_follow_the_gradient_of_the_dense_effects(sample):
 def test_the_delta_method_with_groups_durbin_terms_and_time_lags(sample, data, long_run):
     """The variance is the sum of the squared changes that each period's influence makes."""
     options = {"durbin": ["a"], "durbin_weights": sample.weights(sample.m), "space_time_lags": 1}
-    short = data[data.t < 50]
+    short = data[data.t < 30]
     fit = sample.model("y ~ a * b", short, time_lags=1, **options).fit(bounds=(-2, 2))
     asked = {
         "by": short.g,

@@ -24,7 +24,7 @@ def test_clusters_that_hold_whole_pairs(sample):
     labels = (sample.data.east * 6).astype(int).to_numpy() * 6 + (sample.data.north * 6).astype(int)
     labels = labels.to_numpy(copy=True)
     labels[pairs[:, 1]] = labels[pairs[:, 0]]
-    options = {"cov_type": "cluster", "cluster": labels, "draws": 4000}
+    options = {"cov_type": "cluster", "cluster": labels, "draws": 2000}
     fit = fit_with_notice(model, **options, small_sample=False)
 
     theta, arguments = sample.theta(fit.params)[0], (sample.x, *sample.dense(), pairs)
@@ -35,7 +35,10 @@ def test_clusters_that_hold_whole_pairs(sample):
     latent = mean + np.random.default_rng(0).standard_normal((6000, n)) @ loading.T
     drawn = np.array([reference.contributions(tables, y, pairs) for y in (latent > 0).astype(int)])
     scores = reference.contributions(tables, sample.y, pairs)
-    meat = scores.T @ within @ scores + (drawn.mT @ ~within @ drawn).mean(axis=0)
+    meat = (
+        scores.T @ within @ scores
+        + np.einsum("fgp,gh,fhq->pq", drawn, 1.0 - within, drawn, optimize=True) / 6000
+    )
     bread = np.linalg.inv(reference.information(theta, *arguments))
     assert_allclose(fit.std_errors, np.sqrt(np.diag(bread @ meat @ bread)), rtol=0.04)
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from spcore._typing import FloatArray
 from spcore.inference import Covariance, Notice, covariance_of, rival_notices, sandwich_of
-from spcore.inference.pairwise.dependent import dependent_variance
 from spcore.inference.pairwise import diagnostics
+from spcore.inference.pairwise.dependent import dependent_variance
 from spcore.inference.pairwise.likelihood import PairMoments, PairwiseLikelihood
 from spcore.inference.pairwise.options import PairOptions
 from spcore.inference.pairwise.scores import PairScores
