@@ -182,6 +182,7 @@ def test_every_row_has_a_check():
     assert all(set(classes) <= set(CLASSES) for classes, _ in TABLE.values())
 
 
+@pytest.mark.filterwarnings("ignore:.*is itself inconsistent")
 @pytest.mark.parametrize("call", TABLE)
 @pytest.mark.parametrize("name", CLASSES)
 def test_a_call_has_its_meaning_or_is_refused(name, call):

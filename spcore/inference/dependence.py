@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 from spcore._typing import FloatArray, IntArray
 from spcore.inference.equations import ScoreVariance
@@ -39,6 +40,10 @@ class ErrorDependence(ABC):
     def products(self, scores: FloatArray) -> FloatArray:
         """The bare Σ Kᵢⱼ sᵢsⱼᵀ, summed over the F sets of `scores` of shape (rows, F, p)."""
 
+    @abstractmethod
+    def share_within(self, weights: sparse.sparray) -> float:
+        """The mean of K over the links between rows, by their `weights`."""
+
     def select(self, rows: IntArray) -> Self:
         """The same pattern over some of the rows, or over all in another order."""
         return replace(self, codes=self.codes[rows])
@@ -60,11 +65,9 @@ class ErrorDependence(ABC):
 
 def group_sums(codes: IntArray, values: FloatArray, count: int = 0) -> FloatArray:
     """The sums of the rows of `values` by code, without the rows whose code is −1."""
-    from scipy.sparse import csc_array
-
     kept = codes >= 0
     entries = np.ones(np.count_nonzero(kept)), codes[kept], np.append(0, kept.cumsum())
-    return csc_array(entries, shape=(max(count, codes.max() + 1), len(codes))) @ values
+    return sparse.csc_array(entries, shape=(max(count, codes.max() + 1), len(codes))) @ values
 
 
 def semi_definite(

@@ -85,6 +85,13 @@ class KernelDependence(ErrorDependence):
             total += sums[sites].reshape(-1, size).T @ (weights @ sums).reshape(-1, size)
         return (total + total.T) / 2
 
+    def share_within(self, weights: sparse.sparray) -> float:
+        links, count = sparse.coo_array(weights), len(self.sizes)
+        ends = self.codes[links.row, 0], self.codes[links.col, 0]
+        between = sparse.csr_array((np.abs(links.data), ends), shape=(count, count))
+        inside = sum(between[sites].multiply(kernel).sum() for sites, kernel in self.blocks())
+        return float(inside / between.sum())
+
     def _notices(self, stretches: float, alone: bool) -> tuple[Notice, ...]:
         if stretches < _FEW_STRETCHES:
             message = (

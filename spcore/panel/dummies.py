@@ -31,6 +31,7 @@ class Dummies:
         error: SpatialProcess,
         periods: int,
         coupled: bool,
+        blocks: bool,
     ) -> None:
         self.missing, self.effects, self.periods = missing, effects, periods
         dense = error.exponential or (lag.exponential and len(missing) > 0)
@@ -41,8 +42,9 @@ class Dummies:
         column_start = np.r_[0, np.bincount(columns, minlength=pattern.shape[1]).cumsum()]
         row_start = pattern.indptr.astype(np.int64)
         self.layout = (row_start, columns, column_start, rows[by_column], by_column, coupled)
-        # Serial correlation joins any two columns that touch one unit, in whichever periods.
-        groups = rows // periods if coupled else rows
+        # Serial correlation joins any two columns that touch one unit, in whichever periods,
+        # and a unit's block of P needs H⁻¹ for the same pairs.
+        groups = rows // periods if coupled or blocks else rows
         touched = sparse.csr_array((pattern.data, (groups, columns)), shape=pattern.shape)
         products = min(np.square(np.diff(touched.indptr), dtype=float).sum(), self.count**2)
         require_memory(25 * products, "the system in the effects and missing responses", _REMEDY)
@@ -150,6 +152,11 @@ class Projection:
         self._transpose = CompressedRows(
             column_start, rows, self._values[by_column], len(row_start) - 1
         )
+        # The kernels know only a T × T precision, so observation weights go into their entries.
+        self._roots: FloatArray | float = 1.0
+        if serial.roots is not None:
+            self._roots = np.repeat(serial.roots, np.diff(row_start))
+            self._values = self._values * self._roots
         self._threads = thread_count() if an.nnz > 50_000 else 1
         gram = panel_gram.gram(
             *dummies.layout,
@@ -179,6 +186,31 @@ class Projection:
         fitted = self.expand(self.coefficients(x))
         return np.subtract(x, fitted, out=fitted)
 
+    def unit_blocks(self) -> FloatArray:
+        """P's diagonal blocks, (n, T, T), for dummies made with `blocks` and no moving average."""
+        an, periods = self.dummies.analysis, self.dummies.periods
+        row_start, *layout, _ = self.dummies.layout
+        # Each layer reads one cyclic diagonal of every block, and symmetry gives the other half.
+        shifts, t = range(periods // 2 + 1), np.arange(periods)
+        products = panel_gram.inverse_products(
+            row_start,
+            *layout,
+            True,
+            self._values,
+            np.array([np.roll(np.eye(periods), shift, axis=1) for shift in shifts]),
+            an.indptr,
+            an.indices,
+            self.factor.inverse().values,
+            self._threads,
+        )
+        entries = len(self._values)
+        by_row = CompressedRows(row_start, np.arange(entries), self._values, entries)
+        blocks = np.empty(((len(row_start) - 1) // periods, periods, periods))
+        for shift, layer in zip(shifts, products, strict=True):
+            s = (t + shift) % periods
+            blocks[:, t, s] = blocks[:, s, t] = -by_row.times(layer).reshape(-1, periods)
+        return blocks + np.eye(periods)
+
     def log_volume(self) -> tuple[float, FloatArray]:
         """−½ log|H| and its gradient in (λ, ρ, τ)."""
         an, serial = self.dummies.analysis, self.serial
@@ -191,7 +223,7 @@ class Projection:
             self.factor.inverse().values,
             self._threads,
         )
-        spatial = self.dummies.entries.slopes_times(self.lag, self.error, products[0])
+        spatial = self.dummies.entries.slopes_times(self.lag, self.error, products[0] * self._roots)
         return -self.factor.logdet / 2, np.r_[spatial, products[1:] @ self._values]
 
 

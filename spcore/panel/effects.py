@@ -22,7 +22,8 @@ class FixedEffects:
     φ holds the unit effects and then the time effects, less the first if there are both. With
     f = `embedding` φ the list of all effects, the reported ones are f − UCφ. The first rows of C
     give the coefficients of the `invariant` regressors; for two-way effects a last row moves the
-    mean of the time effects to the units.
+    mean of the time effects to the units. Any further absorbed effects stand between the two kinds
+    in φ, and are not in f.
     """
 
     dummies: sparse.csr_array
@@ -32,10 +33,11 @@ class FixedEffects:
     invariant: IntArray
     loadings: FloatArray
     contrasts: FloatArray
+    absorbed_count: int = 0
 
     @property
     def time_count(self) -> int:
-        return self.dummies.shape[1] - self.unit_count
+        return self.dummies.shape[1] - self.unit_count - self.absorbed_count
 
     def report(self, free: FloatArray) -> FloatArray:
         """f − UCφ, for one φ or for columns of them."""

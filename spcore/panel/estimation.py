@@ -7,12 +7,17 @@ import numpy as np
 
 from spcore._typing import FloatArray
 from spcore.exceptions import BoundaryWarning, IdentificationWarning, InputError
-from spcore.inference import Notice, Optimum, find_root, held_maximum, maximize
+from spcore.inference import Notice, Optimum, Root, find_root, held_maximum, maximize
 from spcore.panel.problem import PanelProblem
 from spcore.panel.regression import PanelRegression
 from spcore.panel.serial import inverse_roots, invertible
 
-METHODS = {"m": "M-estimator (adjusted quasi score)", "qml": "direct quasi maximum likelihood"}
+METHODS = {
+    "m": "M-estimator (adjusted quasi score)",
+    "qml": "direct quasi maximum likelihood",
+    "robust": "robust M-estimator (scores recentred by unit)",
+    "gs2sls": "generalised spatial two-stage least squares",
+}
 
 # Each start is followed until it is this many standard errors from its maximum; the best goes on.
 _ROUGH_TOL = 0.1
@@ -33,10 +38,13 @@ class PanelSolution:
     notices: tuple[Notice, ...]
 
 
-class _ScaledSearch:
+class ScaledSearch:
     """The estimator's functions of x = δ · scales. It keeps the last point, as each is costly."""
 
-    def __init__(self, problem: PanelProblem, adjusted: bool) -> None:
+    def __init__(
+        self, problem: PanelProblem, adjusted: bool, instruments: FloatArray | None = None
+    ) -> None:
+        self.instruments = instruments
         self.problem, self.adjusted, self.scales = problem, adjusted, problem.scales
         self._last: PanelRegression | None = None
 
@@ -44,7 +52,7 @@ class _ScaledSearch:
         delta = x / self.scales
         if self._last is None or not np.array_equal(self._last.delta, delta):
             self._last = None
-            self._last = PanelRegression(self.problem, delta, self.adjusted)
+            self._last = PanelRegression(self.problem, delta, self.adjusted, self.instruments)
         return self._last
 
     def objective(self, x: FloatArray) -> tuple[float, FloatArray, None]:
@@ -62,6 +70,46 @@ class _ScaledSearch:
             self.with_information, x, tol=_ROUGH_TOL, max_iter=limit, max_step=_MAX_STEP
         )
 
+    def origin(self) -> PanelRegression:
+        """The regression at δ = 0, which must leave an error."""
+        point, y = self.point(np.zeros(len(self.scales))), self.problem.data[:, 0]
+        if point.sum_of_squares <= 1e-26 * (y @ y):
+            raise InputError(
+                "The regressors and effects fit the response exactly: no error is left."
+            )
+        return point
+
+    def best_climb(self, starts: FloatArray, max_iter: int) -> Optimum:
+        """The highest of the rough maxima from zero and from `starts`."""
+        climbs = [self.climb(self.origin().delta, max_iter)]
+        for x in [*_exchanged(self.problem, climbs[0].x), *(starts * self.scales)]:
+            climbs.append(self.climb(x, max_iter))
+        return max(climbs, key=lambda climb: climb.value)
+
+    def root(
+        self,
+        scores: Callable[[PanelRegression], FloatArray],
+        near: Optimum,
+        tol: float,
+        max_iter: int,
+    ) -> Root:
+        """The root of `scores` that resemble the objective's gradient, from its maximum."""
+        # Scaled so that the equations measure distance in standard errors.
+        values, vectors = np.linalg.eigh(-near.hessian)
+        scaling = vectors.T / np.sqrt(np.maximum(values, 1e-8 * values.max()))[:, None]
+        return find_root(
+            lambda x: scaling @ (scores(self.point(x)) / self.scales),
+            near.x,
+            jacobian=scaling @ near.hessian if self.instruments is None else None,
+            tol=tol,
+            max_iter=max_iter,
+            max_step=_MAX_STEP,
+        )
+
+    def notices(self, point: PanelRegression, rough: Optimum) -> tuple[Notice, ...]:
+        """Whether the estimates are on an edge, or else undetermined."""
+        return _boundary_notices(point) or _flat_notices(-rough.hessian)
+
     def canonical(self, x: FloatArray) -> FloatArray:
         """x with its moving average made invertible, which changes only σ²."""
         lag, error, ma = self.problem.split(x)
@@ -75,16 +123,10 @@ def estimate(
 
     The objective then still lies close to them, costs much less, and ranks competing solutions.
     """
-    search = _ScaledSearch(problem, adjusted)
-    origin = np.zeros(len(problem.scales))
-    _require_variation(search.point(origin))
-    if len(origin) == 0:
-        return PanelSolution(search.point(origin), True, ())
-    climbs = [search.climb(origin, max_iter)]
-    for x in [*_exchanged(problem, climbs[0].x), *(starts * problem.scales)]:
-        climbs.append(search.climb(x, max_iter))
-    best = max(climbs, key=lambda climb: climb.value)
-    information = -best.hessian
+    search = ScaledSearch(problem, adjusted)
+    if len(problem.scales) == 0:
+        return PanelSolution(search.origin(), True, ())
+    best = rough = search.best_climb(starts, max_iter)
     needs_root = adjusted and len(problem.moved_effects) > 0
     if not (needs_root and best.converged):
         best = maximize(
@@ -95,31 +137,16 @@ def estimate(
             max_iter=max_iter,
             max_step=_MAX_STEP,
         )
-    x, converged, notices = best.x, best.converged, best.notices
-    if needs_root:
-        # Scaled so that the equations measure distance in standard errors.
-        values, vectors = np.linalg.eigh(-best.hessian)
-        scaling = vectors.T / np.sqrt(np.maximum(values, 1e-8 * values.max()))[:, None]
-        root = find_root(
-            lambda x: scaling @ (search.point(x).scores() / search.scales),
-            x,
-            jacobian=scaling @ best.hessian,
-            tol=tol,
-            max_iter=max_iter,
-            max_step=_MAX_STEP,
-        )
-        x, converged, notices = root.x, root.converged, root.notices
-    point = search.point(search.canonical(x))
-    return PanelSolution(
-        point, converged, notices + (_boundary_notices(point) or _flat_notices(information))
-    )
+    end = search.root(PanelRegression.scores, best, tol, max_iter) if needs_root else best
+    point = search.point(search.canonical(end.x))
+    return PanelSolution(point, end.converged, end.notices + search.notices(point, rough))
 
 
 def profile_climb(
     problem: PanelProblem, adjusted: bool, delta: FloatArray, position: int
 ) -> Callable[[float, FloatArray], tuple[float, FloatArray]]:
     """The `climb` of `profile_curve` for one coefficient, around the estimates `delta`."""
-    search, scales = _ScaledSearch(problem, adjusted), problem.scales
+    search, scales = ScaledSearch(problem, adjusted), problem.scales
     hessian = search.with_information(delta * scales)[2]
 
     def climb(value: float, start: FloatArray) -> tuple[float, FloatArray]:
@@ -135,12 +162,6 @@ def profile_climb(
         return height, x / scales
 
     return climb
-
-
-def _require_variation(point: PanelRegression) -> None:
-    y = point.problem.data[:, 0]
-    if point.sum_of_squares <= 1e-26 * (y @ y):
-        raise InputError("The regressors and effects fit the response exactly: no error is left.")
 
 
 def _exchanged(problem: PanelProblem, x: FloatArray) -> list[FloatArray]:

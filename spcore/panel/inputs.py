@@ -9,13 +9,22 @@ import numpy as np
 from spcore._base.arrays import float_array
 from spcore._base.checks import check_count, check_option
 from spcore._base.tables import as_frame
-from spcore._data import Design, PanelRows, Parameters, SpatialTerms
+from spcore._data import (
+    Absorbed,
+    Design,
+    PanelRows,
+    Parameters,
+    SpatialTerms,
+    read_absorb,
+    read_obs_weights,
+)
 from spcore._data.spatial import SpatialMatrices
 from spcore._data.variables import is_number
 from spcore._typing import BoolArray, FloatArray, IntArray
 from spcore.exceptions import InputError
 from spcore.linalg.sparse.compressed import CompressedRows
-from spcore.panel.effects import EFFECT_NAMES, demean
+from spcore.panel.absorb import within_effects
+from spcore.panel.effects import EFFECT_NAMES
 from spcore.panel.filters import FORMS
 from spcore.panel.network import ABSENT, network_matrix
 
@@ -53,23 +62,44 @@ class PanelInputs:
     matrices: SpatialMatrices
     options: PanelOptions
     parameters: Parameters
+    absorb: Absorbed | None
+    obs_weights: FloatArray | None
 
     @classmethod
     def of(
-        cls, design: Design, rows: PanelRows, spatial: SpatialTerms, options: PanelOptions
+        cls,
+        design: Design,
+        rows: PanelRows,
+        spatial: SpatialTerms,
+        options: PanelOptions,
+        absorb: Any,
+        obs_weights: Any,
     ) -> Self:
         """From a design on the grid and without its Durbin columns."""
         if options.absent == "error":
             rows.grid.require_balanced(_ABSENT_ADVICE)
         _check_periods(rows, options)
+        absorb, obs_weights = read_absorb(absorb, rows), read_obs_weights(obs_weights, rows)
+        if absorb and options.constraint:
+            raise InputError(
+                "constraint= needs unit and time effects that are determined, and absorb= leaves "
+                "them open. Use one or the other."
+            )
+        if obs_weights is not None and options.ma:
+            raise InputError(
+                "obs_weights cannot be combined with ma=, since an error then mixes innovations "
+                'of several periods. Leave out ma=, and fit with method="robust".'
+            )
         rescale = options.absent == "rescale"
         matrices = spatial.matrices(lambda item: network_matrix(item, rows, rescale))
         lags = [CompressedRows.of(matrix).times for matrix in matrices.durbin]
-        within = partial(_left_by_effects, observed=~np.isnan(design.y), options=options)
+        within = partial(
+            _left_by_effects, observed=~np.isnan(design.y), options=options, absorb=absorb
+        )
         design = spatial.add_durbin(design, lags, number_one=False, within=within)
         serial = ("ma",) if options.ma == 1 else tuple(f"ma[{j + 1}]" for j in range(options.ma))
         parameters = Parameters.of(design, spatial, serial=serial, variance=("sigma2",))
-        return cls(design, rows, spatial, matrices, options, parameters)
+        return cls(design, rows, spatial, matrices, options, parameters, absorb, obs_weights)
 
     def absorbed(self, estimated: IntArray) -> list[str]:
         """The variables that the effects explain, unless an `estimated` column stands for them."""
@@ -82,7 +112,7 @@ class PanelInputs:
             column = spec.table[name]
             values = column.to_numpy(float) if is_number(spec, name) else column.factorize()[0]
             cells = self.rows.to_grid(np.nan_to_num(values[:, None], posinf=0, neginf=0), 0)
-            left = demean(cells.astype(float), present, self.options.effects)
+            left = within_effects(cells.astype(float), present, self.options.effects, self.absorb)
             if np.abs(left).max() <= 1e-10 * np.abs(cells).max():
                 found.append(name)
         return found
@@ -107,10 +137,12 @@ class PanelInputs:
         return rows, design.with_lags(x, [CompressedRows.of(w).times for w in self.matrices.durbin])
 
 
-def _left_by_effects(x: FloatArray, observed: BoolArray, options: PanelOptions) -> FloatArray:
+def _left_by_effects(
+    x: FloatArray, observed: BoolArray, options: PanelOptions, absorb: Absorbed | None
+) -> FloatArray:
     """What can identify coefficients: under a constraint, the effects absorb no regressor."""
     x = x * observed[..., None]
-    return x if options.constraint else demean(x, observed, options.effects)
+    return x if options.constraint else within_effects(x, observed, options.effects, absorb)
 
 
 def _check_periods(rows: PanelRows, options: PanelOptions) -> None:

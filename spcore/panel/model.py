@@ -9,17 +9,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from spcore._base.aliases import Table
+from spcore._base.aliases import ClusterLabels, Coordinates, RowLabels, Table
 from spcore._base.arrays import float_array
 from spcore._base.checks import check_count, check_option
 from spcore._base.identity import Identity, find_rows
 from spcore._base.tables import as_frame
 from spcore._data import (
+    AbsorbLike,
     ArrayAxis,
     PanelRows,
     StartsLike,
     ValuesLike,
     array_design,
+    array_instruments,
     build_design,
     by_label,
     capture_context,
@@ -30,14 +32,14 @@ from spcore._data.panel_rows import on_axis, read_long, wide_axes
 from spcore._threads import serial_blas
 from spcore._typing import BoolArray, FloatArray, Seed
 from spcore.exceptions import InputError
-from spcore.inference import fixed_seed, resolve_cov_type, warn
+from spcore.inference import fixed_seed, warn
 from spcore.inference.optimize import check_stopping_rule
-from spcore.panel.estimation import METHODS, estimate
+from spcore.panel.fitting import FitChoices, fit_panel
 from spcore.panel.inputs import PanelInputs, PanelOptions
 from spcore.panel.network import read_networks
 from spcore.panel.prediction import draw_response
 from spcore.panel.problem import PanelProblem
-from spcore.panel.results import PanelResult, panel_result
+from spcore.panel.results import PanelResult
 from spcore.panel.scores import Probing
 from spcore.weights import WeightsLike
 
@@ -55,7 +57,8 @@ class Panel:
     ----------
     formula, data
         The model and a long table, one row for each unit and period. The effects absorb the
-        intercept. A formula without a response makes a model that only simulates.
+        intercept. A formula without a response makes a model that only simulates. In
+        ``y ~ x + [z ~ q]``, z is endogenous and q its instrument.
     unit, time
         The columns that hold the units' ids and the periods.
     lag, error
@@ -76,6 +79,11 @@ class Panel:
     constraint
         "orthogonal" estimates regressors that the effects would absorb, under the constraint that
         the effects are uncorrelated with them.
+    absorb
+        Further fixed effects, such as region by year: a column's name, labels by row, or a list.
+    obs_weights
+        A column's name, or positive numbers by row or unit. An innovation's variance is σ² over
+        its weight.
 
     Attributes
     ----------
@@ -108,6 +116,8 @@ class Panel:
         form: str = "autoregressive",
         absent: str = "error",
         constraint: str | None = None,
+        absorb: AbsorbLike | None = None,
+        obs_weights: RowLabels | None = None,
     ) -> None:
         context = capture_context(1)
         options = PanelOptions(effects, ma, form, absent, constraint)
@@ -120,11 +130,15 @@ class Panel:
             missing_response=True,
             drop_intercept=True,
             require_response=False,
+            instruments=True,
         )
         design = rows.naming_cells(read, frame)
         y = design.y if design.response else np.zeros(len(frame))
         y, x = rows.to_grid(y, np.nan), rows.to_grid(design.x, 0.0)
-        self._use(PanelInputs.of(replace(design, y=y, x=x), rows, spatial, options))
+        found = design.instruments
+        found = found and found.with_values(rows.to_grid(found.values, 0.0))
+        design = replace(design, y=y, x=x, instruments=found)
+        self._use(PanelInputs.of(design, rows, spatial, options, absorb, obs_weights))
 
     @classmethod
     def from_arrays(
@@ -143,6 +157,10 @@ class Panel:
         present: ArrayLike | None = None,
         absent: str = "error",
         constraint: str | None = None,
+        absorb: AbsorbLike | None = None,
+        obs_weights: RowLabels | None = None,
+        endogenous: Sequence[str | int] | None = None,
+        instruments: ArrayLike | None = None,
     ) -> Self:
         """A model from wide arrays or tables.
 
@@ -154,6 +172,10 @@ class Panel:
             the columns.
         lag, error, durbin, durbin_weights, effects, ma, form, absent, constraint
             As for the class.
+        absorb, obs_weights
+            As for the class, as (n, T) arrays or by unit.
+        endogenous, instruments
+            The endogenous columns of x, by name or position, and their instruments, shaped like x.
         names
             The names of the regressors.
         present
@@ -166,14 +188,19 @@ class Panel:
         options = PanelOptions(effects, ma, form, absent, constraint)
         spatial = read_networks(lag, error, durbin, durbin_weights)
         axes = wide_axes((y, x, present), spatial)
-        y, x = axes.read(y, "y"), axes.read(x, "x")
+        y, x, q = axes.read(y, "y"), axes.read(x, "x"), axes.read(instruments, "instruments")
         if present is not None:
             present = np.asarray(axes.read(present, "present"))
-            y, x = _blank_absent(y, x, present)
+            (y, x), q = _blank_absent(y, x, present), _blank_absent(y, q, present)[1]
         design = array_design(y, x, names, ndim=2, missing_response=True)
+        found = array_instruments(endogenous, q, design.names, design.y.shape)
         rows = PanelRows.of_axes(axes, axes.rows.labels, present)
         model = cls.__new__(cls)
-        model._use(PanelInputs.of(design, rows, on_axis(spatial, axes.rows, rows.units), options))
+        design, spatial = (
+            replace(design, instruments=found),
+            on_axis(spatial, axes.rows, rows.units),
+        )
+        model._use(PanelInputs.of(design, rows, spatial, options, absorb, obs_weights))
         return model
 
     def _use(self, inputs: PanelInputs) -> None:
@@ -187,9 +214,19 @@ class Panel:
     @serial_blas()
     def fit(
         self,
-        method: str = "m",
+        method: str | None = None,
         *,
         cov_type: str | None = None,
+        cluster: ClusterLabels | None = None,
+        coords: Coordinates | None = None,
+        cutoff: float | None = None,
+        neighbours: int | None = None,
+        kernel: str = "triangular",
+        metric: str | None = None,
+        radius: float | None = None,
+        max_lag: int | None = None,
+        small_sample: bool = True,
+        lag_instruments: bool | None = None,
         exact: bool | None = None,
         draws: int | None = None,
         starts: StartsLike | None = None,
@@ -203,16 +240,31 @@ class Panel:
         Parameters
         ----------
         method
-            "m" for the M-estimator, or "qml" for direct quasi maximum likelihood, which the
-            estimation of the effects biases.
+            "m" (the default) for the M-estimator, or "qml" for direct quasi maximum likelihood,
+            which the estimation of the effects biases. "robust" allows for any variances and
+            serial correlation within units. "gs2sls" is spatial two-stage least squares, and the
+            default with endogenous regressors.
         cov_type
-            "sandwich" (the default, also spelled "corrected") is the corrected plug-in covariance
-            with estimated skewness and kurtosis. "normal" sets both to zero, and "none" saves the
-            cost of standard errors.
+            For "m" and "qml": "sandwich" (their default, also spelled "corrected"), with estimated
+            skewness and kurtosis; "normal", with neither; or "expected" information. For every
+            method: "cluster" (the default of the other two), White's "robust", "hac",
+            "driscoll_kraay" or "none".
+        cluster
+            A column's name, a list of two, or labels by row or unit. By default the units.
+        coords, cutoff, neighbours, metric, radius
+            For "hac": the units' places, a distance or a count, and how distance is measured.
+        kernel, max_lag
+            "triangular", "parzen" or "uniform", and the periods that "driscoll_kraay" reaches.
+        small_sample
+            False drops the corrections for few clusters, leverage and the effects, and uses normal
+            quantiles.
+        lag_instruments
+            Whether "gs2sls" adds spatial lags of the excluded instruments. By default it does
+            only if there is no exogenous regressor to lag.
         exact, draws, rng
-            The covariance is exact up to 4,000 cells and simulated beyond, unless `exact` says
-            which. `draws` asks for simulation with that many probes; by default there are enough
-            for an error of 0.5% of a standard error.
+            Traces are exact up to 4,000 cells and simulated beyond, unless `exact` says which.
+            `draws` asks for simulation with that many probes; by default there are enough for an
+            error of 0.5% in a standard error, or 3% of one in a "robust" estimate.
         starts
             More starting points than the automatic ones: an integer for that many, or values of
             the lag, error and MA coefficients.
@@ -227,8 +279,16 @@ class Panel:
         """
         inputs, problem = self._inputs, self._problem
         require_response(inputs.design.response)
-        check_option("method", method, tuple(METHODS))
-        kind = resolve_cov_type(cov_type, ("sandwich", "normal"), {"corrected": "sandwich"})
+        reach = {"coords": coords, "cutoff": cutoff, "neighbours": neighbours, "max_lag": max_lag}
+        pattern = {
+            "cluster": cluster,
+            "kernel": kernel,
+            "metric": metric,
+            "radius": radius,
+            **reach,
+        }
+        choices = FitChoices.read(inputs, problem, method, cov_type, small_sample, **pattern)
+        check_option("lag_instruments", lag_instruments, (None, True, False))
         check_option("exact", exact, (None, True, False))
         check_stopping_rule(tol, max_iter)
         if draws is not None:
@@ -241,8 +301,9 @@ class Panel:
             # Each raises outside its parameter space.
             problem.lag.at(lag)
             problem.error.at(error)
-        solution = estimate(problem, method == "m", points, tol, max_iter)
-        result = panel_result(self, inputs, solution, kind, cov_type or kind, probing)
+        result = fit_panel(
+            self, inputs, problem, choices, probing, points, tol, max_iter, lag_instruments
+        )
         warn(result.notices)
         return result
 

@@ -8,6 +8,7 @@ from spcore._typing import FloatArray, Seed
 from spcore.exceptions import InputError
 from spcore.inference import delta_method, standard_errors
 from spcore.panel.problem import PanelProblem
+from spcore.panel.regression import PanelRegression
 from spcore.panel.scores import PanelEquations
 from spcore.panel.serial import MovingAverage
 
@@ -24,26 +25,26 @@ class FittedCells:
     effect_errors: FloatArray
 
 
-def fitted_cells(equations: PanelEquations, covariance: FloatArray | None) -> FittedCells:
-    """The fitted values, predictions and effects, so that the result need keep no factor."""
-    point = equations.point
+def fitted_cells(
+    point: PanelRegression, found: tuple[FloatArray, FloatArray] | None
+) -> FittedCells:
+    """The fitted values, with any `dummy_errors`, so that the result need keep no factor."""
     effects, missing = point.problem.effects, point.problem.dummies.missing
     shape = point.problem.gaps.observed.shape
     errors = np.zeros(len(point.residuals))
-    errors[missing], effect_errors = (
-        (np.nan, np.nan) if covariance is None else _dummy_errors(equations, covariance)
-    )
+    errors[missing], effect_errors = found or (np.nan, np.nan)
+    roots = 1.0 if point.problem.roots is None else point.problem.roots
     return FittedCells(
         point.trend.reshape(shape),
         point.completed[:, 0].reshape(shape).copy(),
         errors.reshape(shape),
-        point.residuals[:, 0].reshape(shape).copy(),
+        (point.residuals[:, :1] / roots).reshape(shape),
         np.where(effects.identified, effects.report(point.free_effects), np.nan),
         np.where(effects.identified, effect_errors, np.nan),
     )
 
 
-def _dummy_errors(
+def dummy_errors(
     equations: PanelEquations, covariance: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """Standard errors of the predicted responses, and of the reported effects.
@@ -80,5 +81,7 @@ def draw_response(
     _, error, ma = problem.split(delta)
     loading = MovingAverage(ma, problem.periods).loading
     innovations = np.random.default_rng(rng).standard_normal((len(trend), loading.shape[1]))
+    if problem.roots is not None:
+        innovations /= problem.roots.reshape(trend.shape)
     disturbance = problem.error.at(error).solve(np.sqrt(sigma2) * innovations @ loading.T)
     return reduced_mean(problem, delta, trend + disturbance)

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
+from spcore.panel.absorb import with_absorbed
 from spcore.panel.dummies import Dummies
 from spcore.panel.effects import FixedEffects, build_effects
 from spcore.panel.filters import SpatialProcess
@@ -18,7 +19,11 @@ from spcore.panel.inputs import PanelInputs
 
 @dataclass(frozen=True, eq=False)
 class PanelProblem:
-    """`data` is [y, X] by cell, with zero for a missing response and no invariant regressor."""
+    """`data` is [y, X] by cell, with zero for a missing response and no invariant regressor.
+
+    `roots` is a column of the square roots of any observation weights. `blocks` prepares the
+    dummies for `Projection.unit_blocks`.
+    """
 
     data: FloatArray
     lag: SpatialProcess
@@ -26,6 +31,8 @@ class PanelProblem:
     ma: int
     gaps: Gaps
     effects: FixedEffects
+    roots: FloatArray | None = None
+    blocks: bool = False
 
     @classmethod
     def of(cls, inputs: PanelInputs) -> Self:
@@ -35,9 +42,13 @@ class PanelProblem:
         lag, error = (SpatialProcess(one, options.form, cells) for one in inputs.matrices[:2])
         gaps = find_gaps(inputs.rows.grid, observed, options.effects, lag)
         effects = build_effects(options.effects, options.constraint, design, gaps, lag)
+        if inputs.absorb:
+            effects = with_absorbed(effects, inputs.absorb, options.effects, design, gaps)
+        weights = inputs.obs_weights
+        roots = None if weights is None else np.sqrt(weights)[:, None]
         x = np.delete(design.x, effects.invariant, axis=2)
         data = np.dstack([np.where(observed, design.y, 0), x]).reshape(cells, -1)
-        problem = cls(data, lag, error, options.ma, gaps, effects)
+        problem = cls(data, lag, error, options.ma, gaps, effects, roots)
         count = len(inputs.parameters.names)
         if problem.degrees_of_freedom < count - len(effects.invariant):
             raise InputError(
@@ -52,6 +63,17 @@ class PanelProblem:
     @property
     def periods(self) -> int:
         return self.gaps.observed.shape[1]
+
+    @property
+    def units(self) -> int:
+        return len(self.gaps.observed)
+
+    @property
+    def separable(self) -> bool:
+        """Whether P and every F are each a matrix on the units times one on the periods."""
+        plain = self.roots is None and not self.effects.absorbed_count
+        changing = self.lag.changing or self.error.changing
+        return plain and not changing and bool(self.gaps.observed.all())
 
     @property
     def varying(self) -> IntArray:
@@ -87,21 +109,34 @@ class PanelProblem:
         """N₁, the observed responses less the free effects."""
         return len(self.data) - len(self.gaps.free_cells) - self.effects.dummies.shape[1]
 
+    @property
+    def shares(self) -> FloatArray:
+        """Each cell's rough share in the degrees of freedom, as a column that sums to one."""
+        observed = self.gaps.observed
+        counts = np.maximum(observed.sum(axis=1, keepdims=True), 1)
+        kept = observed * (1 - (self.effects.unit_count > 0) / counts)
+        return (kept / kept.sum()).reshape(-1, 1)
+
     @cached_property
     def moved_effects(self) -> IntArray:
         """The effects whose dummies G = ȦA⁻¹ takes out of the span of D.
 
         Without any, the adjusted scores are the gradient of `PanelRegression.objective`.
         """
-        moved = np.zeros(self.effects.dummies.shape[1], dtype=bool)
-        moved[: self.effects.unit_count] = self.lag.changing
-        moved[self.effects.unit_count :] = not self.lag.keeps_constants
-        return np.flatnonzero(moved)
+        effects, lag = self.effects, self.lag
+        counts = effects.unit_count, effects.absorbed_count, effects.time_count
+        moved = lag.changing, len(lag) > 0, not lag.keeps_constants
+        return np.flatnonzero(np.repeat(moved, counts))
 
     def split(self, delta: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
         """λ, ρ and τ."""
         lags, spatial = len(self.lag), len(self.lag) + len(self.error)
         return delta[:lags], delta[lags:spatial], delta[spatial:]
 
+    def unit_sums(self, columns: FloatArray) -> FloatArray:
+        """The sums of columns over each unit's cells."""
+        return np.einsum("itk->ik", columns.reshape(self.units, self.periods, columns.shape[1]))
+
     def _dummies(self, missing: IntArray, effects: sparse.csr_array) -> Dummies:
-        return Dummies(missing, effects, self.lag, self.error, self.periods, self.ma > 0)
+        coupled = self.ma > 0
+        return Dummies(missing, effects, self.lag, self.error, self.periods, coupled, self.blocks)

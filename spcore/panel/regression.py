@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from spcore._typing import FloatArray, IntArray
+from spcore.inference.instruments import orthonormal
 from spcore.panel.dummies import Projection
 from spcore.panel.problem import PanelProblem
 from spcore.panel.serial import MovingAverage
@@ -44,13 +45,21 @@ class PanelRegression:
     beta, sigma2 : the estimates (2.8) at this δ.
     residuals : [v, PLBX].
     coefficients : the coefficients on Z of LB(Ay − Xβ), and of each column of LBX.
+    basis : an orthonormal one of PLB times the `instruments`, with which β is that of two-stage
+        least squares; None without them.
     """
 
-    def __init__(self, problem: PanelProblem, delta: FloatArray, adjusted: bool) -> None:
+    def __init__(
+        self,
+        problem: PanelProblem,
+        delta: FloatArray,
+        adjusted: bool,
+        instruments: FloatArray | None = None,
+    ) -> None:
         self.problem, self.delta, self.adjusted = problem, delta, adjusted
         lag, error, ma = problem.split(delta)
         self.lag, self.error = problem.lag.at(lag), problem.error.at(error)
-        self.serial = MovingAverage(ma, problem.periods)
+        self.serial = MovingAverage(ma, problem.periods, problem.roots)
         self.projection = projection = Projection(
             problem.dummies, self.lag, self.error, self.serial
         )
@@ -62,12 +71,17 @@ class PanelRegression:
             step = projection.coefficients(residuals)
             residuals = residuals - projection.expand(step)
             coefficients += step
-        triangle = np.asarray(np.linalg.qr(np.roll(residuals, -1, axis=1), mode="r"))
-        self.beta = np.linalg.solve(triangle[:-1, :-1], triangle[:-1, -1])
+        self.instruments, self.basis, explained = instruments, None, residuals
+        if instruments is not None:
+            self.basis = self.span(instruments)
+            explained = self.basis.T @ residuals
+        triangle = np.asarray(np.linalg.qr(np.roll(explained, -1, axis=1), mode="r"))
+        k = data.shape[1] - 1
+        self.beta = np.linalg.solve(triangle[:k, :k], triangle[:k, k])
         for columns in (residuals, coefficients):
             columns[:, 0] -= columns[:, 1:] @ self.beta
         self.residuals, self.coefficients = residuals, coefficients
-        self.sum_of_squares = float(triangle[-1, -1] ** 2)
+        self.sum_of_squares = float(residuals[:, 0] @ residuals[:, 0])
         self.count = problem.degrees_of_freedom if adjusted else problem.gaps.nobs
         self.sigma2 = self.sum_of_squares / self.count
 
@@ -76,6 +90,11 @@ class PanelRegression:
         if transpose:
             return self.error.apply(self.serial.whiten(x, True), True)
         return self.serial.whiten(self.error.apply(x))
+
+    def span(self, x: FloatArray) -> FloatArray:
+        """An orthonormal basis of PLBx."""
+        filtered, project = self.whiten(x), self.projection.residual
+        return orthonormal(project(project(filtered)), filtered)
 
     def to_responses(self, x: FloatArray) -> FloatArray:
         """(LBA)ᵀx. For a projected x it is zero at the missing cells."""
@@ -101,6 +120,47 @@ class PanelRegression:
             serial.colour(error.solve(s, True), True) for s in by_lag + error.slopes(pulled, True)
         ]
         return [*spatial, *(serial.across(f, x) for f in serial.slopes)]
+
+    def form_images(self, x: FloatArray) -> list[FloatArray]:
+        """What errors x add to Pd, for each `quadratic` spatial score: PF(P + N)x or PFPx."""
+        projection, dummies = self.projection, self.problem.dummies
+        fitted = projection.coefficients(x)
+        u = self.error.solve(self.serial.colour(x - projection.expand(fitted)))
+        by_error = [self.serial.whiten(slope) for slope in self.error.slopes(u)]
+        if len(self.problem.moved_effects):
+            u = u + dummies.effects @ fitted[len(dummies.missing) :]
+        by_lag = self.lag_actions(u) if self.basis is None else []
+        return [projection.residual(image) for image in by_lag + by_error]
+
+    @property
+    def quadratic(self) -> slice:
+        """The coefficients in δ whose scores are quadratic forms. Instruments take the lags."""
+        return slice(0 if self.basis is None else len(self.problem.lag), None)
+
+    @cached_property
+    def first_stage(self) -> FloatArray:
+        """X̂, the fit of X̃ = PLBX on the instruments; X̃ without any."""
+        x = self.residuals[:, 1:]
+        return x if self.basis is None else self.basis @ (self.basis.T @ x)
+
+    @cached_property
+    def directions(self) -> FloatArray:
+        """d, with a column for each coefficient."""
+        serial, v = self.serial, self.residuals[:, :1]
+        u = self.error.solve(serial.colour(v))
+        by_lag = [self.whiten(slope) for slope in self.lag.slopes(self.completed[:, :1])]
+        by_error = [serial.whiten(slope) for slope in self.error.slopes(u)]
+        by_serial = [serial.across(f, v) for f in serial.slopes]
+        return np.hstack([v[:, :0], *by_lag, *by_error, *by_serial])
+
+    @cached_property
+    def unit_blocks(self) -> FloatArray:
+        return self.projection.unit_blocks()
+
+    @property
+    def variance_scores(self) -> FloatArray:
+        """The terms of vᵀv − N₁σ² by cell, as a column."""
+        return self.residuals[:, :1] ** 2 - self.sum_of_squares * self.problem.shares
 
     @cached_property
     def completed(self) -> FloatArray:

@@ -15,23 +15,25 @@ from spcore.exceptions import InputError
 from spcore.inference import (
     COV_TYPES,
     EffectRequest,
+    HypothesisTest,
     ModelResult,
     Multipliers,
     coefficient_table,
-    covariance_of,
     grid_around,
     profile_curve,
     weights_label,
 )
 from spcore.inference.profiles import profiled_name
+from spcore.panel.absorb import within_effects
+from spcore.panel.assumptions import breusch_pagan
+from spcore.panel.dependence import DEPENDENT
 from spcore.panel.effects import EFFECT_NAMES
-from spcore.panel.estimation import METHODS, PanelSolution, profile_climb
-from spcore.panel.gaps import gap_notices
+from spcore.panel.estimation import METHODS, profile_climb
 from spcore.panel.inputs import PanelInputs
+from spcore.panel.instruments import InstrumentChecks
 from spcore.panel.multipliers import panel_multipliers
-from spcore.panel.prediction import FittedCells, draw_response, fitted_cells, reduced_mean
+from spcore.panel.prediction import FittedCells, draw_response, reduced_mean
 from spcore.panel.problem import PanelProblem
-from spcore.panel.scores import PanelEquations, Probing, simulation_notices
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -49,7 +51,8 @@ class PanelResult(ModelResult):
         The innovations' skewness and excess kurtosis, as used in the covariance; NaN without one.
     draws, simulation_error
         The probes behind a simulated covariance, and the largest error they leave in a standard
-        error, as a share of it. Both are zero if the covariance is exact.
+        error, as a share of it. Both are zero if the covariance is exact. After "robust" and
+        "gs2sls" the probes enter the estimates, and the error is theirs, in standard errors.
 
     Examples
     --------
@@ -73,6 +76,7 @@ class PanelResult(ModelResult):
     _problem: PanelProblem
     _cells: FittedCells
     _cov_kind: str
+    _checks: InstrumentChecks
 
     @property
     def n_params(self) -> int:
@@ -84,13 +88,13 @@ class PanelResult(ModelResult):
     def unit_effects(self) -> pd.DataFrame | None:
         """μ and its standard error by unit, or None without unit effects. μ holds the intercept."""
         count, rows = self._problem.effects.unit_count, self._inputs.rows
-        return self._effects(slice(count), rows.grid.units, rows.places[0])
+        return self._fixed_effects(slice(count), rows.grid.units, rows.places[0])
 
     @property
     def time_effects(self) -> pd.DataFrame | None:
         """α and its standard error by period, or None. Beside unit effects they sum to zero."""
         count, rows = self._problem.effects.unit_count, self._inputs.rows
-        return self._effects(slice(count, None), rows.grid.periods, rows.places[1])
+        return self._fixed_effects(slice(count, None), rows.grid.periods, rows.places[1])
 
     @property
     def pseudo_r2(self) -> float:
@@ -98,6 +102,41 @@ class PanelResult(ModelResult):
         observed = self._problem.gaps.observed
         fitted = self._reduced(self._cells.trend)[observed]
         return float(np.corrcoef(self._inputs.design.y[observed], fitted)[0, 1] ** 2)
+
+    @property
+    def within_r2(self) -> float:
+        """The share of y's variation within the effects that the structural prediction explains."""
+        inputs, observed = self._inputs, self._problem.gaps.observed
+        y, weights = np.nan_to_num(inputs.design.y)[..., None], inputs.obs_weights
+        within = within_effects(y, observed, inputs.options.effects, inputs.absorb, weights)
+        left, total = (
+            np.average((values.ravel() * observed.ravel()) ** 2, weights=weights)
+            for values in (self._disturbances(), within)
+        )
+        return float(1 - left / total)
+
+    @property
+    def first_stage(self) -> pd.DataFrame | None:
+        """After "gs2sls", the instruments' strength for each endogenous regressor and lag."""
+        table = self._checks.first_stage
+        return None if table is None else table.copy()
+
+    @property
+    def overidentification(self) -> HypothesisTest | None:
+        """After "gs2sls", Hansen's J test of the instruments, if there are any to spare."""
+        return self._checks.overidentification
+
+    def breusch_pagan(self) -> HypothesisTest:
+        """Test whether the innovations' variance follows the regressors.
+
+        Returns
+        -------
+        HypothesisTest
+            A score test that allows for any distribution and for correlation within units.
+        """
+        if self._inputs.design.instruments:
+            raise InputError("The Breusch-Pagan test needs regressors that are all exogenous.")
+        return breusch_pagan(self._problem, self._cells.innovations)
 
     def predict_missing(self, level: float = 0.95) -> pd.DataFrame:
         """The best linear prediction of each missing response given all the observed ones.
@@ -116,6 +155,11 @@ class PanelResult(ModelResult):
             A row for each (unit, period) in the caller's order: estimate, std_error, conf_low and
             conf_high.
         """
+        if self._cov_kind in DEPENDENT:
+            raise InputError(
+                "The error of a prediction depends on that cell's own variance and correlations, "
+                'which this fit leaves open. predict(kind="completed") gives the predictions alone.'
+            )
         rows, gaps = self._inputs.rows, self._problem.gaps
         units, periods = np.divmod(rows.cells, rows.grid.shape[1])
         missing = ~gaps.observed[units, periods]
@@ -205,6 +249,12 @@ class PanelResult(ModelResult):
         Series or ndarray
             In the order and shape of the data.
         """
+        if self.method in ("robust", "gs2sls"):
+            raise InputError(
+                f'method="{self.method}" estimates no distribution for the errors to draw from. '
+                "For independent normal ones, use result.model.simulate(result.params, "
+                "unit_effects=, time_effects=)."
+            )
         y = draw_response(self._problem, self._delta, self.estimates[-1], self._cells.trend, rng)
         y = self._determined(y) if complete else np.where(self._problem.gaps.observed, y, np.nan)
         return self._inputs.rows.to_rows(y, self.response)
@@ -238,6 +288,11 @@ class PanelResult(ModelResult):
         """
         problem, delta, adjusted = self._problem, self._delta, self.method == "m"
         name, position = profiled_name(name, self._inputs.parameters.searched)
+        if self.method in ("robust", "gs2sls"):
+            raise InputError(
+                f'method="{self.method}" maximises no function, so it has no profile. Fit with '
+                'method="qml" to see the likelihood.'
+            )
         if adjusted and len(problem.moved_effects):
             raise InputError(
                 "With these lag weights and effects the M-estimator maximises no function, so it "
@@ -277,7 +332,7 @@ class PanelResult(ModelResult):
         units, periods = self._problem.gaps.levelled
         return np.where(units[:, None] | periods, np.nan, values)
 
-    def _effects(self, part: slice, labels: pd.Index, order: IntArray) -> pd.DataFrame | None:
+    def _fixed_effects(self, part: slice, labels: pd.Index, order: IntArray) -> pd.DataFrame | None:
         values, errors = self._cells.effects[part], self._cells.effect_errors[part]
         if len(values) == 0:
             return None
@@ -306,48 +361,43 @@ class PanelResult(ModelResult):
             lines.append(
                 ("Form", "matrix exponential: a negative coefficient is positive dependence")
             )
+        if self._inputs.absorb:
+            lines.append(("Absorbed", self._inputs.absorb.describe()))
+        if self._inputs.obs_weights is not None:
+            lines.append(("Observation weights", "inverse variances of the innovations"))
         if len(invariant := self._problem.effects.invariant):
             names = ", ".join(self.names[j] for j in invariant)
             lines.append(("Constraint", f"effects orthogonal to {names}"))
         lines += [(weights_label(w.name), w.describe()) for w in self._inputs.spatial.distinct]
         if self._cov_kind == "sandwich":
             lines.append(("Skewness, excess kurtosis", f"{self.skewness:.2f}, {self.kurtosis:.2f}"))
+        if self._checks.first_stage is not None:
+            weakest = self._checks.first_stage["conditional_f"].min(skipna=False)
+            lines.append(("First stage", f"smallest conditional F {weakest:.1f}"))
+        if test := self.overidentification:
+            lines.append(
+                ("J test", f"chi2({test.df}) = {test.statistic:.2f}, p = {test.p_value:.3f}")
+            )
         return [*lines, ("Pseudo R²", f"{self.pseudo_r2:.4f}")]
 
 
 def panel_result(
-    model: object,
     inputs: PanelInputs,
-    solution: PanelSolution,
+    problem: PanelProblem,
+    cells: FittedCells,
     cov_kind: str,
-    cov_type: str,
-    probing: Probing,
+    checks: InstrumentChecks,
+    **attributes: Any,
 ) -> PanelResult:
-    """Add the covariance `cov_kind`, which the caller spelled `cov_type`, and label the fit."""
-    point, problem, names = solution.point, solution.point.problem, inputs.parameters.names
-    equations = PanelEquations(names, point, probing)
-    covariance = covariance_of(equations, cov_kind)
-    variance = None if cov_kind == "none" else equations.model_variance(cov_kind == "normal")
-    error = covariance.simulation_error or 0.0
-    thin = gap_notices(inputs.rows.grid, problem.gaps, inputs.options.effects)
+    """A result from what it works with, and those of its `attributes` that the fit decides."""
     return PanelResult(
-        names=names,
-        estimates=point.estimates,
-        covariance=covariance.matrix,
+        names=inputs.parameters.names,
         nobs=problem.gaps.nobs,
-        converged=solution.converged,
-        loglik=None if point.adjusted else point.objective()[0],
-        notices=thin + solution.notices + covariance.notices + simulation_notices(error),
         response=inputs.design.response,
-        method="m" if point.adjusted else "qml",
-        cov_type=cov_type,
-        model=model,
-        skewness=variance.skewness if variance else np.nan,
-        kurtosis=variance.kurtosis if variance else np.nan,
-        draws=variance.draws if variance else 0,
-        simulation_error=error,
         _inputs=inputs,
         _problem=problem,
-        _cells=fitted_cells(equations, covariance.matrix if variance else None),
+        _cells=cells,
         _cov_kind=cov_kind,
+        _checks=checks,
+        **attributes,
     )

@@ -48,6 +48,9 @@ class Probing:
     rng: np.random.Generator
     progress: bool | None
 
+    def is_exact(self, cells: int) -> bool:
+        return self.draws is None and cells <= EXACT_CELLS if self.exact is None else self.exact
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PanelVariance(ScoreVariance):
@@ -60,11 +63,15 @@ class PanelVariance(ScoreVariance):
 
 @dataclass(frozen=True, eq=False)
 class PanelEquations(EstimatingEquations):
-    """The equations at the regression `point`. Their sandwich is Σ⁻¹ΓΣ⁻ᵀ of Corollary 2.2."""
+    """The equations at the regression `point`. Their sandwich is Σ⁻¹ΓΣ⁻ᵀ of Corollary 2.2.
+
+    Without `small_sample`, the expected information does not allow for the effects.
+    """
 
     names: Sequence[str]
     point: PanelRegression
     probing: Probing
+    small_sample: bool = True
     # A variance is costly and may be random, so each is found once.
     _variances: dict[bool, PanelVariance] = field(default_factory=dict)
 
@@ -76,15 +83,27 @@ class PanelEquations(EstimatingEquations):
 
     def model_variance(self, normal: bool) -> PanelVariance:
         if normal not in self._variances:
-            exact = self.probing.exact
-            if exact is None:
-                exact = self.probing.draws is None and len(self.point.residuals) <= EXACT_CELLS
-            if exact:
+            if self.probing.is_exact(len(self.point.residuals)):
                 sums = exact_sums(self.point, self.linear, self.probing.progress)
                 self._variances[normal] = self._variance(sums, normal)
             else:
                 self._variances[normal] = self._simulated_variance(normal)
         return self._variances[normal]
+
+    def expected_information(self) -> FloatArray:
+        """The scores' variance for normal innovations, without invariant regressors."""
+        point = self.point
+        degrees, sigma2 = point.problem.degrees_of_freedom, point.unbiased_sigma2
+        count = point.count if self.small_sample else point.problem.gaps.nobs
+        scales = np.r_[np.full(len(self.names) - 1, sigma2), 2 * sigma2 * point.sigma2]
+        return count / degrees * self.model_variance(normal=True).matrix / np.outer(scales, scales)
+
+    def cell_scores(self) -> FloatArray:
+        """The equations' terms with a row for each cell, without invariant regressors."""
+        point, v = self.point, self.point.residuals[:, :1]
+        means = point.sigma2 * point.traces * point.problem.shares
+        spatial = v * point.projection.residual(point.directions) - means
+        return np.hstack([point.residuals[:, 1:] * v, spatial, point.variance_scores])
 
     @property
     def dummy_slopes(self) -> FloatArray:

@@ -10,6 +10,8 @@ from spcore._typing import FloatArray
 class MovingAverage:
     """The covariance K = ΥΥᵀ of one unit's errors over T periods, and a whitener LKLᵀ = I.
 
+    Without a moving average, the `roots` of observation weights may make L, as a column by cell.
+
     Attributes
     ----------
     loading : Υ, the T × (T + q) map from innovations to errors.
@@ -17,9 +19,11 @@ class MovingAverage:
     slopes : Fⱼ = ½ L(∂K/∂τⱼ)Lᵀ, one matrix for each coefficient.
     """
 
-    def __init__(self, coefficients: FloatArray, periods: int) -> None:
+    def __init__(
+        self, coefficients: FloatArray, periods: int, roots: FloatArray | None = None
+    ) -> None:
         self.order = q = len(coefficients)
-        self.periods = periods
+        self.periods, self.roots = periods, roots
         shifts = np.array([np.eye(periods, periods + q, q - j) for j in range(q + 1)])
         self.loading = shifts[0] + np.tensordot(coefficients, shifts[1:], 1)
         self._root = np.linalg.qr(self.loading.T).R.T
@@ -30,8 +34,10 @@ class MovingAverage:
         self.slopes = (half + half.transpose(0, 2, 1)) / 2
 
     def logdet(self) -> tuple[float, FloatArray]:
-        """log|L| for one unit, and its gradient."""
+        """log|L| for the mean unit, and its gradient."""
         value = np.log(np.abs(self._whitener.diagonal())).sum()
+        if self.roots is not None:
+            value += self.periods * np.log(self.roots).mean()
         return float(value), -np.trace(self.slopes, axis1=1, axis2=2)
 
     def precision_slopes(self) -> FloatArray:
@@ -40,10 +46,14 @@ class MovingAverage:
 
     def whiten(self, x: FloatArray, transpose: bool = False) -> FloatArray:
         """Lx, or Lᵀx."""
+        if self.roots is not None:
+            return x * self.roots
         return self.across(self._whitener.T if transpose else self._whitener, x)
 
     def colour(self, x: FloatArray, transpose: bool = False) -> FloatArray:
         """L⁻¹x, or L⁻ᵀx."""
+        if self.roots is not None:
+            return x / self.roots
         return self.across(self._root.T if transpose else self._root, x)
 
     def rotate(self, x: FloatArray, transpose: bool = False) -> FloatArray:

@@ -104,3 +104,22 @@ def _make_panel(
 @pytest.fixture(scope="session")
 def make_panel():
     return _make_panel
+
+
+@pytest.fixture(scope="session")
+def real_panel(data_dir):
+    """Cigar or Produc, with the states' weights in each of the `roles` lag and error."""
+    sets = {
+        "cigar": ("contiguity", "np.log(sales) ~ np.log(price / cpi) + np.log(ndi / cpi)"),
+        "produc": ("usaww", "np.log(gsp) ~ np.log(pcap) + np.log(pc) + np.log(emp) + unemp"),
+    }
+
+    def model(name, *roles, formula=None, **options):
+        links = pd.read_csv(data_dir / name / f"{sets[name][0]}.csv")
+        table = links.pivot(index="from", columns="to", values="weight").fillna(0)
+        weights = sp.Weights(table.to_numpy(), table.index).standardize("row")
+        data = pd.read_csv(data_dir / name / f"{name}.csv")
+        options |= dict.fromkeys(roles, weights)
+        return sp.Panel(formula or sets[name][1], data, unit="state", time="year", **options)
+
+    return model

@@ -225,6 +225,7 @@ def test_a_panel_too_large_for_memory_is_refused(panel, monkeypatch):
         model.fit()
 
 
+@pytest.mark.filterwarnings("ignore:The residuals")
 def test_home_values_with_their_gaps(data_dir):
     folder = data_dir / "us_home_values_missing"
     data = pd.read_csv(folder / "panel.csv")

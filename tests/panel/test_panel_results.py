@@ -215,6 +215,7 @@ def test_concurrent_fits_agree(make_panel):
         assert_allclose(result.covariance, results[0].covariance, rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The residuals")
 def test_produc_matches_published_estimates(data_dir):
     folder = data_dir / "produc"
     data, w = (

@@ -1,0 +1,117 @@
+"""A fit's tests of its own assumption: independent innovations with one variance."""
+
+import numpy as np
+
+from spcore._typing import FloatArray, IntArray
+from spcore.exceptions import InputError
+from spcore.inference import HypothesisTest, Notice
+from spcore.inference.assumptions import excess_autocorrelation, spread_differs, spread_follows
+from spcore.inference.instruments import orthonormal
+from spcore.panel.problem import PanelProblem
+from spcore.panel.regression import PanelRegression
+
+# Regressors beyond these few would only dilute the test of the variances.
+_COVARIATES = 5
+# Ranks cost a sort, and this many pairs find any difference that is large enough to flag.
+_PAIRS = 4000
+
+
+def assumption_notices(point: PanelRegression) -> tuple[Notice, ...]:
+    """The flags serial_correlation and unequal_variances."""
+    problem, notices = point.problem, []
+    remedy = 'Use fit(method="robust")' + (", without ma=." if problem.ma else ".")
+    if excess := _autocorrelation(point):
+        message = (
+            f"The residuals are correlated over time ({excess:+.2f} at lag {problem.ma + 1}, "
+            "beyond what the fit itself causes). The standard errors assume that they are not, "
+            f"and can be far too small. {remedy}"
+        )
+        notices.append(Notice("serial_correlation", message))
+    if source := _unequal_spread(point):
+        message = (
+            f"The residuals' variance {source}. The standard errors assume one variance, and so "
+            f"do the estimates of any spatial coefficients. {remedy}"
+        )
+        notices.append(Notice("unequal_variances", message))
+    return tuple(notices)
+
+
+def breusch_pagan(problem: PanelProblem, innovations: FloatArray) -> HypothesisTest:
+    """The score test of a variance that is linear in the regressors, clustered by unit.
+
+    A unit's effect ties its squared residuals together, and shrinks them if it has few periods.
+    """
+    if problem.ma:
+        raise InputError("The Breusch-Pagan test needs uncorrelated errors: fit without ma=.")
+    shares, x = problem.shares, problem.data[:, 1:]
+    squares = (innovations.reshape(-1, 1) * (1.0 if problem.roots is None else problem.roots)) ** 2
+    squares = squares * (shares > 0)
+    sums = problem.unit_sums((x - shares.T @ x) * (squares - shares * squares.sum()))
+    basis = orthonormal(sums)
+    if not 0 < basis.shape[1] < problem.units:
+        raise InputError(
+            "The Breusch-Pagan test needs a regressor, and more units than regressors."
+        )
+    statistic = np.square(basis.sum(axis=0)).sum()
+    return HypothesisTest.chi_squared(
+        statistic, basis.shape[1], "Breusch-Pagan test", "one variance"
+    )
+
+
+def _autocorrelation(point: PanelRegression) -> float:
+    """At the first lag that no moving average has been fitted to."""
+    problem, lag = point.problem, point.problem.ma + 1
+    if problem.periods <= lag:
+        return 0.0
+    cells, shape = len(problem.data), (problem.units, problem.periods, -1)
+    noise = point.projection.residual(
+        np.random.default_rng(0).standard_normal((cells, 2 if cells > 4000 else 8))
+    )
+    x = point.residuals[:, 1:]
+    noise -= x @ np.linalg.solve(point.moments[-1, 1:, 1:], x.T @ noise)
+    return excess_autocorrelation(
+        point.residuals[:, 0].reshape(shape[:2]), noise.reshape(shape), lag
+    )
+
+
+def _unequal_spread(point: PanelRegression) -> str:
+    """What the variance follows, in words, if anything.
+
+    A unit's effect ties its residuals together, but differences within separate pairs of its
+    periods are independent, whatever the errors' distribution.
+    """
+    problem = point.problem
+    first, second = _pairs(problem)
+    units = first // problem.periods
+    kept = units % (1 + len(first) // _PAIRS) == 0
+    first, second, units = first[kept], second[kept], units[kept]
+    if len(units) == 0:
+        return ""
+    columns = point.residuals[:, : 1 + _COVARIATES]
+    # Each pair is weighted so that the unit's effect drops out, with weights or a moving average.
+    level = point.serial.whiten(np.ones((len(columns), 1)))
+    a, b = level[second], level[first]
+    changes = (a * columns[first] - b * columns[second]) / np.hypot(a, b)
+    if spread_differs(changes[:, 0], units):
+        return "differs between units"
+    covariates = np.column_stack([np.abs(changes[:, 1:]), _loops(problem)[first]])
+    if spread_follows(changes[:, 0], covariates):
+        return "follows the regressors or the number of neighbours"
+    return ""
+
+
+def _pairs(problem: PanelProblem) -> tuple[IntArray, IntArray]:
+    """Each unit's first and second observed cell, its third and fourth, and so on."""
+    observed = problem.gaps.observed
+    cells, place = np.flatnonzero(observed), observed.cumsum(axis=1)[observed]
+    second = np.flatnonzero(place % 2 == 0)
+    return cells[second - 1], cells[second]
+
+
+def _loops(problem: PanelProblem) -> FloatArray:
+    """diag(W²) by cell. Variances that follow it are those that bias a spatial coefficient."""
+    cells = len(problem.data)
+    for w in (*problem.lag.matrices, *problem.error.matrices):
+        loops = w.multiply(w.T).sum(axis=1).astype(np.float32)
+        return np.repeat(loops, cells // len(loops)).astype(float)
+    return np.zeros(cells)
