@@ -40,9 +40,9 @@ class ErrorDependence(ABC):
     def products(self, scores: FloatArray) -> FloatArray:
         """The bare Σ Kᵢⱼ sᵢsⱼᵀ, summed over the F sets of `scores` of shape (rows, F, p)."""
 
-    @abstractmethod
     def share_within(self, weights: sparse.sparray) -> float:
         """The mean of K over the links between rows, by their `weights`."""
+        raise NotImplementedError
 
     def select(self, rows: IntArray) -> Self:
         """The same pattern over some of the rows, or over all in another order."""
