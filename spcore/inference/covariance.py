@@ -35,6 +35,7 @@ COV_TYPES = {
     "observed": "observed information",
     "normal": "sandwich, for normal innovations",
     "sandwich": "sandwich, for non-normal innovations",
+    "classical": "classical, for least squares",
     "robust": "robust to heteroskedasticity",
     "cluster": "clustered",
     "hac": "spatial HAC",

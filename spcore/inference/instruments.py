@@ -68,6 +68,7 @@ def first_stage(
     *,
     variance: SumVariance = independent_variance,
     absorbed: int = 0,
+    df: int | None = None,
 ) -> pd.DataFrame:
     """How well the instruments explain each endogenous column, beyond the exogenous ones.
 
@@ -75,6 +76,7 @@ def first_stage(
     instruments, and times the share of the rows that remain as degrees of freedom after any
     `absorbed` effects. ``conditional_f`` is Sanderson and Windmeijer's (2016): the same for the
     part of a column that the other endogenous ones do not predict. With one column they are equal.
+    `df` is the degrees of freedom of `variance`, if it has fewer than the regression.
     """
     included = orthonormal(exogenous)
     excluded = orthonormal(_beyond(included, instruments), instruments)
@@ -85,7 +87,7 @@ def first_stage(
 
     def wald(column: FloatArray) -> float:
         spread = variance(excluded * _beyond(excluded, column)[:, None])
-        return _quadratic(excluded.T @ column, spread) * free / n
+        return quadratic_statistic(excluded.T @ column, spread) * free / n
 
     plain = np.array([wald(column) for column in columns.T])
     conditional = plain.copy()
@@ -97,7 +99,7 @@ def first_stage(
         "partial_r2": (explained**2).sum(axis=0),
         "f": plain / count,
         "df": count,
-        "p_value": special.fdtrc(count, free, plain / count),
+        "p_value": special.fdtrc(count, df or free, plain / count),
         "conditional_f": conditional / max(count - len(names) + 1, 1),
     }
     return pd.DataFrame(table, index=pd.Index(names, name="term"))
@@ -141,11 +143,11 @@ def overidentification_test(
         return None
     unused = basis @ np.linalg.qr(basis.T @ regressors, mode="complete")[0][:, -spare:]
     scores = unused * residuals[:, None]
-    statistic = _quadratic(scores.sum(axis=0), variance(scores))
+    statistic = quadratic_statistic(scores.sum(axis=0), variance(scores))
     return HypothesisTest.chi_squared(statistic, spare, "J test", "valid instruments")
 
 
-def _quadratic(values: FloatArray, covariance: FloatArray) -> float:
+def quadratic_statistic(values: FloatArray, covariance: FloatArray) -> float:
     """gᵀV⁻¹g, or NaN if V is singular, as with fewer clusters than instruments."""
     roots, vectors = np.linalg.eigh(covariance)
     if not roots[0] > 1e-12 * roots[-1]:

@@ -107,6 +107,20 @@ class SparseProjection:
             return self._own_forms(self._squares(scaled) / self._lengths**2)
         return -self._forms(self._factor.inverse_derivative(self._gram(scaled)).values)
 
+    def traces(self, a: sparse.csr_array) -> tuple[float, float, float]:
+        """tr(ΠA), tr(ΠA²) and tr(ΠAΠA) for a symmetric A, where there are no weights."""
+        b = self.matrix
+        if self._columns.is_orthogonal:
+            lagged = a @ (b := b @ sparse.diags_array(self._lengths**-0.5))
+            small = b.T @ lagged
+            return small.trace(), lagged.power(2).sum(), small.power(2).sum()
+        lagged = a @ b
+        gram, once, twice = map(sparse.csr_array, (b.T @ b, b.T @ lagged, lagged.T @ lagged))
+        once = (once + once.T) / 2
+        factor = analyze([gram, once, twice]).cholesky(gram)
+        crossed = -factor.inverse_derivative(once).trace(once)
+        return factor.inverse().trace(once), factor.inverse().trace(twice), crossed
+
     @cached_property
     def _lengths(self) -> FloatArray:
         return self._squares(self._weights)

@@ -78,6 +78,12 @@ class Binding:
             )
         return jacobian
 
+    def apply_forms(self, b: FloatArray) -> FloatArray:
+        """½(Eₐ + Eₐᵀ)b, where Eₐ is the matrix of mₐ's quadratic form, with a zero diagonal."""
+        basis = self.fit.basis
+        low_rank = basis @ (self.corrections.mT @ b) + self.corrections @ (basis.T @ b)
+        return self.operators.apply_symmetric(b) - low_rank / 2 - self.diagonals[:, :, None] * b
+
     def quadratic_covariance(self, products: FloatArray) -> FloatArray:
         """tr(ΣEₐΣ(E_b + E_bᵀ)) of (4), (7) and (8), from the same traces of the operators."""
         weighted = self.variances[:, None] * self.corrections

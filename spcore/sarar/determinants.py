@@ -23,6 +23,7 @@ _PATIENCE = 5
 
 def exact(problem: SARARProblem, *, hessian: bool = False) -> list[Determinant]:
     """The determinant of each filter, for one search. `hessian` insists on the exact Hessian."""
+    problem = problem.unweighted
     if problem.is_small:
         return [
             partial(_dense, problem, number) if spectrum is None else partial(_spectral, spectrum)

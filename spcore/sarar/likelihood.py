@@ -32,12 +32,19 @@ def _triangle(a: FloatArray) -> FloatArray:
 
 
 class SumOfSquares:
-    """vᵀv as a function of the parameters, from the QR decomposition of [Z, M₁Z, …, M_q Z]."""
+    """vᵀv as a function of the parameters, from the QR decomposition of [Z, M₁Z, …, M_q Z].
+
+    Fixed effects are taken out as if ρ were zero, which is good enough only for starting values.
+    """
 
     def __init__(self, problem: SARARProblem) -> None:
         self.n, self.k, self.p = problem.n, problem.k, problem.p
         z = problem.columns
-        whole = _triangle(np.hstack([z, *(m @ z for m in problem.error)]) if problem.q else z)
+        within = problem.within().residuals
+        z = within(z)
+        whole = _triangle(
+            np.hstack([z, *(within(m @ z) for m in problem.error)]) if problem.q else z
+        )
         blocks = whole.reshape(len(whole), problem.q + 1, -1).transpose(1, 0, 2)
         self._plain, self._lagged = blocks[0], blocks[1:]
 
@@ -91,10 +98,11 @@ def concentrated_loglik(
     n = problem.n
     if determinants is None:
         determinants = exact(problem)
+    offset = 0.0 if problem.roots is None else float(np.log(problem.roots).sum())
 
     def objective(gamma: FloatArray) -> Value:
         half, slope, curvature = squares.concentrated(gamma)
-        value = -n / 2 * (math.log(4 * math.pi * half / n) + 1)
+        value = offset - n / 2 * (math.log(4 * math.pi * half / n) + 1)
         gradient = slope * (-n / 2 / half)
         hessian = gradient * (gradient[:, None] * (2 / n)) - curvature * (n / 2 / half)
         factors = []

@@ -12,6 +12,7 @@ from spcore.inference import (
 )
 from spcore.sarar import starts
 from spcore.sarar.determinants import exact
+from spcore.sarar.indirect import fit_adjusted_ml
 from spcore.sarar.likelihood import SumOfSquares, concentrated_loglik
 from spcore.sarar.problem import SARARProblem
 from spcore.sarar.records import SARAREstimate, SearchOptions
@@ -20,6 +21,8 @@ from spcore.sarar.scores import LikelihoodEquations
 
 def fit_ml(problem: SARARProblem, options: SearchOptions) -> SARAREstimate:
     """Climb the likelihood from each promising start, and keep the highest peak."""
+    if problem.effects:
+        return fit_adjusted_ml(problem, options)
     squares = SumOfSquares(problem)
     peaks = _exact_peaks(problem, squares, options)
     best = peaks[0]
@@ -27,11 +30,12 @@ def fit_ml(problem: SARARProblem, options: SearchOptions) -> SARAREstimate:
     beta = squares.beta(gamma)
     sigma2 = 2 * squares.concentrated(gamma)[0] / problem.n
     values = np.concatenate([beta, gamma, [sigma2]])
+    factors = best.state if problem.roots is None else []
     return SARAREstimate(
         values=values,
         converged=best.converged,
         notices=best.notices + rival_notices(peaks, options.names[problem.k : -1]),
-        equations=LikelihoodEquations(options.names, problem, squares, values, best.state),
+        equations=LikelihoodEquations(options.names, problem, squares, values, factors),
         loglik=loglik,
         solutions=np.array([gamma, *(peak.x for peak in peaks[1:])]),
     )

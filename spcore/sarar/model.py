@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Sequence
 from copy import copy
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import Any, Self
@@ -10,20 +11,21 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from spcore._base.aliases import Table
+from spcore._base.aliases import ClusterLabels, Coordinates, RowLabels, Table
 from spcore._base.arrays import float_array
 from spcore._base.checks import check_count, check_option
+from spcore._base.containers import keep_index
 from spcore._base.labels import counted
 from spcore._base.tables import as_frame
 from spcore._data import (
-    CrossSection,
+    AbsorbLike,
     Parameters,
     StartsLike,
     UnitRows,
     ValuesLike,
+    array_instruments,
     build_design,
     capture_context,
-    check_rank,
     parameter_vector,
     read_arrays,
     read_spatial,
@@ -32,10 +34,11 @@ from spcore._data.design import require_response
 from spcore._typing import Seed
 from spcore.exceptions import InputError
 from spcore.inference import resolve_cov_type, warn
+from spcore.inference.arguments import read_dependence
 from spcore.inference.notices import collect_notices
 from spcore.inference.optimize import check_stopping_rule
-from spcore.sarar.estimation import METHODS, estimate
-from spcore.sarar.problem import SARARProblem
+from spcore.sarar.estimation import METHODS, cov_types, estimate
+from spcore.sarar.inputs import SARARInputs, check_estimable
 from spcore.sarar.records import SearchOptions
 from spcore.sarar.results import SARARResult, sarar_result
 from spcore.sarar.selection import criteria, order_table
@@ -52,6 +55,7 @@ class SARAR:
     ----------
     formula, data
         Such as ``"np.log(price) ~ rooms + C(kind)"``, and a table with one row for each unit.
+        ``+ [z ~ q1 + q2]`` adds an endogenous regressor z with its instruments.
     lag, error
         The Wᵢ and the Mⱼ: weights, a list of them, or None. Their coefficients are called ``lag``
         and ``error``, or ``lag[1]``, ``lag[2]`` … for a list.
@@ -61,6 +65,11 @@ class SARAR:
         The weights of those lags. By default they are `lag`, or `error` if there is no `lag`.
     unit
         The column whose ids match rows to weights. By default it is the index.
+    absorb
+        Fixed effects that join Xβ in place of the intercept: a column's name, a label for each
+        row, or a list of either.
+    obs_weights
+        A column's name, or a positive number for each row. The variance of v is σ² over it.
 
     Examples
     --------
@@ -83,13 +92,23 @@ class SARAR:
         durbin: bool | Sequence[str] | None = None,
         durbin_weights: WeightsLike | Sequence[WeightsLike] | None = None,
         unit: Hashable | None = None,
+        absorb: AbsorbLike | None = None,
+        obs_weights: RowLabels | None = None,
     ) -> None:
         frame = as_frame(data)
-        design = build_design(formula, frame, context=capture_context(1), require_response=False)
+        design = build_design(
+            formula,
+            frame,
+            context=capture_context(1),
+            drop_intercept=not (
+                absorb is None or (isinstance(absorb, list | tuple) and not absorb)
+            ),
+            require_response=False,
+            instruments=True,
+        )
         spatial = read_spatial(lag, error, durbin, durbin_weights)
         rows = UnitRows.of_table(frame, unit, spatial.weights)
-        self._use(CrossSection.of(design, rows, spatial))
-        self._check_identified()
+        self._begin(SARARInputs.read(design, rows, spatial, absorb, obs_weights))
 
     @classmethod
     def from_arrays(
@@ -102,6 +121,10 @@ class SARAR:
         durbin: bool | Sequence[str] | None = None,
         durbin_weights: WeightsLike | Sequence[WeightsLike] | None = None,
         names: Sequence[str] | None = None,
+        endogenous: str | int | Sequence[str | int] | None = None,
+        instruments: ArrayLike | None = None,
+        absorb: AbsorbLike | None = None,
+        obs_weights: RowLabels | None = None,
     ) -> Self:
         """A model of y on x as given, with no intercept added.
 
@@ -110,10 +133,13 @@ class SARAR:
         y, x
             Of shapes (n,) and (n, k); `x` may be None. Arrays are in the weights' order, and a
             Series or DataFrame meets the weights by its index.
-        lag, error, durbin, durbin_weights
+        lag, error, durbin, durbin_weights, absorb, obs_weights
             As for the class.
         names
             The names of the columns of `x`.
+        endogenous, instruments
+            The endogenous columns of `x`, by name or position, and their excluded instruments,
+            of shape (n, m).
 
         Returns
         -------
@@ -121,40 +147,22 @@ class SARAR:
         """
         model = cls.__new__(cls)
         spatial = read_spatial(lag, error, durbin, durbin_weights)
-        model._use(CrossSection.of(*read_arrays(y, x, names, spatial.weights), spatial))
-        model._check_identified()
+        design, rows = read_arrays(y, x, names, spatial.weights)
+        instruments = keep_index(instruments)
+        if found := array_instruments(endogenous, instruments, design.names, design.y.shape):
+            found = found.with_values(found.values[rows.gather(instruments, "instruments")])
+        design = replace(design, instruments=found)
+        model._begin(SARARInputs.read(design, rows, spatial, absorb, obs_weights))
         return model
 
-    def _use(self, inputs: CrossSection) -> None:
-        self._inputs, self._design, self._problem = inputs, inputs.design, SARARProblem.of(inputs)
-        self._parameters = Parameters.of(inputs.design, inputs.spatial, variance=("sigma2",))
+    def _begin(self, inputs: SARARInputs) -> None:
+        self._use(inputs)
+        if inputs.design.response:
+            check_estimable(inputs, self._problem, self.names)
 
-    def _check_identified(self) -> None:
-        problem, names, response = self._problem, self.names, self._design.response
-        if not response:
-            return
-        if problem.n <= len(names):
-            raise InputError(
-                f"The model has {counted(len(names), 'coefficient')} but only "
-                f"{counted(problem.n, 'row')}."
-            )
-        size = problem.k + problem.p
-        try:
-            check_rank(problem.columns, (*names[:size], response))
-        except InputError:
-            # Look again, piece by piece, to name the cause.
-            check_rank(problem.x, names[: problem.k])
-            if np.ptp(problem.y) == 0:
-                raise InputError(f"The response {response!r} is constant.") from None
-            after = "adding the spatial lags of the response"
-            check_rank(problem.columns[:, :-1], names[:size], after=after)
-            raise InputError(
-                f"The regressors explain {response!r} exactly, which leaves no error to model."
-            ) from None
-        if problem.q > 1:
-            probe = np.sin(np.arange(1.0, problem.n + 1) ** 2)
-            lags = np.column_stack([m @ probe for m in problem.error])
-            check_rank(lags, names[size:], after="lagging the errors")
+    def _use(self, inputs: SARARInputs) -> None:
+        self._inputs, self._design, self._problem = inputs, inputs.design, inputs.problem()
+        self._parameters = Parameters.of(inputs.design, inputs.spatial, variance=("sigma2",))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -178,12 +186,20 @@ class SARAR:
 
     def fit(
         self,
-        method: str = "ii",
+        method: str | None = None,
         *,
         cov_type: str | None = None,
         starts: StartsLike | None = None,
         tol: float | None = None,
         max_iter: int = 100,
+        cluster: ClusterLabels | None = None,
+        coords: Coordinates | None = None,
+        cutoff: float | None = None,
+        neighbours: int | None = None,
+        kernel: str = "triangular",
+        metric: str | None = None,
+        radius: float | None = None,
+        small_sample: bool = True,
     ) -> SARARResult:
         """Estimate the model.
 
@@ -192,24 +208,62 @@ class SARAR:
         method
             "ii" (indirect inference), "gmm" (the best robust GMM) and "gs2sls" allow innovations
             with any variances. "ml" is exact Gaussian maximum likelihood, and assumes one variance.
+            The default is "ii". Endogenous regressors need "gs2sls", their default, or "gmm".
         cov_type
             For "ml": "expected" information (the default), "observed" information, or a "sandwich"
             that allows for skewness and kurtosis. The other methods have "robust". With any method,
-            "none" saves the cost of standard errors.
+            "cluster" and "hac" allow correlated innovations, and "none" saves the cost of standard
+            errors. Without `lag` and `error`, "classical" gives the textbook errors and t tests.
         starts
             More starting points than the automatic ones: an integer for that many, or values of
             the spatial coefficients. Every solution found is kept in `SARARResult.solutions`.
         tol, max_iter
             When each search stops. `tol` is about the error left in a spatial coefficient.
+        cluster
+            For "cluster": a column's name or a label for each row, or a list of two.
+        coords, cutoff, neighbours, kernel, metric, radius
+            For "hac": the units' places; the distance or the number of neighbours at which the
+            "triangular", "parzen" or "uniform" kernel ends; and distance as in `Weights.knn`.
+        small_sample
+            False leaves out the corrections for few clusters and for degrees of freedom.
 
         Returns
         -------
         SARARResult
         """
+        method = self._method(method)
         options = self._options(method, cov_type, starts, tol, max_iter)
+        dependence = read_dependence(
+            options.cov_type,
+            self._inputs.rows,
+            cluster=cluster,
+            coords=coords,
+            cutoff=cutoff,
+            neighbours=neighbours,
+            kernel=kernel,
+            metric=metric,
+            radius=radius,
+            small_sample=small_sample,
+        )
+        uncounted = self._inputs.nested_effects(dependence)
+        options = replace(
+            options, dependence=dependence, small_sample=small_sample, uncounted=uncounted
+        )
         fit = estimate(self._problem, method, options)
         warn(fit.notices)
         return sarar_result(self, self._inputs, self._problem, method, options, fit)
+
+    def _method(self, method: str | None) -> str:
+        found = self._design.instruments
+        if method is None:
+            return "gs2sls" if found else "ii"
+        check_option("method", method, METHODS)
+        if found and method in ("ii", "ml"):
+            raise InputError(
+                f"method={method!r} takes every regressor as exogenous, and cannot instrument "
+                f'{self.names[found.endogenous[0]]!r}. Use method="gs2sls" or "gmm".'
+            )
+        return method
 
     def _options(
         self,
@@ -220,16 +274,13 @@ class SARAR:
         max_iter: int,
     ) -> SearchOptions:
         require_response(self._design.response)
-        check_option("method", method, METHODS)
-        rules = METHODS[method]
-        cov_type = resolve_cov_type(
-            cov_type, rules.cov_types, argument=f"cov_type for method={method!r}"
-        )
+        offered, aliases = cov_types(self._problem, method)
+        cov_type = resolve_cov_type(cov_type, offered, aliases, f"cov_type for method={method!r}")
         if not self.names and method != "ml":
             raise InputError("The model has no regressors and no weights: nothing to estimate.")
         if starts is not None and method == "gs2sls":
             raise InputError('method="gs2sls" has no starting values to choose.')
-        tol = rules.tol if tol is None else tol
+        tol = METHODS[method].tol if tol is None else tol
         check_stopping_rule(tol, max_iter)
         points = self._parameters.read_starts(starts, self._problem.scales)
         for point in points:
@@ -261,7 +312,7 @@ class SARAR:
 
     def select_order(
         self,
-        method: str = "ii",
+        method: str | None = None,
         *,
         orders: Iterable[tuple[int, int]] | None = None,
         n_jobs: int = 1,
@@ -287,6 +338,7 @@ class SARAR:
             A row for each (p, q): ric, rmspe, converged and flags, after loglik, aic and bic for
             "ml".
         """
+        method = self._method(method)
         if orders is None:
             orders = product(range(self.order[0] + 1), range(self.order[1] + 1))
             orders = [order for order in orders if self._problem.k or any(order) or method == "ml"]
@@ -305,7 +357,12 @@ class SARAR:
         return criteria(result, result.converged and model._problem.contains(gamma))
 
     def simulate(
-        self, params: ValuesLike, *, variances: ArrayLike | None = None, rng: Seed = None
+        self,
+        params: ValuesLike,
+        *,
+        variances: ArrayLike | None = None,
+        effects: RowLabels | None = None,
+        rng: Seed = None,
     ) -> pd.Series:
         """Draw a response with normal innovations.
 
@@ -314,7 +371,9 @@ class SARAR:
         params
             The coefficients and ``sigma2``, by name or by position.
         variances
-            A variance for each row, in place of ``sigma2``.
+            A variance for each row, in place of ``sigma2`` and any observation weights.
+        effects
+            A column's name or a value for each row: the sum of its fixed effects. Zero by default.
         rng
             A seed or a generator.
 
@@ -326,7 +385,8 @@ class SARAR:
         rows = self._inputs.rows
         if variances is None:
             values = parameter_vector(params, self._parameters.names)
-            values, spread = values[:-1], values[-1]
+            weights = self._inputs.obs_weights
+            values, spread = values[:-1], values[-1] / (1.0 if weights is None else weights)
         else:
             values, spread = (
                 parameter_vector(params, self.names),
@@ -334,5 +394,8 @@ class SARAR:
             )
             if spread.shape == (len(rows),):
                 spread = spread[rows.gather(variances, "variances")]
-        y = normal_response(self._problem, values, spread, rng)
+        shifts = (
+            0.0 if effects is None else float_array(rows.per_row(effects, "effects"), "effects")
+        )
+        y = normal_response(self._problem.unweighted, values, spread, shifts, rng)
         return rows.series(y, self._design.response or "y")

@@ -20,6 +20,7 @@ from spcore.linalg import Factor, FilterFactor, analyze
 from spcore.linalg.probes import random_signs
 from spcore.sarar import traces
 from spcore.sarar.problem import SARARProblem, filter_matrix, filtered
+from spcore.sarar.terms import CentredForms
 
 _DENSE_ORDER = 250
 # The cost of a multiplication in a product of sparse matrices, over its cost in BLAS.
@@ -50,6 +51,14 @@ class ScoreOperators(ABC):
     def apply_transpose(self, b: FloatArray) -> FloatArray:
         """Pₐᵀb for a matrix b."""
 
+    def apply_symmetric(self, b: FloatArray) -> FloatArray:
+        """½(Pₐ + Pₐᵀ)b for a matrix b."""
+        return (self.apply(b) + self.apply_transpose(b)) / 2
+
+    def apply_errors(self, b: FloatArray) -> FloatArray:
+        """`apply` for the error coefficients alone."""
+        return self.apply(b)[self.problem.p :]
+
     @cached_property
     def diagonals(self) -> FloatArray:
         """diag(Pₐ)."""
@@ -69,6 +78,14 @@ class ScoreOperators(ABC):
     @abstractmethod
     def second_order(self, variances: FloatArray) -> tuple[FloatArray, FloatArray]:
         """tr(Σ ∂Pₐ/∂γ_b) and tr(ΣPₐΣ(P_b + P_bᵀ)), exactly."""
+
+    def hollow_forms(self, variances: FloatArray) -> CentredForms:
+        """The forms in Pₐ − diag(Pₐ), for innovations with these variances."""
+        diagonal = self.diagonals * variances
+        return CentredForms(
+            lambda b: self.apply_symmetric(b) - self.diagonals[:, :, None] * b,
+            lambda: self.second_order(variances)[1] - 2 * diagonal @ diagonal.T,
+        )
 
     @abstractmethod
     def unit_products(self) -> FloatArray:
@@ -156,6 +173,10 @@ class SparseOperators(ScoreOperators):
             lags = [w @ solved for w in problem.lag]
             lags = [filtered(problem.error, rho, lag) for lag in lags] if self._nested else lags
         return np.array([*lags, *(m @ unfiltered for m in problem.error)])
+
+    def apply_errors(self, b: FloatArray) -> FloatArray:
+        unfiltered = self._factors[-1].solve(b)
+        return np.array([m @ unfiltered for m in self.problem.error])
 
     def apply_transpose(self, b: FloatArray) -> FloatArray:
         problem, rho = self.problem, self.gamma[self.problem.p :]

@@ -12,12 +12,20 @@ from spcore._base.checks import warn_about_data
 from spcore._base.identity import Identity, Kind, find_rows, index_of, require_every_unit
 from spcore._base.labels import find_ids, match_ids
 from spcore._base.tables import as_frame
-from spcore._data import CrossSection, NamedWeights, UnitRows, read_weights, row_labels
+from spcore._data import (
+    CrossSection,
+    NamedWeights,
+    UnitRows,
+    read_obs_weights,
+    read_weights,
+    row_labels,
+)
 from spcore._data.rows import refuse_repeats, reproducing
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
 from spcore.linalg import analyze
-from spcore.sarar.problem import SARARProblem, filter_matrix, same_matrix
+from spcore.sarar.inputs import SARARInputs
+from spcore.sarar.problem import SARARProblem, filter_matrix, filtered, same_matrix
 from spcore.sarar.simulation import reduced_form
 from spcore.weights import Weights, identity_of
 
@@ -25,11 +33,16 @@ RESIDUALS = ("innovation", "structural", "reduced")
 PREDICTIONS = ("reduced", "trend", "structural", "leave_one_out", "conditional")
 
 
-def residuals(problem: SARARProblem, values: FloatArray, kind: str) -> FloatArray:
-    """v = Ru, u = Sy − Xβ or y − S⁻¹Xβ, at the coefficients (β, γ)."""
+def residuals(
+    problem: SARARProblem, values: FloatArray, kind: str, effects: FloatArray | float
+) -> FloatArray:
+    """v = Ru, u = Sy − Xβ or y − S⁻¹Xβ at the coefficients (β, γ); Xβ holds the rows' `effects`."""
     if kind == "reduced":
-        return problem.y - reduced_form(problem, values)
-    return problem.errors(values) if kind == "structural" else problem.innovations(values)
+        return problem.y - reduced_form(problem, values, effects)
+    u = problem.errors(values) - effects
+    return (
+        u if kind == "structural" else filtered(problem.error, values[problem.k + problem.p :], u)
+    )
 
 
 def _whole_filter(problem: SARARProblem, values: FloatArray) -> sparse.csr_array:
@@ -40,21 +53,32 @@ def _whole_filter(problem: SARARProblem, values: FloatArray) -> sparse.csr_array
     )
 
 
-def predict(problem: SARARProblem, values: FloatArray, kind: str) -> FloatArray:
+def predict(
+    problem: SARARProblem,
+    values: FloatArray,
+    kind: str,
+    effects: FloatArray | float,
+    weights: FloatArray | None,
+) -> FloatArray:
     """Predictions for the units of `problem`, whose y is NaN where it is not observed."""
     if kind == "trend":
-        return problem.x @ values[: problem.k]
+        return problem.x @ values[: problem.k] + effects
     if kind == "reduced":
-        return reduced_form(problem, values)
+        return reduced_form(problem, values, effects)
     if kind == "structural":
-        return problem.y - residuals(problem, values, kind)
+        return problem.y - residuals(problem, values, kind, effects)
     a = _whole_filter(problem, values)
+    if weights is not None:
+        a = sparse.diags_array(np.sqrt(weights)) @ a
     if kind == "leave_one_out":
-        return problem.y - a.T @ residuals(problem, values, "innovation") / a.power(2).sum(axis=0)
+        v = residuals(problem, values, "innovation", effects)
+        return problem.y - a.T @ (v if weights is None else v * weights**0.5) / a.power(2).sum(
+            axis=0
+        )
     # The conditional mean of the unobserved responses is what minimises ‖RS(y − μ)‖² over them.
     out, unseen = problem.y.copy(), np.isnan(problem.y)
     if unseen.any():
-        mean, block = reduced_form(problem, values), a[:, np.flatnonzero(unseen)]
+        mean, block = reduced_form(problem, values, effects), a[:, np.flatnonzero(unseen)]
         gram = block.T @ block
         pull = block.T @ (a @ np.where(unseen, 0.0, out - mean))
         out[unseen] = mean[unseen] - analyze(gram).cholesky(gram).solve(pull)
@@ -62,9 +86,17 @@ def predict(problem: SARARProblem, values: FloatArray, kind: str) -> FloatArray:
 
 
 def predict_new(
-    inputs: CrossSection, values: FloatArray, data: Any, kind: str, given: Mapping[str, Any]
+    inputs: SARARInputs,
+    values: FloatArray,
+    effects: FloatArray | None,
+    data: Any,
+    kind: str,
+    given: Mapping[str, Any],
 ) -> pd.Series:
-    """Predictions for the rows of `data`, on the weights in `given` or else the model's own."""
+    """Predictions for the rows of `data`, on the weights in `given` or else the model's own.
+
+    `effects` holds the coefficients of any absorbed dummies.
+    """
     if kind in ("structural", "leave_one_out"):
         raise InputError(f'kind="{kind}" is only for the fitted data. Try "conditional".')
     design, fitted = inputs.design, inputs.rows
@@ -88,18 +120,43 @@ def predict_new(
         rows, units = _new_units(fitted, old_x, frame, index, x, weights, kind == "conditional")
         lag, error, durbin = (tuple(map(rows.matrix, group)) for group in groups)
 
-    all_x, y = np.empty((units.n, x.shape[1])), np.full(units.n, np.nan)
-    kept = np.flatnonzero(units.fitted >= 0)
-    all_x[units.fitted[kept]] = old_x[kept]
-    all_x[units.asked] = x
+    y, kept = np.full(units.n, np.nan), np.flatnonzero(units.fitted >= 0)
+
+    def for_all(old: FloatArray, new: FloatArray) -> FloatArray:
+        out = np.empty((units.n, *old.shape[1:]))
+        out[units.fitted[kept]] = old[kept]
+        out[units.asked] = new
+        return out
+
+    def as_fitted(old: FloatArray, argument: str) -> FloatArray:
+        """Values that no column of the new data gives, which only fitted rows can have."""
+        if len(x) == len(fitted) and not len(kept):
+            return old[_own_units(fitted, data if frame is None else frame, x, old_x).asked]
+        if len(kept) < units.n:
+            raise InputError(f"To predict for new units, give {argument}= as a column's name.")
+        return old[np.argsort(units.fitted)[len(units.fitted) - units.n :]][units.asked]
+
+    offsets: FloatArray | float = 0.0
+    if (absorbed := inputs.absorbed) and effects is not None:
+        old = absorbed.dummies @ effects
+        if frame is not None and all(one.is_column for one in absorbed.sets):
+            offsets = for_all(old, absorbed.new_dummies(frame) @ effects)
+        else:
+            offsets = for_all(old, as_fitted(old, "absorb"))
+    precisions = None
+    if (known := inputs.obs_weights) is not None and kind == "conditional" and (lag or error):
+        name = inputs.weights_column
+        new = None if frame is None else read_obs_weights(name, UnitRows.of_table(frame, None))
+        precisions = for_all(known, as_fitted(known, "obs_weights") if new is None else new)
     if kind == "conditional" and (lag or error):
         if len(kept) < len(fitted):
             raise InputError('kind="conditional" needs every fitted unit to be in the new weights.')
         y[units.fitted] = design.y
-    problem = SARARProblem(y, design.with_lags(all_x, durbin), lag, error)
+    problem = SARARProblem(y, design.with_lags(for_all(old_x, x), durbin), lag, error)
     if index is None and len(x) == len(fitted):
         index = fitted.index
-    return pd.Series(predict(problem, values, kind)[units.asked], index=index, name=design.response)
+    predictions = predict(problem, values, kind, offsets, precisions)
+    return pd.Series(predictions[units.asked], index=index, name=design.response)
 
 
 def _weights_for(

@@ -6,19 +6,20 @@ Higher-order Spatial Autoregressive Models".
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
-from spcore._data import CrossSection
+from spcore._data import Instruments
 from spcore._data.parameters import spread
 from spcore._memory import require_memory
-from spcore._typing import FloatArray
+from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import ParameterSpaceError
 from spcore.linalg import Analysis, FilterFactor, SpatialFilter, analyze
+from spcore.sarar.absorption import Absorption, EffectColumns, NoAbsorption
 
 Matrices = tuple[sparse.csr_array, ...]
 
@@ -43,6 +44,12 @@ def filter_matrix(matrices: Matrices, coefficients: FloatArray, n: int) -> spars
     return out
 
 
+def rescaled(matrix: sparse.csr_array, roots: FloatArray) -> sparse.csr_array:
+    """TWT⁻¹ for T = diag(roots): what W becomes when each row of the data is multiplied by T."""
+    data = matrix.data * np.repeat(roots, np.diff(matrix.indptr)) / roots[matrix.indices]
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
 def wide_product(a: sparse.csr_array, b: sparse.csr_array) -> sparse.csr_array:
     """ab, unless a sample of its rows shows that it could not be analysed in the memory here."""
     sample = a[:: max(a.shape[0] // 64, 1)] @ b
@@ -62,7 +69,10 @@ def same_matrix(a: sparse.csr_array, b: sparse.csr_array) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """Least squares of RSy on RX = UT, as in (12): β, the errors u and the innovations v = Ru."""
+    """Least squares of RSy on RX = UT, as in (12): β, the errors u and the innovations v = Ru.
+
+    Any fixed effects have been taken out of RX and v, and are still in u.
+    """
 
     beta: FloatArray
     errors: FloatArray
@@ -85,6 +95,8 @@ class SARARProblem:
     """Validated arrays in one row order. Symbolic analyses are made on demand and kept.
 
     `has_reference` says that x codes categories against a reference, which the intercept holds.
+    `dummies` and `places` are those of `EffectColumns`. A problem with observation weights is its
+    `plain` one with each row multiplied by the weights' `roots`.
     """
 
     y: FloatArray
@@ -92,16 +104,53 @@ class SARARProblem:
     lag: Matrices
     error: Matrices
     has_reference: bool = False
-
-    @classmethod
-    def of(cls, inputs: CrossSection) -> Self:
-        """The arrays of a model. Without a response, y is zero."""
-        design, (lag, error, _) = inputs.design, inputs.matrices
-        y = design.y if design.y.size else np.zeros(len(design.x))
-        return cls(y, design.x, lag, error, design.has_reference)
+    instruments: Instruments | None = None
+    dummies: sparse.csr_array | None = None
+    places: IntArray | None = None
+    roots: FloatArray | None = None
+    plain: "SARARProblem | None" = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SARARProblem, (self.y, self.x, self.lag, self.error, self.has_reference)
+        return SARARProblem, tuple(getattr(self, field.name) for field in fields(self))
+
+    def weighted(self, weights: FloatArray) -> "SARARProblem":
+        """The problem whose innovations have one variance if these have σ²/weights."""
+        roots, found = np.sqrt(weights), self.instruments
+        matrices = {id(w): rescaled(w, roots) for w in self.lag + self.error}
+        return SARARProblem(
+            roots * self.y,
+            roots[:, None] * self.x,
+            tuple(matrices[id(w)] for w in self.lag),
+            tuple(matrices[id(m)] for m in self.error),
+            self.has_reference,
+            found and found.with_values(roots[:, None] * found.values),
+            None if self.dummies is None else sparse.csr_array(self.dummies * roots[:, None]),
+            self.places,
+            roots,
+            self,
+        )
+
+    @property
+    def unweighted(self) -> "SARARProblem":
+        """The problem in the caller's units. It has the same determinants and parameter space."""
+        return self.plain or self
+
+    @property
+    def rank(self) -> int:
+        """The number of fixed effects."""
+        return 0 if self.dummies is None else int(self.dummies.shape[1])
+
+    @cached_property
+    def effects(self) -> EffectColumns | None:
+        if self.dummies is None or self.places is None:
+            return None
+        return EffectColumns(self.dummies, self.error, self.places)
+
+    def within(self, rho: FloatArray | None = None) -> Absorption | NoAbsorption:
+        """What takes the fixed effects out of the model, once it is filtered by any R(ρ)."""
+        if self.effects is None:
+            return NoAbsorption()
+        return self.effects.unfiltered if rho is None else self.effects.at(rho)
 
     @property
     def n(self) -> int:
@@ -158,8 +207,8 @@ class SARARProblem:
     @cached_property
     def scales(self) -> FloatArray:
         """1/‖W‖∞ for each matrix: the natural unit of its coefficient."""
-        ones = np.ones(self.n)
-        sizes = (w if w.data.min() > 0 else abs(w) for w in self.lag + self.error)
+        ones, plain = np.ones(self.n), self.unweighted
+        sizes = (w if w.data.min() > 0 else abs(w) for w in plain.lag + plain.error)
         return np.array([1 / (w @ ones).max() for w in sizes])
 
     @cached_property
@@ -203,7 +252,7 @@ class SARARProblem:
     def part_contains(self, number: int, coefficients: FloatArray) -> bool:
         """Whether one of `parts` is in its filter's space. Most are, without asking the filter."""
         reach = np.abs(coefficients / self.scales[self.parts[number]]).sum()
-        return reach < 1 - 1e-9 or self.filters[number].contains(coefficients)
+        return reach < 1 - 1e-9 or self.unweighted.filters[number].contains(coefficients)
 
     def contains(self, gamma: FloatArray) -> bool:
         """Whether γ is in the parameter space."""
@@ -221,20 +270,29 @@ class SARARProblem:
         return spread(count, (self.p, self.q, 0), self.scales)
 
     def errors(self, values: FloatArray) -> FloatArray:
-        """u = Sy − Xβ at the coefficients (β, γ)."""
+        """u = Sy − Xβ at the coefficients (β, γ), with any fixed effects still in it."""
         return self.columns @ np.append(-values[: self.k + self.p], 1.0)
 
     def innovations(self, values: FloatArray) -> FloatArray:
-        """v = Ru at the coefficients (β, γ)."""
-        return filtered(self.error, values[self.k + self.p :], self.errors(values))
+        """v = Ru at the coefficients (β, γ), without any fixed effects."""
+        rho = values[self.k + self.p :]
+        return self.within(rho).residuals(filtered(self.error, rho, self.errors(values)))
 
-    def regress(self, gamma: FloatArray) -> Regression:
+    def regress(
+        self, gamma: FloatArray, within: Absorption | NoAbsorption | None = None
+    ) -> Regression:
+        """The regression at γ. `within` saves making the absorption there again."""
         lag, error = gamma[: self.p], gamma[self.p :]
+        absorption = within or self.within(error)
+
+        def transformed(b: FloatArray) -> FloatArray:
+            return absorption.residuals(filtered(self.error, error, b))
+
         response = self.columns[:, self.k :] @ np.append(-lag, 1.0)
-        basis, triangle = np.linalg.qr(filtered(self.error, error, self.x))
-        beta = np.linalg.solve(triangle, basis.T @ filtered(self.error, error, response))
+        basis, triangle = np.linalg.qr(transformed(self.x))
+        beta = np.linalg.solve(triangle, basis.T @ transformed(response))
         errors = response - self.x @ beta
-        return Regression(beta, errors, filtered(self.error, error, errors), basis, triangle)
+        return Regression(beta, errors, transformed(errors), basis, triangle)
 
 
 def _symmetric_spectrum(w: FloatArray) -> FloatArray | None:

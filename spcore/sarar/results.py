@@ -6,33 +6,27 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from spcore._base.aliases import Table
 from spcore._base.checks import check_option
-from spcore._data import CrossSection
+from spcore._base.labels import describe_labels
 from spcore._typing import FloatArray, Seed
 from spcore.exceptions import InputError
 from spcore.inference import (
     COV_TYPES,
     UNIT_EFFECTS,
     EffectRequest,
-    HypothesisTest,
-    ModelResult,
     Multipliers,
-    grid_around,
-    held_maximum,
-    profile_curve,
     weights_label,
 )
 from spcore.inference.changes import read_groups, unit_groups
 from spcore.inference.impacts import effect_table, unit_table
-from spcore.inference.profiles import profiled_name
 from spcore.linalg.probes import random_signs
-from spcore.sarar import diagnostics, prediction
+from spcore.sarar import prediction
 from spcore.sarar.binding import condition_number
 from spcore.sarar.estimation import METHODS
-from spcore.sarar.likelihood import SumOfSquares, concentrated_loglik
+from spcore.sarar.hypotheses import SARARTests
+from spcore.sarar.inputs import SARARInputs
 from spcore.sarar.multipliers import innovation_effect, regressor_multipliers
 from spcore.sarar.problem import SARARProblem
 from spcore.sarar.records import SARARFit, SearchOptions
@@ -42,7 +36,7 @@ from spcore.weights import WeightsLike
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class SARARResult(ModelResult):
+class SARARResult(SARARTests):
     """What `SARAR.fit` returns. Values for each row are indexed like the data.
 
     Attributes
@@ -60,14 +54,34 @@ class SARARResult(ModelResult):
     [('age', 'direct'), ('age', 'indirect'), ('age', 'total')]
     """
 
-    _inputs: CrossSection
-    _problem: SARARProblem
-    _fit: SARARFit
-
     @property
     def ric(self) -> float:
         """The residual information criterion. One innovation near zero can swing it."""
-        return residual_information(self._residuals(), self._problem.k)
+        v, problem = self._rescaled_innovations(), self._problem
+        return residual_information(v[v != 0] if problem.rank else v, problem.k)
+
+    @property
+    def r_squared(self) -> float:
+        """The squared correlation of the response with its structural prediction.
+
+        For least squares with an intercept or absorbed effects that is the usual R².
+        """
+        y = self._problem.unweighted.y
+        both = np.cov(y, y - self._residuals("structural"), aweights=self._inputs.obs_weights)
+        if not both[1, 1] > 1e-20 * both[0, 0]:
+            return 0.0
+        return float(both[0, 1] ** 2 / (both[0, 0] * both[1, 1]))
+
+    @property
+    def n_params(self) -> int:
+        """The number of parameters estimated, with the absorbed effects."""
+        return len(self.names) + self._problem.rank
+
+    @property
+    def absorbed_effects(self) -> pd.Series | None:
+        """The fixed effects of `absorb`, by (set, category). The first set holds the intercept."""
+        absorbed, effects = self._inputs.absorbed, self._fit.effects
+        return None if absorbed is None or effects is None else absorbed.table(effects)
 
     @property
     def rmspe(self) -> float:
@@ -94,11 +108,6 @@ class SARARResult(ModelResult):
         psi = self._fit.jacobian
         return None if psi is None or not psi.size else condition_number(psi, self._problem)
 
-    @property
-    def overidentification(self) -> HypothesisTest | None:
-        """Hansen's J test, for a GMM fit with more moments than parameters."""
-        return self._fit.overidentification
-
     def impacts(self, level: float = 0.95, *, innovation: bool = False) -> pd.DataFrame:
         """The exact average impacts of each term that varies, together with its Durbin terms.
 
@@ -120,7 +129,7 @@ class SARARResult(ModelResult):
         if not innovation:
             return table
         request = EffectRequest(read_groups(self._inputs.rows))
-        effect = innovation_effect(self._problem, self.estimates, request)
+        effect = innovation_effect(self._problem.unweighted, self.estimates, request)
         last = effect_table([effect], self.covariance, request.groups, level, df=self.cov_df)
         return pd.concat([table, last]) if len(table) else last
 
@@ -145,7 +154,7 @@ class SARARResult(ModelResult):
         table = self._unit_impacts(std_errors)
         if innovation:
             request = EffectRequest(unit_groups(self._inputs.rows), UNIT_EFFECTS, slopes=std_errors)
-            effect = innovation_effect(self._problem, self.estimates, request)
+            effect = innovation_effect(self._problem.unweighted, self.estimates, request)
             last = unit_table([effect], request.groups, self.covariance if std_errors else None)
             table = pd.concat([table, last], axis=1)
         return table
@@ -156,7 +165,8 @@ class SARARResult(ModelResult):
         Parameters
         ----------
         kind
-            "innovation" is v = Ru, "structural" is u = Sy − Xβ, and "reduced" is y − S⁻¹Xβ.
+            "innovation" is v = Ru, "structural" is u = Sy − Xβ, and "reduced" is y − S⁻¹Xβ. All are
+            unweighted, and Xβ includes any absorbed effects.
 
         Returns
         -------
@@ -197,19 +207,28 @@ class SARARResult(ModelResult):
         check_option("kind", kind, prediction.PREDICTIONS)
         given = {"lag": lag, "error": error, "durbin_weights": durbin_weights}
         if data is not None:
-            return prediction.predict_new(self._inputs, self._coefficients, data, kind, given)
+            return prediction.predict_new(
+                self._inputs, self._coefficients, self._fit.effects, data, kind, given
+            )
         if any(weights is not None for weights in given.values()):
             raise InputError("To predict on new weights, give the units' regressors as data.")
         if kind == "conditional":
             raise InputError('kind="conditional" is for new units. Try "leave_one_out".')
-        values = prediction.predict(self._problem, self._coefficients, kind)
+        values = prediction.predict(
+            self._problem.unweighted,
+            self._coefficients,
+            kind,
+            self._row_effects,
+            self._inputs.obs_weights,
+        )
         return self._inputs.rows.series(values, self.response)
 
     def simulate(self, *, rng: Seed = None) -> pd.Series:
         """Draw a response at the estimates.
 
         After "ml" the innovations are normal. After the robust methods they are the fitted ones
-        with random signs, so that each unit keeps its own variance.
+        with random signs, so that each unit keeps its own variance. The regressors, endogenous ones
+        too, and any absorbed effects stay as they are.
 
         Parameters
         ----------
@@ -220,151 +239,76 @@ class SARARResult(ModelResult):
         -------
         Series
         """
+        problem, weights = self._problem.unweighted, self._inputs.obs_weights
         if self.method == "ml":
-            y = normal_response(self._problem, self._coefficients, self.estimates[-1], rng)
+            variances = self.estimates[-1] / (1.0 if weights is None else weights)
+            y = normal_response(problem, self._coefficients, variances, self._row_effects, rng)
         else:
-            signs = random_signs(np.random.default_rng(rng), (self.nobs,))
-            y = draw_response(self._problem, self._coefficients, signs * self._residuals())
+            v = (
+                random_signs(np.random.default_rng(rng), (self.nobs,))
+                * self._rescaled_innovations()
+            )
+            v = v if weights is None else v / np.sqrt(weights)
+            y = draw_response(problem, self._coefficients, v, self._row_effects)
         return self._inputs.rows.series(y, self.response)
 
-    def moran_test(self, weights: WeightsLike) -> HypothesisTest:
-        """The Moran-type test (16) for correlation left in the innovations.
-
-        It allows for the estimation of the spatial coefficients and, except after "ml", for
-        heteroskedasticity.
-
-        Parameters
-        ----------
-        weights
-            The links along which to look for correlation.
-
-        Returns
-        -------
-        HypothesisTest
-        """
-        if self._fit.expansion is None:
-            raise InputError('The test needs the covariance: fit without cov_type="none".')
-        v, spatial = self._residuals(), slice(self._problem.k, len(self._coefficients))
-        covariance = self.covariance[spatial, spatial]
-        if not np.isfinite(covariance).all():
-            raise InputError("The test needs standard errors for the spatial coefficients.")
-        return diagnostics.moran_type_test(
-            self._problem,
-            self._gamma,
-            v,
-            np.full(self.nobs, self.estimates[-1]) if self.method == "ml" else v**2,
-            covariance,
-            self._fit.expansion,
-            self._inputs.rows.align(weights, "test"),
-        )
-
-    def morans_i(self, weights: WeightsLike) -> diagnostics.MoransI:
-        """Moran's I of least-squares residuals.
-
-        Parameters
-        ----------
-        weights
-            The links along which to look for correlation.
-
-        Returns
-        -------
-        HypothesisTest
-            Its z score under normality, with `i`, `expectation` and `variance`.
-        """
-        self._require_least_squares("Moran's I")
-        return diagnostics.morans_i(self._problem, self._inputs.rows.align(weights, "test"))
-
-    def lm_tests(self, weights: WeightsLike) -> pd.DataFrame:
-        """Lagrange multiplier tests of least squares against an error process, a lag, or both.
-
-        Each "robust" test allows for the other alternative. All assume one variance.
-
-        Parameters
-        ----------
-        weights
-            The weights of the alternatives.
-
-        Returns
-        -------
-        DataFrame
-            A row for each test: statistic, df and p_value.
-        """
-        self._require_least_squares("An LM test")
-        return diagnostics.lm_tests(self._problem, self._inputs.rows.align(weights, "test"))
-
-    def profile(
-        self,
-        name: str | None = None,
-        values: ArrayLike | None = None,
-        *,
-        progress: bool | None = None,
-    ) -> pd.Series:
-        """The log-likelihood maximised over everything but one spatial coefficient, after "ml".
-
-        Parameters
-        ----------
-        name
-            The coefficient; by default the first.
-        values
-            Its values; by default four standard errors on each side, within the parameter space.
-        progress
-            Whether to show a bar.
-
-        Returns
-        -------
-        Series
-            Indexed by `values`, with NaN where there is no maximum.
-        """
-        if self.method != "ml":
-            raise InputError('A profile likelihood needs a fit with method="ml".')
-        problem, gamma = self._problem, self._gamma
-        name, position = profiled_name(name, self._inputs.spatial.names)
-        squares = SumOfSquares(problem)
-        return profile_curve(
-            lambda value, start: held_maximum(
-                concentrated_loglik(problem, squares), start, position, value, tol=1e-5
-            ),
-            gamma,
-            name=name,
-            centre=gamma[position],
-            values=values,
-            default=grid_around(
-                gamma[position], self.std_errors[name], problem.scales[position] / 2
-            ),
-            progress=progress,
-        )
-
     @property
-    def _coefficients(self) -> FloatArray:
-        """(β, γ), without σ²."""
-        return self.estimates[: self._problem.k + self._problem.p + self._problem.q]
-
-    @property
-    def _gamma(self) -> FloatArray:
-        return self._coefficients[self._problem.k :]
+    def _row_effects(self) -> FloatArray | float:
+        dummies = self._problem.unweighted.dummies
+        return 0.0 if dummies is None else dummies @ self._fit.effects
 
     def _residuals(self, kind: str = "innovation") -> FloatArray:
-        return prediction.residuals(self._problem, self._coefficients, kind)
+        plain = self._problem.unweighted
+        return prediction.residuals(plain, self._coefficients, kind, self._row_effects)
+
+    def _rescaled_innovations(self) -> FloatArray:
+        """The weighted innovations, without the shrinkage that fitting fixed effects causes."""
+        problem = self._problem
+        v = problem.innovations(self._coefficients)
+        return np.copysign(np.sqrt(problem.within(self._gamma[problem.p :]).variances(v)), v)
+
+    def _absorbed(self) -> list[str]:
+        return self._inputs.absorbed_variables()
 
     def _multipliers(self, request: EffectRequest) -> Multipliers:
-        return regressor_multipliers(self._inputs, self._problem, self.estimates, request)
-
-    def _require_least_squares(self, what: str) -> None:
-        if self._gamma.size:
-            raise InputError(
-                f"{what} is for least squares: fit model.with_order(0, 0), or use moran_test."
-            )
+        return regressor_multipliers(
+            self._inputs, self._problem.unweighted, self.estimates, request
+        )
 
     def _title(self) -> str:
         durbin = " with Durbin terms" if self._inputs.design.durbin else ""
-        return f"SARAR({self._problem.p}, {self._problem.q}){durbin}"
+        if self._gamma.size:
+            return f"SARAR({self._problem.p}, {self._problem.q}){durbin}"
+        return ("Instrumental variables" if self._problem.instruments else "Least squares") + durbin
 
     def _details(self) -> list[tuple[str, Any]]:
-        spatial = self._gamma.size or self.method == "ml"
+        problem, method = self._problem, METHODS[self.method].title
+        if self.method == "ml":
+            method += ", with scores adjusted for the effects" * (self.loglik is None)
+        elif not (self._gamma.size or problem.instruments):
+            method = "least squares"
+        elif not self._gamma.size and self.method == "gs2sls":
+            method = "two-stage least squares"
         lines: list[tuple[str, Any]] = [
-            ("Method", METHODS[self.method].title if spatial else "least squares"),
+            ("Method", method),
             ("Covariance", COV_TYPES[self.cov_type]),
         ]
+        if not (self._gamma.size or problem.instruments):
+            lines.append(("R-squared", f"{self.r_squared:.4f}"))
+        if absorbed := self._inputs.absorbed:
+            lines.append(("Absorbed effects", absorbed.describe()))
+        simulated = problem.q or (problem.p and self.method != "gs2sls")
+        if simulated and problem.effects and (count := problem.effects.probe_count):
+            lines.append(
+                ("Traces", f"{count} random probes; the standard errors count their noise")
+            )
+        if problem.roots is not None:
+            name = self._inputs.weights_column
+            lines.append(("Observation weights", "as given" if name is None else name))
+        if problem.instruments and (table := self.first_stage) is not None:
+            strengths = (f"{name} {value:.1f}" for name, value in table["conditional_f"].items())
+            lines.append(("Instruments", describe_labels(problem.instruments.names)))
+            lines.append(("First-stage F", ", ".join(strengths)))
         if self.jacobian_condition is not None:
             lines.append(("Jacobian condition", f"{self.jacobian_condition:.3g}"))
         if (test := self.overidentification) is not None:
@@ -378,7 +322,7 @@ class SARARResult(ModelResult):
 
 def sarar_result(
     model: object,
-    inputs: CrossSection,
+    inputs: SARARInputs,
     problem: SARARProblem,
     method: str,
     options: SearchOptions,
@@ -388,7 +332,9 @@ def sarar_result(
     return SARARResult(
         names=options.names,
         estimates=fit.values,
-        covariance=fit.covariance,
+        covariance=fit.covariance.matrix,
+        cov_details=fit.covariance.details,
+        cov_df=fit.covariance.df,
         nobs=problem.n,
         converged=fit.converged,
         loglik=fit.loglik,
@@ -400,4 +346,5 @@ def sarar_result(
         _inputs=inputs,
         _problem=problem,
         _fit=fit,
+        _options=options,
     )

@@ -4,7 +4,7 @@ Each equation is a form aᵀv + vᵀPv in the innovations v.
 """
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -23,6 +23,7 @@ from spcore.sarar.binding import Binding
 from spcore.sarar.likelihood import SumOfSquares
 from spcore.sarar.operators import ScoreOperators, score_operators
 from spcore.sarar.problem import Matrices, SARARProblem, filtered
+from spcore.sarar.terms import CentredForms, EquationTerms
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +40,29 @@ class Expansion:
 
 
 class SARAREquations(EstimatingEquations):
-    """Equations that also say how γ̂ depends on quadratic forms."""
+    """Equations that also say how they depend on each row and on quadratic forms."""
 
     @abstractmethod
-    def expansion(self, covariance: FloatArray, cov_type: str) -> Expansion:
-        """The expansion that goes with this covariance of the estimates."""
+    def terms(self) -> EquationTerms:
+        """The equations, for covariances that allow dependent innovations."""
+
+    def expansion(self, covariance: FloatArray, cov_type: str) -> Expansion | None:
+        """The expansion that goes with this covariance of the estimates, if there is one."""
+        return None
+
+
+class RootEquations(SARAREquations):
+    """Equations for γ from which β has been concentrated out."""
+
+    @property
+    @abstractmethod
+    def psi(self) -> FloatArray:
+        """Ψ, the Jacobian of the binding functions."""
+
+    @cached_property
+    @abstractmethod
+    def mean_shifts(self) -> FloatArray:
+        """HPᵢμ for the mean μ of RSy: what tells a lag from an error on the same weights."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +107,15 @@ class LikelihoodEquations(SARAREquations):
         sums = self._linear.T @ diagonals, diagonals.T @ diagonals
         return ScoreVariance(self._variance(*sums, np.mean(v**3), np.mean(v**4) - 3))
 
+    def terms(self) -> EquationTerms:
+        k, sigma2, operators = self.problem.k, self.values[-1], self._operators
+        v = self.problem.innovations(self.values[:-1])
+        diagonals = np.vstack([operators.diagonals, np.full(v.size, 0.5 / sigma2)])
+        scores = self._linear * v[:, None]
+        scores[:, k:] += (diagonals * (v**2 - sigma2)).T
+        loadings = np.eye(self.values.size, len(diagonals) - 1, -k)
+        return EquationTerms(scores / sigma2, v, operators.hollow_forms(v**2), loadings / sigma2)
+
     def expansion(self, covariance: FloatArray, cov_type: str) -> Expansion:
         if cov_type == "sandwich":
             covariance = invert_information(self.jacobian(), self.names)[0]
@@ -131,7 +159,7 @@ class LikelihoodEquations(SARAREquations):
 
 
 @dataclass(frozen=True, eq=False)
-class BindingEquations(SARAREquations):
+class BindingEquations(RootEquations):
     """Theorem 2, as the sandwich of the equations (RX)ᵀv = 0 and m = 0.
 
     To first order γ̂ − γ = −(∂m/∂γ)⁻¹m and β̂ − β = (RX)⁺v − (RX)⁺[RGᵢXβ](λ̂ − λ).
@@ -148,19 +176,35 @@ class BindingEquations(SARAREquations):
         return system
 
     def robust_variance(self) -> ScoreVariance:
-        binding, k = self.binding, self.binding.problem.k
-        linear = np.hstack([binding.fit.basis, binding.fit.annihilate(self._shifts)])
+        binding, k, linear = self.binding, self.binding.problem.k, self._linear
         variance = linear.T @ (binding.variances[:, None] * linear)
-        variance[k:, k:] += binding.quadratic_covariance(self._second_order[1])
+        variance[k:, k:] += self._products()
         return ScoreVariance(variance)
+
+    def terms(self) -> EquationTerms:
+        binding, v = self.binding, self.binding.fit.innovations
+        loadings = np.eye(len(self.names), binding.gamma.size, -binding.problem.k)
+        forms = CentredForms(binding.apply_forms, self._products)
+        return EquationTerms(self._linear * v[:, None], v, forms, loadings)
 
     def expansion(self, covariance: FloatArray, cov_type: str) -> Expansion:
         return Expansion(-np.linalg.pinv(self.psi) / self.binding.denominators, concentrated=True)
 
     @property
     def psi(self) -> FloatArray:
-        """Ψ, the Jacobian of the binding functions."""
         return self._slopes / self.binding.denominators[:, None]
+
+    @cached_property
+    def mean_shifts(self) -> FloatArray:
+        return self.binding.fit.annihilate(self._shifts[:, : self.binding.problem.p])
+
+    @property
+    def _linear(self) -> FloatArray:
+        linear = np.hstack([self.binding.fit.basis, self.mean_shifts])
+        return np.pad(linear, ((0, 0), (0, self.binding.problem.q)))
+
+    def _products(self) -> FloatArray:
+        return self.binding.quadratic_covariance(self._second_order[1])
 
     @cached_property
     def _second_order(self) -> tuple[FloatArray, FloatArray]:
@@ -186,6 +230,7 @@ class MomentEquations(SARAREquations):
 
     m has the covariance `variance`, and AᵀM is the `information`, with M = −∂m/∂θᵀ. The moments
     after the first `linear` are quadratic, in an `Expansion`'s `forms`. γ follows k regressors.
+    `moment_terms` gives m row by row.
     """
 
     names: Sequence[str]
@@ -194,35 +239,9 @@ class MomentEquations(SARAREquations):
     variance: FloatArray
     k: int
     linear: int
+    moment_terms: Callable[[], EquationTerms]
     forms: Matrices | None = None
     symmetric: ClassVar[bool] = True
-
-    @classmethod
-    def weighted(
-        cls,
-        names: Sequence[str],
-        slopes: FloatArray,
-        variance: FloatArray,
-        k: int,
-        linear: int,
-    ) -> "MomentEquations":
-        """Optimally weighted moments with the derivatives `slopes`."""
-        root = whitener(variance)
-        whitened = root @ slopes
-        return cls(names, -root.T @ whitened, whitened.T @ whitened, variance, k, linear)
-
-    @classmethod
-    def two_step(
-        cls, names: Sequence[str], slopes: FloatArray, variance: FloatArray, k: int, forms: Matrices
-    ) -> "MomentEquations":
-        """δ̂ − δ as the first moments, and then optimally weighted `forms` for ρ alone."""
-        size = len(variance) - len(forms)
-        combinations, information = np.eye(len(variance), len(names)), np.eye(len(names))
-        if forms:
-            second = cls.weighted(names[size:], slopes, variance[size:, size:], 0, 0)
-            combinations[size:, size:] = second.combinations
-            information[size:, size:] = second.information
-        return cls(names, combinations, information, variance, k, size, forms)
 
     def jacobian(self) -> FloatArray:
         return self.information
@@ -230,9 +249,19 @@ class MomentEquations(SARAREquations):
     def robust_variance(self) -> ScoreVariance:
         return ScoreVariance(self.combinations.T @ self.variance @ self.combinations)
 
+    def terms(self) -> EquationTerms:
+        return self.moment_terms().combined(self.combinations)
+
     def expansion(self, covariance: FloatArray, cov_type: str) -> Expansion:
         inverse = invert_information(self.information, self.names)[0]
         return Expansion(inverse[self.k :] @ self.combinations[self.linear :].T, self.forms)
+
+
+def optimal_weighting(slopes: FloatArray, variance: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The best combinations of moments with these derivatives, and their information."""
+    root = whitener(variance)
+    whitened = root @ slopes
+    return -root.T @ whitened, whitened.T @ whitened
 
 
 def whitener(covariance: FloatArray) -> FloatArray:

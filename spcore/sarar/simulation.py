@@ -16,15 +16,21 @@ def reduced_form(
     return problem.lag_filter.factor(values[k : k + p]).solve(right) if p else right
 
 
-def draw_response(problem: SARARProblem, values: FloatArray, innovations: FloatArray) -> FloatArray:
-    """The response that these innovations produce."""
+def draw_response(
+    problem: SARARProblem, values: FloatArray, innovations: FloatArray, effects: FloatArray | float
+) -> FloatArray:
+    """The response that these innovations produce, beside each row's fixed `effects`."""
     rho = values[problem.k + problem.p :]
     errors = problem.error_filter.factor(rho).solve(innovations) if problem.q else innovations
-    return reduced_form(problem, values, errors)
+    return reduced_form(problem, values, errors + effects)
 
 
 def normal_response(
-    problem: SARARProblem, values: FloatArray, variances: FloatArray | float, rng: Seed
+    problem: SARARProblem,
+    values: FloatArray,
+    variances: FloatArray | float,
+    effects: FloatArray | float,
+    rng: Seed,
 ) -> FloatArray:
     """A response from normal innovations with one variance or n of them."""
     n = problem.n
@@ -33,4 +39,4 @@ def normal_response(
     if np.min(variances) < 0:
         raise InputError("A variance cannot be negative.")
     innovations = np.sqrt(variances) * np.random.default_rng(rng).standard_normal(n)
-    return draw_response(problem, values, innovations)
+    return draw_response(problem, values, innovations, effects)

@@ -1,5 +1,6 @@
 """Starting values: the peaks of a cheap approximation to the likelihood."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from spcore._typing import FloatArray
 from spcore.inference import maximize
 from spcore.sarar.determinants import calibrated
-from spcore.sarar.likelihood import SumOfSquares, concentrated_loglik
+from spcore.sarar.likelihood import SumOfSquares, Value, concentrated_loglik
 from spcore.sarar.problem import SARARProblem
 
 # A lag and an error process can trade places, so a model with both begins from several points.
@@ -21,6 +22,14 @@ def is_new(point: FloatArray, known: list[FloatArray], problem: SARARProblem) ->
     return all(np.abs((point - other) / problem.scales).max() > 1e-2 for other in known)
 
 
+def rough_loglik(problem: SARARProblem, squares: SumOfSquares) -> Callable[[FloatArray], Value]:
+    """The concentrated likelihood, with a series for the determinants of a large problem."""
+    if problem.is_small:
+        return concentrated_loglik(problem, squares)
+    series = [filt.approximate_logdet for filt in problem.unweighted.filters]
+    return concentrated_loglik(problem, squares, series)
+
+
 def approximate_peaks(
     problem: SARARProblem, squares: SumOfSquares
 ) -> list[tuple[float, FloatArray]]:
@@ -31,11 +40,8 @@ def approximate_peaks(
     if not problem.parts:
         return [(0.0, np.empty(0))]
     search = partial(maximize, tol=1e-2, max_step=problem.scales.max() / 2)
-    if problem.is_small:
-        objective = concentrated_loglik(problem, squares)
-    else:
-        series = [filt.approximate_logdet for filt in problem.filters]
-        objective = concentrated_loglik(problem, squares, series)
+    objective = rough_loglik(problem, squares)
+    if not problem.is_small:
         search = partial(search, lower=-_REACH * problem.scales, upper=_REACH * problem.scales)
     count = _RIVAL_STARTS if problem.p and problem.q else 1
     found = [search(objective, start) for start in problem.spread(count)]
@@ -43,7 +49,7 @@ def approximate_peaks(
     for optimum in sorted(found, key=lambda optimum: -optimum.value):
         if is_new(optimum.x, [point for _, point in peaks], problem):
             peaks.append((np.inf if optimum.at_bound.any() else optimum.value, optimum.x))
-    return [(height, _pull_inside(point, problem)) for height, point in peaks]
+    return [(height, pull_inside(point, problem)) for height, point in peaks]
 
 
 def refine(problem: SARARProblem, squares: SumOfSquares, point: FloatArray) -> FloatArray | None:
@@ -58,7 +64,8 @@ def refine(problem: SARARProblem, squares: SumOfSquares, point: FloatArray) -> F
         if (room < 0.01 * problem.scales).any():
             return None
         determinants = [
-            calibrated(filt, point[a], 1e-3 * room[a]) for a, filt in enumerate(problem.filters)
+            calibrated(filt, point[a], 1e-3 * room[a])
+            for a, filt in enumerate(problem.unweighted.filters)
         ]
         objective = concentrated_loglik(problem, squares, determinants)
         moved = maximize(objective, point, lower=point - room / 2, upper=point + room / 2).x
@@ -68,7 +75,7 @@ def refine(problem: SARARProblem, squares: SumOfSquares, point: FloatArray) -> F
     return None
 
 
-def _pull_inside(point: FloatArray, problem: SARARProblem) -> FloatArray:
+def pull_inside(point: FloatArray, problem: SARARProblem) -> FloatArray:
     """Shrink each filter's coefficients towards zero until they are in its parameter space."""
     point = point.copy()
     for number, part in enumerate(problem.parts):

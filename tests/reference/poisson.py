@@ -96,5 +96,3 @@ def split(by_row, groups):
     """Direct, indirect and total means for each sorted group, from each row's own and total."""
     means = [by_row[:, groups == one].mean(axis=1) for one in np.unique(groups)]
     return np.array([[direct, total - direct, total] for direct, total in means]).ravel()
-
-

@@ -5,7 +5,8 @@ from numpy.testing import assert_allclose
 from reference import sarar as reference
 from spcore import SARAR
 from spcore.exceptions import BoundaryWarning, InputError, ParameterSpaceError
-from spcore.sarar.moments import PolynomialMoments, initial_gmm
+from spcore.sarar.criterion import PolynomialMoments
+from spcore.sarar.moments import initial_gmm
 
 
 @pytest.mark.parametrize("name", ["same", "different", "two each"])

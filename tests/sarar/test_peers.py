@@ -16,6 +16,9 @@ from spcore import SARAR, Weights
 
 libpysal = pytest.importorskip("libpysal")
 
+# The variance of these prices grows with a house's age, which the peers ignore too.
+pytestmark = pytest.mark.filterwarnings("ignore:The innovations' variance changes")
+
 HERE = Path(__file__).parent
 FORMULA = "np.log(PRICE) ~ NROOM + AGE + SQFT"
 STORED = pd.read_csv(HERE / "data" / "spatialreg.csv", comment="#")
