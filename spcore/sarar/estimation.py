@@ -92,6 +92,7 @@ def estimate(problem: SARARProblem, method: str, options: SearchOptions) -> SARA
         jacobian=psi,
         first_stage=strength,
         effects=effects,
+        options=options,
     )
 
 

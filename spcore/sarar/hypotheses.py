@@ -16,7 +16,7 @@ from spcore.sarar.inputs import SARARInputs
 from spcore.sarar.intervals import accepted_intervals
 from spcore.sarar.likelihood import SumOfSquares, concentrated_loglik
 from spcore.sarar.problem import SARARProblem
-from spcore.sarar.records import SARARFit, SearchOptions
+from spcore.sarar.records import SARARFit
 from spcore.weights import WeightsLike
 
 
@@ -27,7 +27,6 @@ class SARARTests(ModelResult):
     _inputs: SARARInputs
     _problem: SARARProblem
     _fit: SARARFit
-    _options: SearchOptions
 
     @property
     def overidentification(self) -> HypothesisTest | None:
@@ -66,7 +65,7 @@ class SARARTests(ModelResult):
         -------
         HypothesisTest
         """
-        problem, options = self._problem, self._options
+        problem, options = self._problem, self._fit.options
         if problem.p or problem.instruments or not (problem.q and problem.k):
             raise InputError(
                 "The spatial Hausman test is for a model with error=, exogenous regressors and no "
@@ -95,7 +94,7 @@ class SARARTests(ModelResult):
         """
         names = list(self._inputs.spatial.names)
         table = self.conf_int(level).loc[names]
-        if self.method not in ("ii", "ml") or self._options.dependence:
+        if self.method not in ("ii", "ml") or self._fit.options.dependence:
             raise InputError(
                 'These intervals need method="ii" or "ml", and a cov_type for independent '
                 "innovations."
@@ -128,7 +127,7 @@ class SARARTests(ModelResult):
         )
         if self.cov_type == "none":
             raise InputError('The test needs the covariance: fit without cov_type="none".')
-        if self._options.dependence:
+        if self._fit.options.dependence:
             raise InputError("The test is of independent innovations: fit the default cov_type.")
         if problem.rank or problem.instruments or self._fit.expansion is None:
             if problem.q or (problem.p and self.method != "gs2sls"):

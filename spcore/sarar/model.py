@@ -251,7 +251,7 @@ class SARAR:
         )
         fit = estimate(self._problem, method, options)
         warn(fit.notices)
-        return sarar_result(self, self._inputs, self._problem, method, options, fit)
+        return sarar_result(self, self._inputs, self._problem, method, fit)
 
     def _method(self, method: str | None) -> str:
         found = self._design.instruments

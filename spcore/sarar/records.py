@@ -67,3 +67,4 @@ class SARARFit:
     jacobian: FloatArray | None
     first_stage: pd.DataFrame | None
     effects: FloatArray | None
+    options: SearchOptions

@@ -29,7 +29,7 @@ from spcore.sarar.hypotheses import SARARTests
 from spcore.sarar.inputs import SARARInputs
 from spcore.sarar.multipliers import innovation_effect, regressor_multipliers
 from spcore.sarar.problem import SARARProblem
-from spcore.sarar.records import SARARFit, SearchOptions
+from spcore.sarar.records import SARARFit
 from spcore.sarar.selection import residual_information
 from spcore.sarar.simulation import draw_response, normal_response
 from spcore.weights import WeightsLike
@@ -325,12 +325,11 @@ def sarar_result(
     inputs: SARARInputs,
     problem: SARARProblem,
     method: str,
-    options: SearchOptions,
     fit: SARARFit,
 ) -> SARARResult:
     """Label a fit."""
     return SARARResult(
-        names=options.names,
+        names=fit.options.names,
         estimates=fit.values,
         covariance=fit.covariance.matrix,
         cov_details=fit.covariance.details,
@@ -341,10 +340,9 @@ def sarar_result(
         notices=fit.notices,
         response=inputs.design.response,
         method=method,
-        cov_type=options.cov_type,
+        cov_type=fit.options.cov_type,
         model=model,
         _inputs=inputs,
         _problem=problem,
         _fit=fit,
-        _options=options,
     )
