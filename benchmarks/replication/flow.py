@@ -67,7 +67,7 @@ def one_draw(x, weights, truth, rng):
 
     linear, model = drawn(sp.Flow), drawn(sp.FlowTobit)
     plain, corrected = linear.fit(bias_correction=False), linear.fit()
-    first, second = model.fit(order=1), model.fit(order=2)
+    first, second = (model.fit(bias_correction="analytical", order=order) for order in (1, 2))
     estimates = [plain.params, corrected.params]
     estimates += [first.uncorrected_params, first.params, second.params]
     errors = [plain.std_errors, corrected.std_errors] + [first.std_errors] * 3

@@ -1,6 +1,6 @@
 """Regressors over a table of flows, each stored at the level at which it varies."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -61,6 +61,18 @@ class Columns:
         values = np.concatenate([self.pair.values, *(table[None] for table in tables)])
         added = self.count + np.arange(len(values) - len(self.pair.slots))
         return replace(self, pair=ColumnGroup(values, np.concatenate([self.pair.slots, added])))
+
+    def mapped(self, change: Callable[[FloatArray], FloatArray]) -> "Columns":
+        """Each column as a table, put through `change`, which makes pair columns of them all."""
+        tables = np.empty((self.count, *self.pair.values.shape[1:]))
+        for table, unit in zip(tables, np.eye(self.count), strict=True):
+            table[:] = change(self.combine(unit))
+        destination, origin, within = (
+            ColumnGroup(group.values[:0], group.slots[:0]) for group in self.groups[1:]
+        )
+        return Columns(
+            ColumnGroup(tables, np.arange(self.count)), destination, origin, within, self.cells
+        )
 
     def shifted(self, amounts: FloatArray) -> "Columns":
         """The columns less a constant each, overwriting the pair columns.

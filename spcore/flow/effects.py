@@ -1,5 +1,6 @@
 """Weighted least squares on destination and origin dummies."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -92,8 +93,9 @@ class TwoWay:
             result *= self.weight
         return result
 
+    @cached_property
     def residual_diagonal(self) -> FloatArray:
-        """diag(Q) as a table, for weights of 0 or 1: one less each cell's leverage."""
+        """diag(Q) as a table: one less each cell's leverage, where its weight is one."""
         if self._factor is None:
             n, m = self.weight.shape
             return np.full((n, m), (1 - 1 / n) * (1 - 1 / m))

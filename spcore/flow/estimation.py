@@ -15,51 +15,52 @@ from spcore.exceptions import (
     ConvergenceError,
     DataWarning,
     IdentificationWarning,
-    InputError,
     ParameterSpaceError,
 )
+from spcore.flow.corrections import (
+    BiasCorrection,
+    Corrected,
+    check_uncensored,
+    correct,
+    correct_by_leverage,
+    maximize_likelihood,
+)
+from spcore.flow.diagnostics import Residuals, assumption_notices
+from spcore.flow.diagonals import OwnShares
 from spcore.flow.effects import TwoWayEffects
 from spcore.flow.linear import LinearFit, fit_linear
 from spcore.flow.problem import FlowProblem
+from spcore.flow.robust import RecentredEquations, solve_recentred
 from spcore.flow.scores import FlowEquations, FlowTobitEquations
 from spcore.flow.search import FlowBias, FlowPeak, FlowSettings, accuracy_notices
-from spcore.flow.simulation import Equilibrium, linear_index
 from spcore.flow.table import Places
 from spcore.flow.tobit import TobitFit, fit_tobit
 from spcore.flow.tobit_bias import tobit_bias
-from spcore.inference import Covariance, Notice, covariance_of, monte_carlo, rival_notices
+from spcore.flow.tobit_leverage import mostly_censored
+from spcore.inference import Covariance, Notice, covariance_of, rival_notices
+from spcore.inference.covariance import sandwich_of
+from spcore.inference.dependence import ErrorDependence, inconsistency_notice
 
 # The share of its uncensored-data information below which a direction counts as separated.
 _SEPARATED = 1e-8
 
 Fit = TypeVar("Fit", LinearFit, TobitFit)
 
-
-@dataclass(frozen=True)
-class BiasCorrection:
-    """How to remove the bias: `method` is "analytical", "bootstrap" or None."""
-
-    method: str | None
-    order: int = 1
-    links: int | None = None
-    draws: int = 200
-    n_jobs: int | None = 1
-    progress: bool | None = None
-
-    def describe(self, problem: FlowProblem) -> str:
-        if self.method == "bootstrap":
-            return f"parametric bootstrap, {counted(self.draws, 'draw')}"
-        return "analytical" if problem.floor is None else f"analytical, order {self.order}"
+_HEAVY_CENSORING = Notice(
+    "heavy_censoring",
+    "Most flows are censored, so this correction may leave sigma2 and the standard errors too "
+    'small. bias_correction="leverage" corrects both.',
+    None,
+)
 
 
 @dataclass(frozen=True)
-class Corrected:
-    """Estimates after a correction; `description` is None if they were left as they were."""
+class ErrorOptions:
+    """A resolved `cov_type`, with the `dependence` that it needs, if any."""
 
-    params: FloatArray
-    description: str | None = None
-    notices: tuple[Notice, ...] = ()
-    error: float = 0.0
+    cov_type: str
+    dependence: ErrorDependence | None = None
+    small_sample: bool = True
 
 
 @dataclass(frozen=True)
@@ -73,11 +74,8 @@ class FlowEstimate:
     peak: FlowPeak
     correction: str | None
     notices: tuple[Notice, ...]
-
-
-def maximize_likelihood(problem: FlowProblem, settings: FlowSettings) -> LinearFit | TobitFit:
-    """The uncorrected fit of whichever model the problem is."""
-    return fit_linear(problem, settings) if problem.floor is None else fit_tobit(problem, settings)
+    cov_df: int | None = None
+    cov_details: str = ""
 
 
 def profile_loglik(
@@ -101,16 +99,53 @@ def estimate_linear(
     starts: FloatArray,
     settings: FlowSettings,
     correction: BiasCorrection,
-    cov_type: str,
+    errors: ErrorOptions,
 ) -> FlowEstimate:
-    """The linear model's estimates."""
+    """The linear model's estimates by quasi-maximum likelihood."""
     fit, rivals = _highest(fit_linear, problem, starts, settings)
-    equations = FlowEquations(fit, names)
-    corrected = _correct(problem, fit, partial(equations.bias, settings.seed), settings, correction)
-    if corrected.description and problem.effects and cov_type != "observed":
-        equations = FlowEquations(fit, names, corrected.params)
-    covariance = _linear_covariance(equations, cov_type)
-    return _assemble(fit, corrected, covariance.matrix, rivals + covariance.notices)
+    equations, last = FlowEquations(fit, names), fit
+    corrected = correct(problem, fit, partial(equations.bias, settings.seed), settings, correction)
+    if corrected.description and problem.effects and errors.cov_type != "observed":
+        last = fit.at(corrected.params)
+        equations = FlowEquations(last, names, corrected=True)
+    if errors.dependence is None:
+        covariance = _linear_covariance(equations, errors.cov_type)
+    else:
+        shares = OwnShares(last, settings.seed)
+        kappa = shares(problem.split(last.working)[1])
+        pooled = RecentredEquations(last, names, shares, kappa, pooled=True)
+        covariance = sandwich_of(pooled, pooled.dependent_variance(errors.dependence))
+    notices = rivals + covariance.notices + _dependence_notices(problem, errors)
+    if fit.peak.converged:
+        strict = errors.dependence is None or bool(problem.restriction.free)
+        residuals = Residuals.of_linear(last)
+        notices += assumption_notices(residuals, equal_variances=strict, uncorrelated=strict)
+    return _assemble(fit, corrected, covariance, notices)
+
+
+def estimate_robust(
+    problem: FlowProblem,
+    names: tuple[str, ...],
+    starts: FloatArray,
+    settings: FlowSettings,
+    errors: ErrorOptions,
+) -> FlowEstimate:
+    """The linear model's estimates from scores that have mean zero under any variances."""
+    start, rivals = _highest(fit_linear, problem, starts, settings)
+    shares = OwnShares(start, settings.seed)
+    fit, kappa = solve_recentred(start, shares, settings)
+    equations = RecentredEquations(fit, names, shares, kappa, leverage=errors.small_sample)
+    if errors.dependence is None:
+        covariance = covariance_of(equations, errors.cov_type)
+    else:
+        covariance = sandwich_of(equations, equations.dependent_variance(errors.dependence))
+    notices = rivals + covariance.notices + _dependence_notices(problem, errors)
+    if fit.peak.converged:
+        strict = errors.dependence is None or bool(problem.restriction.free)
+        residuals = Residuals.of_linear(fit)
+        notices += assumption_notices(residuals, equal_variances=False, uncorrelated=strict)
+    corrected = Corrected(fit.params, "re-centred scores" if problem.effects else None)
+    return replace(_assemble(fit, corrected, covariance, notices), uncorrected=start.params)
 
 
 def estimate_tobit(
@@ -119,23 +154,54 @@ def estimate_tobit(
     starts: FloatArray,
     settings: FlowSettings,
     correction: BiasCorrection,
-    cov_type: str,
+    errors: ErrorOptions,
     places: Places,
 ) -> FlowEstimate:
     """The Tobit's estimates."""
-    _check_uncensored(problem, len(names))
+    check_uncensored(problem, len(names))
     fit, rivals = _highest(fit_tobit, problem, starts, settings)
     equations = FlowTobitEquations(fit, names)
-    covariance = covariance_of(equations, cov_type)
+    if errors.dependence is None:
+        covariance = covariance_of(equations, errors.cov_type)
+    else:
+        covariance = sandwich_of(equations, equations.dependent_variance(errors.dependence))
     trouble = _separation_notices(fit, names) or covariance.notices
+    notices = rivals + trouble + _silent_notices(problem, places)
+
+    def inverse() -> FloatArray:
+        return covariance_of(equations, "observed").matrix
 
     def analytical() -> FlowBias:
-        inverse = covariance_of(equations, "observed").matrix
-        return tobit_bias(fit, inverse, correction.order, correction.links)
+        return tobit_bias(fit, inverse(), correction.order, correction.links)
 
-    corrected = _correct(problem, fit, analytical, settings, correction)
-    notices = rivals + trouble + _silent_notices(problem, places)
-    return _assemble(fit, corrected, covariance.matrix, notices)
+    heavy = mostly_censored(fit)
+    if (problem.effects and correction.method == "leverage") or (heavy and correction.automatic):
+        corrected = correct_by_leverage(fit, inverse(), settings.seed)
+    else:
+        corrected = correct(problem, fit, analytical, settings, correction)
+        notices += (_HEAVY_CENSORING,) if heavy and correction.method else ()
+    notices += _dependence_notices(problem, errors)
+    if fit.peak.converged:
+        strict = errors.dependence is None or bool(problem.restriction.free)
+        notices += assumption_notices(Residuals.of_tobit(fit), uncorrelated=strict)
+    return _assemble(fit, corrected, covariance, notices)
+
+
+def _dependence_notices(problem: FlowProblem, errors: ErrorOptions) -> tuple[Notice, ...]:
+    """The lags read any correlation between neighbouring flows' errors as their own.
+
+    Two-way effects take out what the flows of a place share, so that for clusters it is a note.
+    """
+    if errors.dependence is None or not problem.restriction.free:
+        return ()
+    remedy = "" if problem.effects else 'Use effects="twoway" for what a place\'s flows share. '
+    notice = inconsistency_notice(
+        "The estimator of the lags",
+        "errors that are correlated between neighbouring flows",
+        remedy + "A model with lags=[] is free of this.",
+    )
+    mild = problem.effects and errors.cov_type == "cluster"
+    return (replace(notice, category=None) if mild else notice,)
 
 
 def _highest(
@@ -180,7 +246,7 @@ def _linear_covariance(equations: FlowEquations, cov_type: str) -> Covariance:
 def _assemble(
     fit: LinearFit | TobitFit,
     corrected: Corrected,
-    covariance: FloatArray,
+    covariance: Covariance,
     notices: tuple[Notice, ...],
 ) -> FlowEstimate:
     error = float(np.hypot(fit.peak.error, corrected.error))
@@ -188,98 +254,14 @@ def _assemble(
     return FlowEstimate(
         params=corrected.params,
         uncorrected=fit.params,
-        covariance=covariance,
+        covariance=covariance.matrix * np.outer(corrected.stretch, corrected.stretch),
         effects=None if effects is None else effects.normalized(),
         peak=replace(fit.peak, error=error),
         correction=corrected.description,
         notices=fit.peak.notices + notices + corrected.notices + accuracy_notices(error),
+        cov_df=covariance.df,
+        cov_details=covariance.details,
     )
-
-
-def _correct(
-    problem: FlowProblem,
-    fit: LinearFit | TobitFit,
-    analytical: Callable[[], FlowBias],
-    settings: FlowSettings,
-    correction: BiasCorrection,
-) -> Corrected:
-    """The estimates less their bias, or as they are with a notice of why."""
-    bootstrap = correction.method == "bootstrap"
-    if not (bootstrap or (correction.method and problem.effects)):
-        return Corrected(fit.params)
-    bias = None
-    if fit.peak.converged and not fit.peak.on_edge:
-        bias = _bootstrap_bias(problem, fit, settings, correction) if bootstrap else analytical()
-    if bias is None or not np.isfinite(bias.values).all():
-        message = "No bias correction was made, since it needs a regular interior maximum."
-        return Corrected(fit.params, notices=(Notice("uncorrected", message, None),))
-    params = fit.params - bias.values
-    if refusal := _outside_notices(problem, params):
-        return Corrected(fit.params, notices=bias.notices + refusal)
-    return Corrected(params, correction.describe(problem), bias.notices, bias.error)
-
-
-def _outside_notices(problem: FlowProblem, corrected: FloatArray) -> tuple[Notice, ...]:
-    _, delta, sigma2 = problem.split(corrected)
-    if sigma2 > 0 and problem.admits(delta):
-        return ()
-    message = (
-        f"The bias correction would take the lags to {delta.round(4).tolist()} and sigma2 to "
-        f"{sigma2:.4g}, outside the parameter space, so the estimates are uncorrected."
-    )
-    return (Notice("uncorrected", message, BoundaryWarning),)
-
-
-def _bootstrap_bias(
-    problem: FlowProblem,
-    fit: LinearFit | TobitFit,
-    settings: FlowSettings,
-    correction: BiasCorrection,
-) -> FlowBias:
-    """The mean estimate over tables drawn from the fitted model, less the estimate itself."""
-    params = fit.params
-    index = linear_index(problem, problem.x, params, fit.effects_at(params))
-    settings = replace(settings, tol=max(settings.tol, 1e-3))
-    task = partial(_refit, problem, Equilibrium(problem, params), index, settings)
-    draws = monte_carlo(
-        task,
-        correction.draws,
-        rng=settings.seed,
-        n_jobs=correction.n_jobs,
-        progress=correction.progress,
-        label="Bootstrap",
-    )
-    noise = len(draws) ** -0.5
-    message = f"The bootstrap's own noise in each estimate is about {noise:.2g} standard errors."
-    notices = (*draws.notices, Notice("bootstrap", message, None))
-    return FlowBias(draws.values.mean(axis=0) - params, notices)
-
-
-def _refit(
-    problem: FlowProblem,
-    equilibrium: Equilibrium,
-    index: FloatArray,
-    settings: FlowSettings,
-    rng: np.random.Generator,
-) -> FloatArray | None:
-    drawn = replace(problem, y=equilibrium.draw(index, rng))
-    try:
-        _check_uncensored(drawn, problem.x.count)
-        fit = maximize_likelihood(drawn, settings)
-    except InputError:
-        return None
-    return fit.params if fit.peak.converged else None
-
-
-def _check_uncensored(problem: FlowProblem, parameters: int) -> None:
-    uncensored = problem.uncensored
-    if problem.effects:
-        parameters += max(int(uncensored.any(axis=0).sum() + uncensored.any(axis=1).sum()) - 1, 0)
-    if (count := int(np.count_nonzero(uncensored))) < parameters:
-        raise InputError(
-            f"Only {counted(count, 'flow')} above the censoring point {problem.floor:g} cannot "
-            f"determine {parameters:,} parameters."
-        )
 
 
 def _silent_notices(problem: FlowProblem, places: Places) -> tuple[Notice, ...]:

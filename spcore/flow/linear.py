@@ -1,8 +1,8 @@
 """Quasi-maximum likelihood for the linear flow model (equation 5 and section 2.2)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from spcore.flow.problem import Centred, FlowProblem, likelihood_columns, regres
 from spcore.flow.search import GOAL, MAX_REFINEMENTS, FlowPeak, FlowSettings, relative_error
 from spcore.inference import Notice, Optimum, maximize
 from spcore.linalg import KroneckerSubset, LogDeterminant
+
+# A cell with less of its error left in its residual is fitted exactly, and shows no variance.
+FITTED_EXACTLY = 1e-4
 
 
 @dataclass(frozen=True)
@@ -36,14 +39,34 @@ class LinearFit:
     def params(self) -> FloatArray:
         return self.centred.params(self.working, self.problem)
 
+    def at(self, working: FloatArray) -> "LinearFit":
+        """The same data and log-determinant, with other parameters."""
+        return replace(self, working=working)
+
+    def demean(self, table: FloatArray) -> FloatArray:
+        """Q applied to a table, which is then zero outside the model."""
+        if self.dummies is None:
+            return table * self.problem.present
+        return self.dummies.demean(table[None])[0]
+
+    @cached_property
     def residuals(self) -> FloatArray:
-        """Q(SY − Xβ) as a table, zero outside the model."""
+        """Q(SY − Xβ) as a table."""
         beta, delta, _ = self.problem.split(self.working)
-        table = self.centred.columns.combine(np.concatenate([-beta, -delta, [1.0]]))
-        if self.dummies is not None:
-            return self.dummies.demean(table[None])[0]
-        table *= self.problem.present
-        return table
+        return self.demean(self.centred.columns.combine(np.concatenate([-beta, -delta, [1.0]])))
+
+    @property
+    def kept(self) -> FloatArray:
+        """diag(Q) as a table: the share of each error's variance that its residual keeps."""
+        if self.dummies is None:
+            return self.problem.present.astype(np.float64)
+        return self.dummies.residual_diagonal
+
+    @property
+    def per_kept(self) -> FloatArray:
+        """1/diag(Q), or zero for a cell that is outside or has an effect to itself."""
+        kept = self.kept
+        return np.divide(1.0, kept, np.zeros(kept.shape), where=kept > FITTED_EXACTLY)
 
     def effects_at(self, params: FloatArray) -> TwoWayEffects | None:
         """The least-squares effects, given the other parameters."""

@@ -23,7 +23,8 @@ class FlowResult(BaseFlowResult):
     model
         The `Flow` that was fitted.
     bias_correction
-        How `params` were corrected, or None. `loglik` belongs to `uncorrected_params`.
+        How `params` were corrected, or None. `loglik` belongs to `uncorrected_params`, and is
+        None under ``method="robust"``.
     route, approximation_error
         The way to the log-determinant, and the most that simulated traces add to the error of any
         estimate, in standard errors.
@@ -199,4 +200,6 @@ class FlowResult(BaseFlowResult):
         return "Spatial autoregressive flow model"
 
     def _details(self) -> list[tuple[str, Any]]:
-        return [("Method", "quasi-maximum likelihood"), *super()._details()]
+        robust = self.method == "robust"
+        method = "scores re-centred for unequal variances" if robust else "quasi-maximum likelihood"
+        return [("Method", method), *super()._details()]

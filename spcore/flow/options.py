@@ -9,7 +9,7 @@ from spcore._base.checks import check_count, check_option
 from spcore._data import Parameters, StartsLike
 from spcore._data.censoring import put_on_limit
 from spcore._typing import FloatArray, IntArray, Seed
-from spcore.flow.estimation import BiasCorrection
+from spcore.flow.corrections import BiasCorrection
 from spcore.flow.inputs import FlowSource
 from spcore.flow.problem import FlowProblem
 from spcore.flow.search import FlowSettings, Route
@@ -46,17 +46,20 @@ def read_correction(
     draws: int,
     n_jobs: int | None,
     progress: bool | None,
-    order: int = 1,
+    order: int | None = None,
     links: int | None = None,
+    methods: tuple[str, ...] = ("analytical", "bootstrap"),
 ) -> BiasCorrection:
-    """The options of the bias correction."""
+    """The options of the bias correction. `order` and `links` ask for the analytical one."""
+    automatic = not isinstance(choice, str) and order is None and links is None
+    order = 1 if order is None else order
     check_count("order", order, 0)
     if links is not None:
         check_count("links", links, 1)
-    check_option("bias_correction", choice, (True, False, "analytical", "bootstrap"))
+    check_option("bias_correction", choice, (True, False, *methods))
     check_count("draws", draws, 2)
     method = choice if isinstance(choice, str) else "analytical" if choice else None
-    return BiasCorrection(method, order, links, draws, n_jobs, progress)
+    return BiasCorrection(method, order, links, draws, n_jobs, progress, automatic and bool(choice))
 
 
 def read_starts(starts: StartsLike | None, problem: FlowProblem) -> FloatArray:

@@ -38,7 +38,7 @@ from spcore.inference.changes import warn_of_tangled
 from spcore.inference.impacts import Effect, Groups, effect_table, unit_table
 from spcore.inference.profiles import profiled_name
 
-# Other spellings of a cov_type.
+# Other spellings of a cov_type, under quasi-maximum likelihood.
 COV_ALIASES = {"robust": "sandwich"}
 
 _ONE_GROUP = Groups(np.zeros(1, dtype=np.int64))
@@ -88,11 +88,13 @@ class BaseFlowResult(Result):
             covariance=estimate.covariance,
             nobs=problem.size,
             converged=bool(estimate.peak.converged),
-            loglik=float(estimate.peak.value),
+            loglik=None if method == "robust" else float(estimate.peak.value),
             notices=estimate.notices,
             response=inputs.response,
             method=method,
             cov_type=cov_type,
+            cov_df=estimate.cov_df,
+            cov_details=estimate.cov_details,
             model=model,
             bias_correction=estimate.correction,
             route=estimate.peak.route,
@@ -158,9 +160,10 @@ class BaseFlowResult(Result):
         lags = slice(self._problem.x.count, self._problem.x.count + 3)
         error = delta_method(np.array([lag_origin, lag_dest, 1.0]), self.covariance[lags, lags])
         statistic = float((lag_both + lag_dest * lag_origin) / error) ** 2
-        return HypothesisTest.chi_squared(
-            statistic, 1, "Wald test", "lag_both = -lag_dest * lag_origin"
-        )
+        null = "lag_both = -lag_dest * lag_origin"
+        if self.cov_df is not None:
+            return replace(self.wald_test(null), null=null)
+        return HypothesisTest.chi_squared(statistic, 1, "Wald test", null)
 
     def symmetry_test(self, attributes: str | Sequence[str] | None = None) -> HypothesisTest:
         """The Wald test that attributes act alike at the destination and the origin, b = c.
@@ -215,6 +218,8 @@ class BaseFlowResult(Result):
             Indexed by the values, with NaN where there is no maximum.
         """
         problem = self._problem
+        if self.method == "robust":
+            raise InputError('method="robust" has no likelihood to profile. Use wald_test.')
         name, position = profiled_name(name, problem.restriction.names)
         lags, reach = self._uncorrected[problem.x.count : -1], problem.lag_scales[position] / 4
         return profile_curve(
@@ -370,5 +375,7 @@ class BaseFlowResult(Result):
         stability = (
             f"stable; contraction bound holds ({bound:.4f})" if bound < 1 else self.stability()
         )
-        covariance = COV_TYPES[COV_ALIASES.get(self.cov_type, self.cov_type)]
+        covariance = COV_TYPES[self.cov_type]
+        if self.cov_type in COV_ALIASES and self.method != "robust":
+            covariance = "sandwich; NOT robust to unequal variances"
         return [*lines, ("Covariance", covariance), ("Stability", stability)]

@@ -14,15 +14,19 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.special import ndtr
 
 from spcore._typing import FloatArray
 from spcore.flow.columns import Columns
-from spcore.flow.effects import count_effects
+from spcore.flow.dependence import count_unnested
+from spcore.flow.effects import TwoWayEffects, count_effects
 from spcore.flow.linear import LinearFit
 from spcore.flow.search import FlowBias
+from spcore.flow.simulation import Equilibrium, linear_index
 from spcore.flow.tobit import TobitFit
 from spcore.flow.tobit_likelihood import natural_parameters
 from spcore.inference import EstimatingEquations, ScoreVariance, form_covariance, invert_information
+from spcore.inference.dependence import ErrorDependence, semi_definite
 from spcore.linalg import FilterTraces
 from spcore.linalg.probes import mean_and_error, random_signs
 
@@ -51,6 +55,49 @@ class FlowTobitEquations(EstimatingEquations):
         likelihood, working = self.fit.likelihood, natural_parameters(self.fit.theta)[0]
         return likelihood.centred.jacobian(working, likelihood.problem)
 
+    def dependent_variance(self, dependence: ErrorDependence) -> ScoreVariance:
+        """The cells' own scores summed as `dependence` says, plus the rest of the information.
+
+        A cell's own score has the lags' means in place of the lags. The rest, which comes from the
+        errors in the lags, is taken as the model has it.
+        """
+        fit, likelihood, cells = self.fit, self.fit.likelihood, self.fit.point.cells
+        problem, tau = likelihood.problem, fit.theta[-1]
+        surprises = problem.filter.lags(problem.y - self._mean_flows())
+        tables = cells.columns.pair.values.copy()
+        tables[-4:-1] -= surprises
+        tables[-1] -= np.tensordot(likelihood.delta(fit.theta), surprises, 1)
+        columns = replace(cells.columns, pair=cells.columns.pair._replace(values=tables))
+        profile = replace(cells, columns=columns).profile
+
+        jacobian = likelihood.coefficient_jacobian(fit.theta)
+        to_olsen = np.linalg.inv(natural_parameters(fit.theta)[1])
+        scores = np.empty((problem.y.size, len(self.names)))
+        for number, direction in enumerate((jacobian @ to_olsen).T):
+            table = columns.combine(direction)
+            if problem.effects:
+                table -= TwoWayEffects(*(part @ direction for part in profile.columns)).table()
+            own = likelihood.uncensored * to_olsen[-1, number] / tau
+            scores[:, number] = (table * cells.slope + own).ravel()
+        rest = fit.information - jacobian.T @ profile.information @ jacobian
+        rest[-1, -1] -= np.count_nonzero(likelihood.uncensored) / tau**2
+        effects = count_unnested(dependence, problem.present) if problem.effects else 0
+        variance = dependence.variance(scores, len(self.names) - 1 + effects)
+        total = variance.matrix + to_olsen.T @ rest @ to_olsen
+        mended = semi_definite([total], self.observed_information(), "Use smaller clusters.")
+        return replace(variance, matrix=mended.matrix, notices=variance.notices + mended.notices)
+
+    def _mean_flows(self) -> FloatArray:
+        """Roughly E[Y]: each flow's mean if its neighbours had no errors."""
+        problem, params = self.fit.likelihood.problem, self.fit.params
+        assert problem.floor is not None
+        _, delta, sigma2 = problem.split(params)
+        index = linear_index(problem, problem.x, params, self.fit.effects_at(params))
+        latent = problem.filter.product(delta, Equilibrium(problem, params)(index)) + index
+        z = np.maximum((latent - problem.floor) / np.sqrt(sigma2), -30.0)
+        excess = z * ndtr(z) + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+        return (problem.floor + np.sqrt(sigma2) * excess) * problem.present
+
 
 class FlowEquations(EstimatingEquations):
     """The linear model's scores. Their variance and their mean share traces and solves.
@@ -63,11 +110,8 @@ class FlowEquations(EstimatingEquations):
 
     symmetric = True
 
-    def __init__(
-        self, fit: LinearFit, names: tuple[str, ...], corrected: FloatArray | None = None
-    ) -> None:
-        self._corrected = corrected is not None
-        fit = fit if corrected is None else replace(fit, working=corrected)
+    def __init__(self, fit: LinearFit, names: tuple[str, ...], corrected: bool = False) -> None:
+        self._corrected = corrected
         self._fit, self.names, self._problem = fit, names, fit.problem
         self._beta, self._delta, self._sigma2 = fit.problem.split(fit.working)
         k = len(self._beta)
@@ -106,12 +150,12 @@ class FlowEquations(EstimatingEquations):
         """Ω of Theorem 4.2."""
         if normal:
             return ScoreVariance(self._forms(self._traces.cross))
-        size, dummies, squares = self._problem.size, self._fit.dummies, self._residuals**2
+        size, dummies, squares = self._problem.size, self._fit.dummies, self._fit.residuals**2
         variance = squares.sum() / size
-        skewness = np.vdot(squares, self._residuals) / size / variance**1.5
+        skewness = np.vdot(squares, self._fit.residuals) / size / variance**1.5
         kurtosis = np.vdot(squares, squares) / size / variance**2 - 3
 
-        kept = self._problem.present if dummies is None else dummies.residual_diagonal()
+        kept = self._problem.present if dummies is None else dummies.residual_diagonal
         diagonals = [*self._traces.diagonals, kept / (2 * self._sigma2)]
         mixed = np.zeros((len(self._restrict), 4))
         for column, diagonal in enumerate(diagonals):
@@ -179,14 +223,10 @@ class FlowEquations(EstimatingEquations):
         return self._fit.filter.traces(self._delta, project=project)
 
     @cached_property
-    def _residuals(self) -> FloatArray:
-        return self._fit.residuals()
-
-    @cached_property
     def _mean_columns(self) -> Columns:
         """[X, Gₐμ], the expectations of the regressors and the lags, centred as those were."""
         problem = self._problem
-        noise = self._fit.filter.solve(self._delta, self._residuals)
+        noise = self._fit.filter.solve(self._delta, self._fit.residuals)
         lags = problem.filter.lags(problem.y - noise)
         return problem.x.extended(lags).shifted(self._fit.centred.means[:-1])
 

@@ -68,6 +68,11 @@ def relative_error(information: FloatArray, score_errors: FloatArray) -> float:
     return float(np.sqrt(np.abs((errors * moves).sum(axis=0))).sum())
 
 
+def wanted_probes(count: int, error: float) -> int:
+    """How many probes should meet the goal, if `count` of them left this error."""
+    return int(1.2 * count * (error / GOAL) ** 2) + 1
+
+
 def accuracy_notices(error: float) -> tuple[Notice, ...]:
     """A warning if the error is above the goal."""
     if error <= GOAL:

@@ -22,6 +22,7 @@ from spcore.flow.tobit_likelihood import (
 )
 from spcore.inference import Notice, Optimum, maximize
 from spcore.inference.optimize import OUTSIDE
+from spcore.linalg import KroneckerSubset
 
 # The largest spectral radius of A that a step aims for. The model needs it below one.
 _EDGE = 0.9999
@@ -44,12 +45,18 @@ class TobitFit:
     theta: FloatArray
     information: FloatArray
     design: FloatArray
+    filter: KroneckerSubset
     peak: FlowPeak
 
     @property
     def params(self) -> FloatArray:
         working = natural_parameters(self.theta)[0]
         return self.likelihood.centred.params(working, self.likelihood.problem)
+
+    @cached_property
+    def dummies(self) -> TwoWay:
+        """Least squares on the effects, under the cells' weights."""
+        return TwoWay(self.point.cells.weight)
 
     def effects_at(self, params: FloatArray) -> TwoWayEffects | None:
         """The effects that maximise the likelihood, given the other parameters."""
@@ -140,7 +147,7 @@ def fit_tobit(problem: FlowProblem, settings: FlowSettings) -> TobitFit:
         lags, found.value, found.converged, notices, restricted.route, error, last.on_edge
     )
     theta = theta + last.step if found.converged else theta
-    return TobitFit(likelihood, point, theta, last.information, design, peak)
+    return TobitFit(likelihood, point, theta, last.information, design, restricted, peak)
 
 
 def _least_squares_start(

@@ -248,6 +248,7 @@ def test_by_groups_pairs(world):
         assert_allclose(result.marginal_effects("z", by=by), table.xs("z", level=1))
 
 
+@pytest.mark.filterwarnings("ignore:The errors' variance")  # a linear fit to censored flows
 def test_by_where_rows_and_pairs_differ(censored):
     model = censored.case.model("y ~ z + I(z**2)", diagonal=False)
     result, frame = model.fit(), censored.case.frame

@@ -6,6 +6,11 @@ import spcore as sp
 
 LAGS = ["lag_dest", "lag_origin", "lag_both"]
 
+# Real flows contradict the models' assumptions, as the flags of the fits below say.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The errors' variance", "ignore:The flows into a place", "ignore:The within-place flows"
+)
+
 
 @pytest.fixture(scope="module")
 def fit_states(data_dir):
@@ -54,6 +59,13 @@ def test_states_without_effects(fit_states, kind):
     test = fit_states(kind, "row").lr_test(pooled)
     assert pooled.converged
     assert (test.df, test.p_value < 1e-10) == (94, True)
+
+
+@pytest.mark.parametrize("kind", [sp.Flow, sp.FlowTobit])
+def test_states_raise_the_flags(fit_states, kind):
+    flags = {"unequal_variances", "diagonal_misfit"}
+    assert fit_states(kind, "row").flags == flags
+    assert fit_states(kind, "row", None).flags == flags | {"place_effects"}
 
 
 def test_paris_commuting_matches_spflow(data_dir):
