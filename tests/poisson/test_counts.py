@@ -155,8 +155,15 @@ def test_the_units_of_the_exposure_and_response_move_the_level_alone():
     data = s.data.assign(y=1e-9 * s.y, people=1e9 * s.people)
     fit = Poisson("y ~ x + old", data, **s.options).fit(small_sample=False)
     assert_allclose(fit.tidy(), s.fit.tidy(), atol=1e-5)
-    uneven = s.options | {"lag": Weights(s.w * (1 + s.old[:, None]), ids=s.ids)}
-    assert "units of the response" in Poisson("y ~ x", s.data, **uneven).fit().summary()
+
+
+def test_units_that_uneven_weights_make_matter_are_noted_and_tested():
+    s = sample("lag")
+    options = s.options | {"lag": Weights(s.w * (1 + s.points[:, :1]) / 2, ids=s.ids)}
+    y = Poisson("~ x", s.data, **options).simulate([-1, 0.6, 0.5], rng=0)
+    assert Poisson("y ~ x", s.data.assign(y=y), **options).fit().flags == {"unit_dependence"}
+    with pytest.warns(IdentificationWarning, match="reject these units"):
+        Poisson("y ~ x", s.data.assign(y=1e6 * y), **options).fit()
 
 
 @pytest.mark.parametrize("design", ["absorb", "two sets", "within groups"])

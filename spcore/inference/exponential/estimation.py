@@ -30,6 +30,8 @@ from spcore.inference.profiles import grid_around, profile_curve, profiled_name
 _NEGLIGIBLE = 1e-14
 # Slopes with a larger p-value than this may be zero, and then any lags fit alike.
 _STRONG_SLOPES = 0.01
+# The p-value below which the data reject the units of the response.
+_WRONG_UNITS = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,17 +81,11 @@ def estimate(
         *_boundary_notices(mean, best),
         *rival_notices(peaks, mean.names[mean.k :]),
     ]
-    if mean.depends_on_units:
-        message = (
-            "The estimates depend on the units of the response, since the weights do not "
-            "have one sum in all rows of the model. Unless it counts events, try other units too."
-        )
-        notices.append(Notice("unit_dependence", message, None))
     covariance = Covariance(np.full((len(mean.names),) * 2, np.nan))
     if mean.names and (count or errors.cov_type != "none"):
         equations = PseudoEquations(mean, fit.params, fit.index, errors)
         covariance = equations.covariance()
-        notices += [*_weak_notices(equations, fit), *covariance.notices]
+        notices += [*_weak_notices(equations, fit), *_unit_notices(equations), *covariance.notices]
     unbounded = np.append(fit.runaway, np.zeros(count, dtype=bool))
     matrix = np.where(unbounded | unbounded[:, None], np.nan, covariance.matrix)
     return PseudoFit(
@@ -153,7 +149,8 @@ def _separation_notices(mean: ExponentialMean, plain: SlopeFit, fit: SlopeFit) -
     messages = []
     if mean.empty.any():
         outcome = (
-            "Only the lags keep that effect finite, so it is poorly determined and may distort them"
+            "Only the lags keep that effect finite, which may pull them towards zero. Compare a "
+            "fit that leaves those out of the data and the weights"
             if mean.filters_effects
             else "That effect is −∞ and their mean is zero; they say nothing of the coefficients"
         )
@@ -190,9 +187,9 @@ def _boundary_notices(mean: ExponentialMean, peak: LagPeak) -> list[Notice]:
 
 
 def _weak_notices(equations: PseudoEquations, fit: SlopeFit) -> list[Notice]:
-    """A notice unless the part of η that the lags act on is clearly not constant."""
+    """A notice unless the slopes are clearly not zero."""
     mean, k = equations.mean, equations.mean.k
-    if not len(fit.x) or mean.filters_effects or fit.runaway.any():
+    if not len(fit.x) or fit.runaway.any():
         return []
     varies = np.array([np.ptp(x[mean.live]) > 0 for x in mean.regressors()], dtype=bool)
     # Slopes and lags trade off against each other, so the test holds the lags.
@@ -202,10 +199,27 @@ def _weak_notices(equations: PseudoEquations, fit: SlopeFit) -> list[Notice]:
     if len(beta) and chdtrc(len(beta), beta @ solve_scaled(covariance, beta)) < _STRONG_SLOPES:
         return []
     message = (
-        "The regressors explain little, and only they identify the lags of a model of the mean. "
+        "The regressors explain little, and the lags of a model of the mean rest on them. "
         "Do not rely on the lags or on their standard errors."
     )
     return [Notice("weak_identification", message, IdentificationWarning)]
+
+
+def _unit_notices(equations: PseudoEquations) -> list[Notice]:
+    """A note if other units of the response would be another model; a warning if a better one."""
+    if not equations.mean.depends_on_units:
+        return []
+    message = (
+        "The estimates depend on the units of the response and of any exposure, since the "
+        "weights do not have one sum in all rows of the model."
+    )
+    if not chdtrc(1, equations.level_statistic()) < _WRONG_UNITS:
+        return [Notice("unit_dependence", message, None)]
+    message += (
+        " The data reject these units, which distorts the lags. Rescale the response, or use "
+        "row-standardised weights with no islands and, for flows, no pairs outside the model."
+    )
+    return [Notice("unit_dependence", message, IdentificationWarning)]
 
 
 def profile(

@@ -84,6 +84,16 @@ class PseudoEquations(EstimatingEquations):
             variance = max(variance, found.factor * found.matrix.item())
         return np.sqrt(variance), correlation
 
+    def level_statistic(self) -> float:
+        """The χ²(1) score statistic for a factor common to all means, which the model lacks."""
+        level = self.mean.present[None].astype(np.float64)
+        self._project.remove(level, _TOL)
+        level -= solve_scaled(self._information, self.slopes @ (level[0] * self.mu)) @ self.slopes
+        residuals = self.mean.y - self.mu
+        # Residuals of rounding error alone reject nothing.
+        variance = level[0] ** 2 @ (self._residuals**2 + (1e-6 * self.mu) ** 2)
+        return float((level[0] @ residuals) ** 2 / variance) if variance > 0 else 0.0
+
     @cached_property
     def _residuals(self) -> FloatArray:
         """y − μ, which for small samples is divided by one less its leverage.
