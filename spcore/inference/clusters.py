@@ -68,9 +68,8 @@ class Clusters(ErrorDependence):
         return self._combined([(part.T @ part)[None] for part in sums], fitted)
 
     def products(self, scores: FloatArray) -> FloatArray:
-        flat, size = scores.reshape(len(scores), -1), scores.shape[-1]
-        sums = [group_sums(codes, flat).reshape(-1, size) for codes in self._partitions()]
-        return np.tensordot([1, 1, -1][: len(sums)], [part.T @ part for part in sums], 1)
+        sums = [group_sums(codes, scores).swapaxes(0, 1) for codes in self._partitions()]
+        return np.tensordot([1, 1, -1][: len(sums)], [part.mT @ part for part in sums], 1)
 
     def form_variance(
         self,

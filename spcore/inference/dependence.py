@@ -38,7 +38,7 @@ class ErrorDependence(ABC):
 
     @abstractmethod
     def products(self, scores: FloatArray) -> FloatArray:
-        """The bare Σ Kᵢⱼ sᵢsⱼᵀ, summed over the F sets of `scores` of shape (rows, F, p)."""
+        """The bare Σ Kᵢⱼ sᵢsⱼᵀ, for each of the F sets of `scores` of shape (rows, F, p)."""
 
     def share_within(self, weights: sparse.sparray) -> float:
         """The mean of K over the links between rows, by their `weights`."""
@@ -67,7 +67,8 @@ def group_sums(codes: IntArray, values: FloatArray, count: int = 0) -> FloatArra
     """The sums of the rows of `values` by code, without the rows whose code is −1."""
     kept = codes >= 0
     entries = np.ones(np.count_nonzero(kept)), codes[kept], np.append(0, kept.cumsum())
-    return sparse.csc_array(entries, shape=(max(count, codes.max() + 1), len(codes))) @ values
+    members = sparse.csc_array(entries, shape=(max(count, codes.max() + 1), len(codes)))
+    return (members @ values.reshape(len(values), -1)).reshape(members.shape[0], *values.shape[1:])
 
 
 def semi_definite(

@@ -79,11 +79,12 @@ class KernelDependence(ErrorDependence):
         return self._corrected(variance, 1 - mass / pairs, df, fitted)
 
     def products(self, scores: FloatArray) -> FloatArray:
-        size, flat = scores.shape[-1], scores.reshape(len(scores), -1)
-        sums, total = group_sums(self.codes[:, 0], flat, len(self.sizes)), np.zeros((size, size))
+        sums = group_sums(self.codes[:, 0], scores, len(self.sizes))
+        flat, total = sums.reshape(len(sums), -1), np.zeros(())
         for sites, weights in self.blocks():
-            total += sums[sites].reshape(-1, size).T @ (weights @ sums).reshape(-1, size)
-        return (total + total.T) / 2
+            near = (weights @ flat).reshape(len(sites), *sums.shape[1:])
+            total = total + sums[sites].transpose(1, 2, 0) @ near.swapaxes(0, 1)
+        return (total + total.mT) / 2
 
     def share_within(self, weights: sparse.sparray) -> float:
         links, count = sparse.coo_array(weights), len(self.sizes)

@@ -64,6 +64,7 @@ def test_a_uniform_kernel_over_separate_places_is_clustering(sample):
     hac = fit_with_notice(model, cov_type="hac", coords=["u", "north"], cutoff=3, kernel="uniform")
     assert_allclose(hac.std_errors, clustered.std_errors, rtol=0.01)
     assert "uniform kernel, cutoff 3" in hac.summary()
+    assert 0 < hac.simulation_error < 0.05
     with pytest.raises(InputError, match="cluster has no use"):
         model.fit(cluster="zone")
 

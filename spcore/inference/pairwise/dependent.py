@@ -1,5 +1,6 @@
 """A pairwise score's variance under clusters or a kernel, beside the model's own dependence."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +13,7 @@ from spcore.inference.pairwise.scores import PairScores
 
 # Fields times degrees of freedom. Simulation then leaves about 0.4% in a standard error.
 _READINGS = 40_000
-_BLOCK_CELLS = 1 << 23
+_BLOCK_CELLS = 1 << 24
 
 
 def dependent_variance(equations: PairScores[Any], dependence: ErrorDependence) -> ScoreVariance:
@@ -26,26 +27,12 @@ def dependent_variance(equations: PairScores[Any], dependence: ErrorDependence) 
     scores = _by_unit(equations.observed_scores(), members, n)
     observed = replace(dependence, small_sample=True).variance(scores)
     model = equations.model_variance(normal=False)
-    batches = len(model.replicates)
-    fields = max(min(_READINGS // (observed.df or 1), equations.simulation.draws) // batches, 1)
-
-    field, delta = equations.likelihood.field, equations.point.delta
-    filters, sd = field.filters(delta), field.spread(delta).sd[0, members]
-    width = max(_BLOCK_CELLS // scores.size, 1)
-
-    def mean_products(rng: np.random.Generator) -> FloatArray:
-        total = np.zeros(model.matrix.shape)
-        for start in range(0, fields, width):
-            noise = filters.noise(rng.standard_normal((n, min(width, fields - start))))
-            parts = equations.field_parts(noise[members] / sd[..., None])
-            total += dependence.products(_by_unit(parts, members, n))
-        return total / fields
-
-    means = equations.simulation.run(mean_products, batches, "Dependence").values
-    others = (means.sum(axis=0) - means) / (batches - 1)
-    corrections = [model.matrix - means.mean(axis=0), *(np.array(model.replicates) - others)]
+    count = min(max(_READINGS // (observed.df or 1), 2), equations.simulation.draws)
+    drawn = _simulated_products(equations, dependence, count)
+    centre = observed.matrix - drawn.mean(axis=0)
+    others = np.array(model.replicates) + _jackknife_shifts(drawn, len(model.replicates))
     total = semi_definite(
-        [observed.matrix + one for one in corrections],
+        [centre + one for one in (model.matrix, *others)],
         scores.T @ scores,
         'Use cov_type="sandwich", or fit fewer terms.',
     )
@@ -59,7 +46,31 @@ def dependent_variance(equations: PairScores[Any], dependence: ErrorDependence) 
     return found if dependence.small_sample else replace(found, factor=1.0, df=None)
 
 
+def _simulated_products(
+    equations: PairScores[Any], dependence: ErrorDependence, count: int
+) -> FloatArray:
+    """SᵀKS for at least `count` fields, in few stacks, since each repeats a kernel's search."""
+    field, members = equations.likelihood.field, equations.likelihood.members
+    delta = equations.point.delta
+    filters, sd = field.filters(delta), field.spread(delta).sd[0, members]
+    stacks = min(math.ceil(count * field.n * len(equations.names) / _BLOCK_CELLS), count)
+
+    def products(rng: np.random.Generator) -> FloatArray:
+        noise = filters.noise(rng.standard_normal((field.n, math.ceil(count / stacks))))
+        parts = equations.field_parts(noise[members] / sd[..., None])
+        return dependence.products(_by_unit(parts, members, field.n))
+
+    return np.concatenate(equations.simulation.run(products, stacks, "Dependence").values)
+
+
+def _jackknife_shifts(drawn: FloatArray, count: int) -> FloatArray:
+    """Shifts of `count` replicates, whose jackknife variance is that of the mean of `drawn`."""
+    size = min(count, len(drawn))
+    means = np.array([part.mean(axis=0) for part in np.array_split(drawn, size)])
+    shifts = (means - means.mean(axis=0)) * math.sqrt(count / ((count - 1) * size * (size - 1)))
+    return np.pad(shifts, ((0, count - size), (0, 0), (0, 0)))
+
+
 def _by_unit(parts: FloatArray, members: IntArray, n: int) -> FloatArray:
     """Values of shape (2, G, …) for the members of the pairs, as (n, …)."""
-    sums = group_sums(members.ravel(), parts.reshape(members.size, -1), n)
-    return sums.reshape(n, *parts.shape[2:])
+    return group_sums(members.ravel(), parts.reshape(members.size, *parts.shape[2:]), n)
