@@ -13,7 +13,7 @@ from spcore._typing import FloatArray
 from spcore.exceptions import InputError
 from spcore.inference.algebra import standard_errors
 from spcore.inference.hypotheses import HypothesisTest, coefficient_table, wald_test
-from spcore.inference.notices import Notice
+from spcore.inference.notices import Notice, warn
 from spcore.inference.restrictions import RestrictionsLike, read_restrictions
 from spcore.inference.summary import Summary, format_number, make_summary
 
@@ -204,6 +204,9 @@ class Result:
                 "The restricted fit has the higher likelihood, so the models are not nested "
                 "or the larger one is not at its maximum."
             )
+        if self.cov_details:
+            message = f"The likelihood ratio ignores the fit's {self.cov_details}. Use wald_test."
+            warn([Notice("ignored_dependence", message)])
         return HypothesisTest.chi_squared(max(statistic, 0), df, "Likelihood-ratio test")
 
     def summary(self, level: float = 0.95) -> Summary:

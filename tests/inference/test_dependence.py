@@ -1,5 +1,7 @@
 """Clustered, HAC and Driscoll-Kraay variances against dense sums and peers' figures."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,7 @@ from scipy import stats
 
 import spcore as sp
 from spcore._data import PanelRows, UnitRows
-from spcore.exceptions import DataWarning, InputError
+from spcore.exceptions import DataWarning, InputError, SpcoreWarning
 from spcore.inference import Clusters, Result, read_dependence
 
 N = 240
@@ -215,6 +217,10 @@ def test_a_clustered_mean_has_students_and_hotellings_distributions(scores):
     assert "F(3, 17)" in repr(result.wald_test())
     assert "20 clusters by g; t(19)" in result.summary()
     assert "20 clusters by g" in str(sp.compare(result))
+    with pytest.raises(InputError, match="too few for 3 restrictions"):
+        replace(result, cov_df=2).wald_test()
+    with pytest.warns(SpcoreWarning, match="ignores the fit's 20 clusters"):
+        replace(result, loglik=1.0).lr_test(replace(result, loglik=0.0, names=("a",)))
 
 
 def errors_of(dependence, regressors, residuals):
