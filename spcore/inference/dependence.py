@@ -36,9 +36,9 @@ class ErrorDependence(ABC):
         Count in it the fixed effects that are not nested in clusters; 1 turns it off.
         """
 
-    @abstractmethod
     def products(self, scores: FloatArray) -> FloatArray:
         """The bare Σ Kᵢⱼ sᵢsⱼᵀ, for each of the F sets of `scores` of shape (rows, F, p)."""
+        raise NotImplementedError
 
     def share_within(self, weights: sparse.sparray) -> float:
         """The mean of K over the links between rows, by their `weights`."""
