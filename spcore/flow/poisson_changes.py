@@ -4,7 +4,7 @@ Here an array "with slopes" has a row for each cell, and holds a value and then 
 all the parameters.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -39,6 +39,7 @@ class MeanFlowMultipliers(FlowMultipliers):
         if change.to_reference is not None and kinds != EFFECTS:
             kinds = TOTAL
         total = self._change(change, self._everyone)
+        cells: Iterable[FloatArray]
         if kinds == EFFECTS:
             direct = self._change(change, self._own)
             cells = [direct, total - direct, total]
@@ -120,7 +121,8 @@ class MeanFlowMultipliers(FlowMultipliers):
             for move, part in zip(moves, sums, strict=True):
                 self._add(move, shift.slot, share * part)
         origin, destination, within = (product(self._means, move.T) for move in moves)
-        spread = np.stack(list(_split(*readings, 0 * readings[0])), axis=-1)
+        out_of, into, own = readings
+        spread = np.stack(list(_split(out_of, into, own, 0 * own)), axis=-1)
         return _split(origin, destination, within, total), spread[: 1 if count == places else None]
 
     def _own_sums(self, shift: Shift) -> FloatArray:

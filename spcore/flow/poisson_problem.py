@@ -75,8 +75,10 @@ class _TableFilter(LagFilter):
     def slopes(self, vector: FloatArray, transpose: bool = False) -> FloatArray:
         problem, slopes = self.problem, np.empty((len(self.lags), len(vector)))
         for delta, out in zip(problem.restriction.jacobian(self.lags).T, slopes, strict=True):
-            options = {"mask": problem.present, "transpose": transpose, "out": self._tables(out)}
-            problem.filter.product(delta, self._tables(vector), **options)
+            table, into = self._tables(vector), self._tables(out)
+            problem.filter.product(
+                delta, table, mask=problem.present, transpose=transpose, out=into
+            )
         return slopes
 
     def curvature(self, left: FloatArray, right: FloatArray) -> FloatArray | float:

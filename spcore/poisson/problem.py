@@ -158,7 +158,7 @@ class PoissonProblem(ExponentialMean):
         """
         assert self.dummies is not None
         found = self.inside(lags, effects).copy()
-        reached = self.filter(lags).slopes(1.0 * ~self.live).any(axis=0) & self.live
+        reached = self.filter(lags).slopes(np.where(self.live, 0.0, 1.0)).any(axis=0) & self.live
         touched, live = self.dummies.sums(np.array([reached, self.live], dtype=np.float64)) > 0
         found[touched], found[~live] = np.nan, -np.inf
         return found

@@ -298,7 +298,7 @@ class PoissonResult(ModelResult):
 
     def _details(self) -> list[tuple[str, Any]]:
         problem = self._problem
-        lines = [
+        lines: list[tuple[str, Any]] = [
             ("Observations", f"{self.nobs:,} ({np.count_nonzero(problem.y == 0):,} zeros)"),
             ("Method", "Poisson pseudo-maximum likelihood"),
             ("Covariance", self._errors.describe()),
