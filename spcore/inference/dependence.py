@@ -58,7 +58,7 @@ class ErrorDependence(ABC):
         variance = replace(variance, details=self.describe())
         if not self.small_sample:
             return variance
-        n = np.count_nonzero(self.codes[:, 0] >= 0)
+        n = int(np.count_nonzero(self.codes[:, 0] >= 0))
         k = len(variance.matrix) if fitted is None else fitted
         return replace(variance, factor=(n - 1) / max(n - k, 1) / kept, df=df)
 

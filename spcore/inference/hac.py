@@ -73,7 +73,7 @@ class KernelDependence(ErrorDependence):
             )
         remedy = f'Try kernel="parzen", or change {self.reach}.'
         variance = semi_definite([matrix], sums.T @ sums, remedy)
-        notices = self._notices(pairs / squares, alone=mass <= sizes @ sizes)
+        notices = self._notices(pairs / squares, alone=bool(mass <= sizes @ sizes))
         variance = replace(variance, notices=variance.notices + notices)
         df = max(int(pairs / squares + 1e-9) - 1, 1)
         return self._corrected(variance, 1 - mass / pairs, df, fitted)
