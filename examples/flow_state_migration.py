@@ -49,6 +49,12 @@ def main() -> None:
         print(lags.assign(paper=paper).round(4), end="\n\n")
     print("Strongest pull", result.effects.nlargest(5, "destination").round(2), sep="\n")
 
+    # The fits above are flagged for unequal variances and for their within-state flows.
+    movers = sp.Flow(
+        DISTANCE, flows, places=states, weights=weights, effects="twoway", diagonal=False
+    )
+    print(f"\n{movers.fit('robust', cov_type='cluster').summary()}")
+
     inflow_shares, outflow_shares = share_weights(read_flows(folder, 2010, borders.ids))
     candidates = {
         "shares of 2010's flows": {"weights": inflow_shares, "origin_weights": outflow_shares},

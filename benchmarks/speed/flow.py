@@ -50,10 +50,10 @@ def long_table(points, w):
     return pd.DataFrame(columns, copy=False), pd.DataFrame({"size": size})
 
 
-def linear_lattice(rows, columns):
+def linear_lattice(rows, columns, method="qml"):
     w = Weights.lattice(rows, columns, kind="queen").standardize("row")
     flows, places = long_table(np.indices((rows, columns)).reshape(2, -1).T, w)
-    return lambda: Flow(GRAVITY, flows, places=places, weights=w).fit(progress=False)
+    return lambda: Flow(GRAVITY, flows, places=places, weights=w).fit(method, progress=False)
 
 
 def curved_model():
@@ -147,6 +147,13 @@ CASES = [
         smaller=Side("315 places", linear_lattice, 21, 15, values=estimates),
         two_threads=True,
         quick=True,
+    ),
+    Case(
+        "flow-robust",
+        "Linear flows under unequal variances, 1,000 places",
+        ours=Side("spcore", linear_lattice, 40, 25, "robust", values=estimates),
+        yardstick=Side("the default fit", linear_lattice, 40, 25, values=estimates),
+        at_most=4,
     ),
     Case(
         "flow-marginal-effects",

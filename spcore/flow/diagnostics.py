@@ -19,7 +19,7 @@ from spcore.flow.tobit_leverage import mostly_censored
 from spcore.inference import Notice
 
 # The level of each of up to eight tests.
-_LEVEL = 5e-4
+_LEVEL = 2e-4
 # A residual's size is its absolute value up to this cap. Normal errors give it the variance 0.29.
 _CAP, _LEAST_VARIANCE = 2.0, 0.2
 _FEWEST_WITHIN = 8

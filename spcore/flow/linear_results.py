@@ -14,6 +14,9 @@ from spcore.flow.inputs import PairValues
 from spcore.flow.results import BaseFlowResult
 from spcore.flow.simulation import Equilibrium
 
+# Other spellings of a cov_type, under quasi-maximum likelihood.
+COV_ALIASES = {"robust": "sandwich"}
+
 
 class FlowResult(BaseFlowResult):
     """What `Flow.fit` returns. Values for each pair come in the form in which the flows were given.
@@ -198,6 +201,11 @@ class FlowResult(BaseFlowResult):
 
     def _title(self) -> str:
         return "Spatial autoregressive flow model"
+
+    def _covariance_line(self) -> str:
+        if self.cov_type in COV_ALIASES and self.method != "robust":
+            return "sandwich; NOT robust to unequal variances"
+        return super()._covariance_line()
 
     def _details(self) -> list[tuple[str, Any]]:
         robust = self.method == "robust"

@@ -19,14 +19,13 @@ from spcore.flow.base import BaseFlowModel, Lags
 from spcore.flow.dependence import read_pair_dependence
 from spcore.flow.estimation import ErrorOptions, estimate_linear, estimate_robust
 from spcore.flow.inputs import TableSource, read_weights
-from spcore.flow.linear_results import FlowResult
+from spcore.flow.linear_results import COV_ALIASES, FlowResult
 from spcore.flow.options import (
     read_correction,
     read_has_effects,
     read_settings,
     read_starts,
 )
-from spcore.flow.results import COV_ALIASES
 from spcore.flow.search import Route
 from spcore.flow.table import TableFormat
 from spcore.inference import resolve_cov_type, warn

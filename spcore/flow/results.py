@@ -38,9 +38,6 @@ from spcore.inference.changes import warn_of_tangled
 from spcore.inference.impacts import Effect, Groups, effect_table, unit_table
 from spcore.inference.profiles import profiled_name
 
-# Other spellings of a cov_type, under quasi-maximum likelihood.
-COV_ALIASES = {"robust": "sandwich"}
-
 _ONE_GROUP = Groups(np.zeros(1, dtype=np.int64))
 
 
@@ -343,6 +340,9 @@ class BaseFlowResult(Result):
         source, x = self._inputs, self._problem.x
         return (source, x) if data is None and places is None else source.changed(x, data, places)
 
+    def _covariance_line(self) -> str:
+        return COV_TYPES[self.cov_type]
+
     def _details(self) -> list[tuple[str, Any]]:
         problem, network = self._problem, self._inputs.network
         n, m = problem.y.shape
@@ -375,7 +375,4 @@ class BaseFlowResult(Result):
         stability = (
             f"stable; contraction bound holds ({bound:.4f})" if bound < 1 else self.stability()
         )
-        covariance = COV_TYPES[self.cov_type]
-        if self.cov_type in COV_ALIASES and self.method != "robust":
-            covariance = "sandwich; NOT robust to unequal variances"
-        return [*lines, ("Covariance", covariance), ("Stability", stability)]
+        return [*lines, ("Covariance", self._covariance_line()), ("Stability", stability)]

@@ -79,11 +79,13 @@ class RecentredEquations(EstimatingEquations):
         """Σ aaᵀ σ_c² for the linear parts a, plus the variance of the quadratic ones.
 
         The errors are estimated by e/(1 − h) for the leverage h, as a jackknife would leave them.
+        A cell that is fitted exactly shows nothing of its error, and gets the mean variance.
         """
         fit, e = self._fit, self._fit.residuals
         errors = e
         if self._leverage:
-            errors = np.divide(e, self._left, np.zeros(e.shape), where=self._left > FITTED_EXACTLY)
+            errors = np.sqrt(self._sigma2) * self._problem.present
+            np.divide(e, self._left, errors, where=self._left > FITTED_EXACTLY)
         variance = block_diag(self._means.moments(errors**2).gram, 0.0)
         spread = e**2 - self._sigma2 * fit.kept
         variance[-1, :-1] = variance[:-1, -1] = self._means.inner(e * spread)

@@ -69,6 +69,12 @@ def test_without_lags_it_is_least_squares_with_hc3(case):
         assert_allclose(result.covariance[:-1, :-1], fitted * errors**2 @ fitted.T)
 
 
+def test_a_pair_with_its_own_dummy_gets_the_mean_variance(case):
+    own = np.arange(case.y.size).reshape(case.y.shape) == 7
+    result = sp.Flow.from_arrays(case.y, 1.0 * own, **case.weights, lags=[]).fit("robust")
+    assert result.covariance[0, 0] == pytest.approx(result.params["sigma2"])
+
+
 def test_simulated_shares_state_their_error(make_case, monkeypatch):
     model = set_up(make_case(26, 24), "twoway", False)[0]
     simulated = model.fit("robust")
