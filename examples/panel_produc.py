@@ -18,10 +18,12 @@ def main(folder):
     data = pd.read_csv(folder / "produc.csv")
     w = sp.Weights.from_edges(pd.read_csv(folder / "usaww.csv"))
 
-    def fit(**options):
-        return sp.Panel(FORMULA, data, unit="state", time="year", **options).fit()
+    def fit(method="robust", **options):
+        return sp.Panel(FORMULA, data, unit="state", time="year", **options).fit(method)
 
+    # The default fit warns that these residuals are persistent and differ in variance.
     result = fit(lag=w, error=w)
+    print(sp.compare({"default": fit("m", lag=w, error=w), "robust": result}))
     print(result.summary())
     print("\nImpacts")
     print(result.impacts()[["estimate", "std_error"]].round(4))

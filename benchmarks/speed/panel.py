@@ -30,9 +30,9 @@ def lattice_panel(rows, cols, missing=0.0):
     return y, x, w
 
 
-def balanced(side):
+def balanced(side, method="m"):
     y, x, w = lattice_panel(side, side)
-    return lambda: Panel.from_arrays(y, x, lag=w, effects="unit").fit(progress=False)
+    return lambda: Panel.from_arrays(y, x, lag=w, effects="unit").fit(method, progress=False)
 
 
 def balanced_spreg(side):
@@ -50,9 +50,9 @@ def balanced_spreg(side):
     return fit
 
 
-def with_gaps(rows, cols):
+def with_gaps(rows, cols, method="m"):
     y, x, w = lattice_panel(rows, cols, missing=0.1)
-    return lambda: Panel.from_arrays(y, x, lag=w, error=w).fit(progress=False)
+    return lambda: Panel.from_arrays(y, x, lag=w, error=w).fit(method, progress=False)
 
 
 def curved_model(side):
@@ -81,9 +81,9 @@ def paper_panel(n, ma):
     return design, design.response(np.random.default_rng(0))
 
 
-def changing(n, ma):
+def changing(n, ma, method="m"):
     design, y = paper_panel(n, ma)
-    return lambda: design.model(y).fit(progress=False)
+    return lambda: design.model(y).fit(method, progress=False)
 
 
 def dense_model(design, y):
@@ -180,6 +180,21 @@ CASES = [
         ours=ours(with_gaps, 150, 200),
         smaller=ours(with_gaps, 55, 55, label="n = 3,025"),
         memory_gb=6,
+    ),
+    *(
+        Case(
+            f"panel-robust-{name}",
+            f"Robust panel, {title}, T = 10",
+            ours=ours(*setup, "robust"),
+            yardstick=ours(*setup, label="the default fit"),
+            at_most=2,
+        )
+        for name, title, setup in [
+            ("balanced", "balanced, lag, n = 3,025", (balanced, 55)),
+            ("gaps", "lag and error, two-way, 10% missing, n = 3,025", (with_gaps, 55, 55)),
+            ("changing", "changing weights, 30% missing, n = 400", (changing, 400, 0)),
+            ("large", "lag and error, two-way, 10% missing, n = 30,000", (with_gaps, 150, 200)),
+        ]
     ),
     Case(
         "panel-effects",

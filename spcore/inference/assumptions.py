@@ -44,7 +44,7 @@ def spread_differs(values: FloatArray, groups: IntArray) -> bool:
     """Whether the size of independent `values` differs between groups, by an analysis of ranks."""
     ranks, counts = _size_scores(values), np.bincount(groups)
     between = np.bincount(groups, ranks) ** 2 @ (1 / np.maximum(counts, 1))
-    return _explains(float(between), ranks, np.count_nonzero(counts) - 1)
+    return _explains(float(between), ranks, int(np.count_nonzero(counts)) - 1)
 
 
 def spread_follows(values: FloatArray, covariates: FloatArray) -> bool:

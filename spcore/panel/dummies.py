@@ -189,11 +189,11 @@ class Projection:
     def unit_blocks(self) -> FloatArray:
         """P's diagonal blocks, (n, T, T), for dummies made with `blocks` and no moving average."""
         an, periods = self.dummies.analysis, self.dummies.periods
-        row_start, *layout, _ = self.dummies.layout
+        layout = self.dummies.layout[:5]
+        row_start = layout[0]
         # Each layer reads one cyclic diagonal of every block, and symmetry gives the other half.
         shifts, t = range(periods // 2 + 1), np.arange(periods)
         products = panel_gram.inverse_products(
-            row_start,
             *layout,
             True,
             self._values,

@@ -66,9 +66,9 @@ class FitChoices:
             method = "gs2sls" if inputs.design.instruments else "m"
         check_option("method", method, tuple(METHODS))
         _check_method(inputs, method)
-        offered = (*_MODEL_BASED, *DEPENDENT)
-        if method in _RECENTRED and cov_type is None:
-            offered = DEPENDENT
+        # The first is the default.
+        groups = (DEPENDENT, _MODEL_BASED) if method in _RECENTRED else (_MODEL_BASED, DEPENDENT)
+        offered = [*groups[0], *groups[1]]
         kind = resolve_cov_type(cov_type, offered, {"corrected": "sandwich"})
         _check_covariance(inputs, problem, method, kind)
         dependence: ErrorDependence | None

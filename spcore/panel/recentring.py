@@ -53,7 +53,8 @@ class Recentring:
             )
             return shares * point.residuals[:, :1]
         blocks = point.unit_blocks + _RIDGE * np.eye(point.problem.periods)
-        return np.linalg.solve(blocks, self._own_images()).reshape(len(point.residuals), -1)
+        own: FloatArray = np.asarray(np.linalg.solve(blocks, self._own_images()))
+        return own.reshape(len(point.residuals), -1)
 
     @cached_property
     def instruments(self) -> FloatArray:

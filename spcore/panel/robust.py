@@ -79,7 +79,12 @@ def _choose_probes(
         if recentring.colouring.exact:
             return recentring, 0.0
         noise = inverse @ recentring.noise(probing.rng) @ inverse
-        error = float(np.sqrt((noise.diagonal() / inverse.diagonal()).max()))
+        terms = point.residuals[:, :1] * point.projection.residual(recentring.instruments)
+        shifts = problem.unit_sums(terms[:, point.quadratic]) @ inverse / point.sigma2
+        # Each falls short of the variance: one assumes independent errors, and one leaves out
+        # what two units' terms share.
+        variances = np.maximum(inverse.diagonal(), (shifts * shifts).sum(axis=0))
+        error = float(np.sqrt((noise.diagonal() / variances).max()))
         if error <= _GOAL or probing.draws or count >= _MAX_COLOURS:
             return recentring, error
         count *= 2
