@@ -104,17 +104,20 @@ class Recentring:
         return levels * problem.units / (problem.units + ratio)
 
     def _separable_shares(self) -> FloatArray:
-        """Φᵢᵢ/Pᵢᵢ by unit and coefficient, where one period's matrices stand for all."""
+        """Φᵢᵢ/Pᵢᵢ by unit and coefficient, where one period's matrices stand for all.
+
+        There P = I − ggᵀ with g ∝ B1 for time effects, and Φ is PF for a lag and otherwise PFP.
+        Only F is probed, since g links units at any distance.
+        """
         point, problem = self.point, self.point.problem
-        common = point.error.apply(np.ones((problem.units, 1)))
-        common *= (problem.effects.time_count > 0) / np.linalg.norm(common)
-
-        def project(x: FloatArray) -> FloatArray:
-            return x - common @ (common.T @ x)
-
         diagonals = np.zeros((problem.units, len(point.delta)))
         for probes in self.colouring.probes(problem.units):
-            images = point.lag_actions(point.error.solve(probes))
-            images += point.error.slopes(point.error.solve(project(probes)))
-            diagonals += np.transpose([(project(image) * probes).sum(axis=1) for image in images])
-        return diagonals / (1 - common**2)
+            diagonals += np.transpose([(x * probes).sum(axis=1) for x in point.actions(probes)])
+        if not problem.effects.time_count:
+            return diagonals
+        g = point.error.apply(np.ones((problem.units, 1)))
+        g /= np.linalg.norm(g)
+        pushed = np.hstack(point.actions(g))
+        pushed[:, : len(problem.lag)] = 0
+        diagonals -= g * (np.hstack(point.transposed_actions(g)) + pushed - g @ (g.T @ pushed))
+        return diagonals / (1 - g**2)
