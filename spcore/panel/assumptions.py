@@ -88,8 +88,11 @@ def _unequal_spread(point: PanelRegression) -> str:
     if len(units) == 0:
         return ""
     columns = point.residuals[:, : 1 + _COVARIATES]
-    # Each pair is weighted so that the unit's effect drops out, with weights or a moving average.
-    level = point.serial.whiten(np.ones((len(columns), 1)))
+    if problem.ma:
+        # Whitening would spread one large innovation over all of a unit's periods.
+        columns = point.serial.colour(columns)
+    # Each pair is weighted so that the unit's effect drops out.
+    level = np.ones((len(columns), 1)) if problem.roots is None else problem.roots
     a, b = level[second], level[first]
     changes = (a * columns[first] - b * columns[second]) / np.hypot(a, b)
     if spread_differs(changes[:, 0], units):
@@ -101,10 +104,10 @@ def _unequal_spread(point: PanelRegression) -> str:
 
 
 def _pairs(problem: PanelProblem) -> tuple[IntArray, IntArray]:
-    """Each unit's first and second observed cell, its third and fourth, and so on."""
+    """Each unit's first and second observed cell, and so on, leaving `ma` cells between pairs."""
     observed = problem.gaps.observed
     cells, place = np.flatnonzero(observed), observed.cumsum(axis=1)[observed]
-    second = np.flatnonzero(place % 2 == 0)
+    second = np.flatnonzero((place - 2) % (2 + problem.ma) == 0)
     return cells[second - 1], cells[second]
 
 
