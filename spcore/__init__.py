@@ -11,10 +11,12 @@ if TYPE_CHECKING:
     from spcore.flow import Flow, FlowPoisson, FlowTobit
     from spcore.hsar import HSAR
     from spcore.inference import compare, monte_carlo
+    from spcore.ordered import OrderedProbit
     from spcore.panel import Panel
     from spcore.poisson import Poisson
     from spcore.probit import Probit
     from spcore.sarar import SARAR
+    from spcore.tobit import Tobit
     from spcore.weights import Weights
 
 __version__ = "0.1.0"
@@ -25,9 +27,11 @@ __all__ = [
     "Flow",
     "FlowPoisson",
     "FlowTobit",
+    "OrderedProbit",
     "Panel",
     "Poisson",
     "Probit",
+    "Tobit",
     "Weights",
     "compare",
     "exceptions",
@@ -43,10 +47,12 @@ _HOMES = {
     "FlowPoisson": "flow",
     "FlowTobit": "flow",
     "HSAR": "hsar",
+    "OrderedProbit": "ordered",
     "Panel": "panel",
     "Poisson": "poisson",
     "Probit": "probit",
     "SARAR": "sarar",
+    "Tobit": "tobit",
     "Weights": "weights",
     "compare": "inference",
     "monte_carlo": "inference",

@@ -12,7 +12,7 @@ import pytest
 import spcore
 
 ROOT = Path(__file__).parents[1]
-FAMILIES = {"flow", "hsar", "panel", "poisson", "probit", "sarar"}
+FAMILIES = {"flow", "hsar", "ordered", "panel", "poisson", "probit", "sarar", "tobit"}
 LAYERS = [
     {"exceptions", "_typing"},
     {"_kernels"},

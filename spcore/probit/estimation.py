@@ -10,7 +10,7 @@ from spcore.probit.bootstrap import bootstrap_covariance, no_bootstrap
 from spcore.probit.problem import ProbitProblem
 from spcore.probit.scores import PairwiseEquations
 
-COV_TYPES = (*SANDWICHES, "cluster", "hac", "pair_bootstrap", "latent_bootstrap")
+COV_TYPES = (*SANDWICHES, "pair_bootstrap", "latent_bootstrap")
 
 
 def estimate(problem: ProbitProblem, options: PairOptions) -> PairwiseFit:

@@ -9,19 +9,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from spcore._base.aliases import ClusterLabels, Coordinates, Table
-from spcore._base.labels import counted
 from spcore._base.tables import as_frame
 from spcore._data import (
-    CrossSection,
     Design,
-    Parameters,
     SpatialTerms,
     StartsLike,
     UnitRows,
     ValuesLike,
     build_design,
     capture_context,
-    check_rank,
     parameter_vector,
     read_arrays,
 )
@@ -30,7 +26,7 @@ from spcore._threads import serial_blas
 from spcore._typing import Seed
 from spcore.exceptions import InputError
 from spcore.inference import Draws, fixed_seed, resolve_cov_type, warn
-from spcore.inference.pairwise import Pairing
+from spcore.inference.pairwise.model import PairedModel
 from spcore.inference.pairwise.options import DrawOptions, PairOptions, single_terms
 from spcore.probit.bootstrap import bootstrap
 from spcore.probit.estimation import COV_TYPES, estimate
@@ -39,7 +35,7 @@ from spcore.probit.results import ProbitResult, probit_result
 from spcore.weights import WeightsLike
 
 
-class Probit:
+class Probit(PairedModel):
     """y = 1(y* > 0), where y* = ρWy* + Xβ + u, u = λMu + ε and ε is standard normal.
 
     It is fitted by the pairwise likelihood of Billé and Leorato (2020), Econometric Reviews 39(5).
@@ -142,36 +138,8 @@ class Probit:
     def _set_up(
         self, design: Design, rows: UnitRows, spatial: SpatialTerms, pairs: Any, match_at: Any
     ) -> None:
-        # Neither ties in the matching nor simulated draws may depend on the order of the rows.
-        self._inputs = inputs = CrossSection.of(design, rows.in_fixed_order(), spatial)
-        design, size = inputs.design, len(inputs.design.names) + len(spatial.names)
-        if not design.names:
-            raise InputError("A probit needs at least one regressor or an intercept.")
-        if len(rows) <= size:
-            raise InputError(f"{counted(len(rows), 'row')} cannot determine {size} parameters.")
-        self._parameters = Parameters.of(design, spatial)
-        self.names = self._parameters.names
-        check_rank(design.x, design.names, after="adding the spatial lags" if design.durbin else "")
-        self._problem = ProbitProblem(design.y, design.x, Pairing.read(inputs, pairs, match_at))
-
-    def __repr__(self) -> str:
-        response, terms = self._inputs.design.response or "y", ", ".join(self.names)
-        return f"<Probit: {response} in {self._problem.field.n:,} units; {terms}>"
-
-    @property
-    def pairs(self) -> pd.DataFrame:
-        """The ids of each pair. Another model of the same units takes this table as `pairs`."""
-        return self._problem.pairing.table(self._inputs.rows)
-
-    @property
-    def unpaired(self) -> pd.Index:
-        """The ids of the units that enter alone."""
-        return self._problem.pairing.unpaired(self._inputs.rows)
-
-    @property
-    def matching_efficiency(self) -> float | None:
-        """The share of the best possible gain that matched pairs are certain to reach."""
-        return self._problem.pairing.efficiency
+        design = self._read("probit", design, rows, spatial, pairs, match_at)
+        self._problem = ProbitProblem(design.y, design.x, self._pairing)
 
     @serial_blas()
     def fit(

@@ -10,6 +10,7 @@ import numpy as np
 
 from spcore._typing import FloatArray, IntArray, Seed
 from spcore.inference.pairwise.problem import LatentProblem
+from spcore.inference.pairwise.search import profile_height
 from spcore.probit.likelihood import PairLikelihood
 
 
@@ -29,6 +30,9 @@ class ProbitProblem(LatentProblem):
     def loglik(self, theta: FloatArray) -> float:
         """The pairwise log-likelihood (8)."""
         return self.likelihood.loglik(theta, self.signs)
+
+    def height(self, theta: FloatArray, axis: int, value: float) -> float:
+        return profile_height(self.likelihood, self.signs, theta, axis, value)
 
     def index(self, theta: FloatArray, x: FloatArray) -> FloatArray:
         """z = A⁻¹xβ / sd, so that P(y = 1) = Φ(z): equation (3)."""

@@ -1,7 +1,7 @@
 """A fitted spatial probit."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,27 +11,21 @@ from scipy.special import log_ndtr, ndtr
 from spcore._base.aliases import Table
 from spcore._base.checks import check_option
 from spcore._data import CrossSection
-from spcore._threads import serial_blas
 from spcore._typing import FloatArray, Seed
 from spcore.inference import (
-    COV_TYPES,
     EffectRequest,
-    ModelResult,
     Multipliers,
-    profile_curve,
-    weights_label,
 )
 from spcore.inference.pairwise.estimation import PairwiseFit
 from spcore.inference.pairwise.options import PairOptions
-from spcore.inference.pairwise.search import profile_height
-from spcore.inference.profiles import profiled_name
+from spcore.inference.pairwise.results import LatentResult, result_fields
 from spcore.probit.bootstrap import BootstrapCovariance
 from spcore.probit.multipliers import probability_multipliers
 from spcore.probit.problem import ProbitProblem
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class ProbitResult(ModelResult):
+class ProbitResult(LatentResult):
     """What `Probit.fit` returns. `loglik` is the pairwise log-likelihood, summed over the pairs.
 
     Attributes
@@ -60,16 +54,10 @@ class ProbitResult(ModelResult):
     True
     """
 
-    iterations: int
-    simulation_error: float | None
     interpolation_error: float | None
     failed_draws: int
-    cutoff: float | None
-    _inputs: CrossSection
     _problem: ProbitProblem
     _refits: FloatArray | None
-
-    full_likelihood: ClassVar[bool] = False
 
     @property
     def bootstrap_params(self) -> pd.DataFrame | None:
@@ -138,14 +126,9 @@ class ProbitResult(ModelResult):
         Series
         """
         check_option("kind", kind, ("probability", "reduced", "latent", "trend"))
-        problem, rows = self._problem, self._inputs.rows
-        x, index, place = (
-            (problem.x, rows.index, rows.place) if data is None else self._inputs.new_x(data)
-        )
-        if kind == "trend":
-            values = x @ problem.split(self.estimates)[0]
-        elif kind == "latent":
-            values = problem.latent_mean(self.estimates, x)
+        problem, (x, index, place) = self._problem, self._new_x(data)
+        if kind in ("trend", "latent"):
+            values = self._linear(x, kind)
         else:
             values, kind = ndtr(problem.index(self.estimates, x)), "probability"
         return pd.Series(values[place], index=index, name=kind)
@@ -189,81 +172,19 @@ class ProbitResult(ModelResult):
         """
         return self._inputs.rows.series(self._problem.draw(self.estimates, rng), self.response)
 
-    @serial_blas()
-    def profile(
-        self,
-        name: str | None = None,
-        values: ArrayLike | None = None,
-        *,
-        progress: bool | None = None,
-    ) -> pd.Series:
-        """The pairwise log-likelihood maximised over everything but one spatial coefficient.
-
-        Parameters
-        ----------
-        name
-            The coefficient; by default the first.
-        values
-            Its values; by default the estimate and a grid that runs from −0.98 to 0.98 for
-            row-standardised weights.
-        progress
-            Whether to show a bar.
-
-        Returns
-        -------
-        Series
-            Indexed by `values`, with NaN where there is no maximum.
-        """
-        likelihood, signs = self._problem.likelihood, self._problem.signs
-        name, axis = profiled_name(name, self._inputs.spatial.names)
-        centre, limit = self.estimates[likelihood.k + axis], 0.98 * likelihood.field.scale[axis]
-        # Every climb starts from the estimates, so that a height does not depend on the grid.
-        return profile_curve(
-            lambda value, start: (profile_height(likelihood, signs, start, axis, value), start),
-            likelihood.from_user @ self.estimates,
-            name=name,
-            centre=centre,
-            values=values,
-            default=np.union1d(np.linspace(min(-limit, centre), limit, 25), centre),
-            progress=progress,
-        )
-
     def _multipliers(self, request: EffectRequest) -> Multipliers:
         return probability_multipliers(self._inputs, self._problem, self.estimates, request)
 
-    def _regressors_at(self, at: str) -> FloatArray | None:
-        """The unlagged regressors, or None for the design's own."""
-        check_option("at", at, ("average", "mean"))
-        if at == "average":
-            return None
-        design = self._inputs.design
-        own = design.x[:, : len(design.names) - len(design.durbin)]
-        return np.tile(own.mean(axis=0), (self.nobs, 1))
-
     def _title(self) -> str:
-        kinds = {"lag": "Spatial lag", "error": "Spatial error", "lag error": "SARAR"}
-        durbin = " with Durbin terms" if self._inputs.design.durbin else ""
-        return f"{kinds[' '.join(self._inputs.spatial.names)]} probit{durbin}"
+        return self._spatial_title("probit")
 
     def _details(self) -> list[tuple[str, Any]]:
-        return [
-            ("Observations", f"{self.nobs:,} ({int(self._problem.y.sum()):,} ones)"),
-            ("Covariance", self._describe_covariance()),
-            ("Pairs", self._problem.pairing.describe()),
-            *((weights_label(w.name), w.describe()) for w in self._inputs.spatial.distinct),
-        ]
+        ones = int(self._problem.y.sum())
+        return [("Observations", f"{self.nobs:,} ({ones:,} ones)"), *super()._details()]
 
-    def _describe_covariance(self) -> str:
-        if self.cov_type == "none":
-            return COV_TYPES["none"]
-        parts = [self.cov_type.replace("_", " ")]
-        if self.cutoff is not None:
-            parts.append(f"cutoff {self.cutoff:.4g}")
-        if self._refits is not None:
-            parts.append(f"{len(self._refits):,} refits")
-        if self.simulation_error is not None:
-            parts.append(f"simulation error {self.simulation_error:.1%}")
-        return ", ".join(parts)
+    def _describe_covariance(self, *more: str) -> str:
+        refits = [] if self._refits is None else [f"{len(self._refits):,} refits"]
+        return super()._describe_covariance(*more, *refits)
 
 
 def probit_result(
@@ -278,24 +199,10 @@ def probit_result(
     runs = covariance if isinstance(covariance, BootstrapCovariance) else None
     return ProbitResult(
         names=options.names,
-        estimates=fit.estimates,
-        covariance=covariance.matrix,
-        nobs=problem.field.n,
-        converged=fit.converged,
-        loglik=fit.loglik,
-        notices=fit.notices,
-        response=inputs.design.response,
         method="pairwise",
         cov_type=options.cov_type,
-        cov_details=covariance.details,
-        cov_df=covariance.df,
-        model=model,
-        iterations=fit.iterations,
-        simulation_error=covariance.simulation_error,
         interpolation_error=runs.interpolation_error if runs else None,
         failed_draws=runs.failed if runs else 0,
-        cutoff=covariance.cutoff,
-        _inputs=inputs,
-        _problem=problem,
         _refits=runs.refits if runs else None,
+        **result_fields(model, inputs, problem, fit),
     )

@@ -16,7 +16,7 @@ from spcore.inference.pairwise.scores import PairScores
 from spcore.inference.pairwise.search import find_peaks, fit_beta
 
 # The covariances that need nothing but a response's `PairScores`.
-SANDWICHES = ("sandwich", "conley")
+SANDWICHES = ("sandwich", "conley", "cluster", "hac")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class PairwiseFit:
 def pair_covariance(
     equations: PairScores[Any], options: PairOptions, separated: bool = False
 ) -> Covariance:
-    """One of `SANDWICHES`, none, or "cluster" or "hac" for scores that have `field_parts`."""
+    """One of `SANDWICHES`, or none."""
     if options.dependence is not None:
         return sandwich_of(equations, dependent_variance(equations, options.dependence))
     return covariance_of(equations, options.cov_type, coords=options.coords, cutoff=options.cutoff)
@@ -52,7 +52,7 @@ def fit_pairs(
     field, k = likelihood.field, x.shape[1]
     independent = likelihood.independent_moments()
     ordinary = fit_beta(likelihood, independent, response, likelihood.start(response))
-    runaway = _runaway(independent, ordinary.hessian, ordinary.x)
+    runaway = runaway_direction(independent, ordinary.hessian, ordinary.x)
     peaks = find_peaks(
         likelihood,
         response,
@@ -65,7 +65,7 @@ def fit_pairs(
     )
     best, point = peaks[0], peaks[0].state
     if not runaway.any():
-        runaway = _runaway(point.moments, point.evaluation.hessian, point.beta)
+        runaway = runaway_direction(point.moments, point.evaluation.hessian, point.beta)
 
     names, estimates = options.names, likelihood.reported(point.theta)[0]
     end = k + field.size
@@ -87,7 +87,7 @@ def fit_pairs(
     )
 
 
-def _runaway(moments: PairMoments, hessian: FloatArray, beta: FloatArray) -> FloatArray:
+def runaway_direction(moments: PairMoments, hessian: FloatArray, beta: FloatArray) -> FloatArray:
     """The separating direction of the regressors, when the rest of β is free to follow them."""
     k, end = moments.design.shape[-1], len(beta)
     across = hessian[k:end, :k]

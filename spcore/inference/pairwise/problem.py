@@ -1,5 +1,6 @@
 """The arrays of a model whose response is a function of the latent field."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ from spcore.inference.pairwise.pairs import Pairing
 
 
 @dataclass(frozen=True, eq=False)
-class LatentProblem:
+class LatentProblem(ABC):
     """Validated arrays in one row order. The parameters θ begin with β and the field's δ."""
 
     y: FloatArray
@@ -25,6 +26,10 @@ class LatentProblem:
         """β and δ."""
         k = self.x.shape[1]
         return theta[:k], theta[k : k + self.field.size]
+
+    @abstractmethod
+    def height(self, theta: FloatArray, axis: int, value: float) -> float:
+        """The log-likelihood with δ[axis] = `value`, maximised over the rest from θ."""
 
     def latent_mean(self, theta: FloatArray, x: FloatArray) -> FloatArray:
         """A⁻¹xβ."""

@@ -52,12 +52,12 @@ class PairScores(EstimatingEquations, Generic[Likelihood]):
     def observed_scores(self) -> FloatArray:
         """Each column's score in two parts, (2, G, p), which for units alone are their own."""
 
+    @abstractmethod
     def field_parts(self, noise: FloatArray) -> FloatArray:
         """`observed_scores` of F simulated responses, (2, G, F, p), for "cluster" and "hac".
 
         `noise` is the members', standardised, and has the shape (2, G, F).
         """
-        raise NotImplementedError
 
     def to_reported(self) -> FloatArray:
         return self.likelihood.reported(self.point.theta)[1]

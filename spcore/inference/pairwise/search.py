@@ -175,10 +175,14 @@ def distinct_peaks(reached: list[Optimum], scale: FloatArray) -> list[Optimum]:
 
 
 def profile_height(
-    likelihood: PairwiseLikelihood, response: FloatArray, theta: FloatArray, axis: int, value: float
+    likelihood: PairwiseLikelihood,
+    response: FloatArray,
+    params: FloatArray,
+    axis: int,
+    value: float,
 ) -> float:
-    """The likelihood with δ[axis] = `value`, maximised over the rest starting from θ."""
-    beta, delta = np.split(theta, [likelihood.k])
+    """The likelihood with δ[axis] = `value`, maximised over the rest from the caller's `params`."""
+    beta, delta = np.split(likelihood.internal(params), [likelihood.k])
     profile = ConcentratedLikelihood(likelihood, response, beta)
     if len(delta) == 1:
         return profile.value(np.array([value]))

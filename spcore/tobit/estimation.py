@@ -1,0 +1,100 @@
+"""The fits of the two forms."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from spcore._base.labels import counted
+from spcore._typing import FloatArray
+from spcore.exceptions import InputError
+from spcore.inference import Notice, covariance_of, rival_notices
+from spcore.inference.pairwise import diagnostics
+from spcore.inference.pairwise.estimation import PairwiseFit, fit_pairs, runaway_direction
+from spcore.inference.pairwise.likelihood import PairMoments
+from spcore.inference.pairwise.options import PairOptions
+from spcore.inference.pairwise.search import climb, distinct_peaks
+from spcore.inference.pairwise.specification import checked_covariance, variance_regressors
+from spcore.tobit.likelihood import ExactLikelihood
+from spcore.tobit.problem import TobitProblem
+from spcore.tobit.scores import CensoredScores, ExactEquations
+
+
+def estimate(problem: TobitProblem, options: PairOptions) -> PairwiseFit:
+    """The highest peak of the form's likelihood, with its covariance."""
+    _check_uncensored(problem, len(options.names))
+    if problem.latent:
+        likelihood, covariance = problem.pairwise, partial(checked_covariance, problem.x)
+        fit = fit_pairs(
+            likelihood, problem.response, problem.x, CensoredScores, options, covariance
+        )
+    else:
+        fit = _fit_exact(problem, options)
+    if not problem.uncensored.all():
+        return fit
+    message = f"No response is at the censoring point {problem.limit:g}, so none is censored."
+    return replace(fit, notices=(*fit.notices, Notice("nothing_censored", message, None)))
+
+
+def _check_uncensored(problem: TobitProblem, size: int) -> None:
+    y, x = problem.y[problem.uncensored], problem.x[problem.uncensored]
+    if len(y) <= size:
+        raise InputError(
+            f"Only {counted(len(y), 'response')} away from the censoring point {problem.limit:g} "
+            f"cannot determine {size} parameters."
+        )
+    x = x / np.abs(problem.x).max(axis=0)
+    if np.abs(y - x @ np.linalg.lstsq(x, y)[0]).max() <= 1e-12 * np.abs(y).max():
+        raise InputError(
+            "The regressors fit the uncensored responses exactly, which leaves no error to "
+            "estimate sigma2 from. For a response with two values, use Probit."
+        )
+
+
+class _Profile:
+    """The exact likelihood of λ, with γ and τ maximised out."""
+
+    def __init__(self, likelihood: ExactLikelihood) -> None:
+        self._likelihood = likelihood
+
+    def __call__(self, delta: FloatArray) -> tuple[float, FloatArray, FloatArray, object]:
+        logdet, slope, bend = self._likelihood.determinant(delta, slopes=True)
+        best = self._likelihood.best_given(delta)
+        gradient, hessian = best.state
+        gradient[-1] += slope
+        hessian[-1, -1] += bend
+        response = np.linalg.lstsq(hessian[:-1, :-1], hessian[:-1, -1:], rcond=1e-13)[0]
+        return (
+            best.value + logdet,
+            gradient[-1:] - gradient[:-1] @ response,
+            hessian[-1:, -1:] - hessian[-1:, :-1] @ response,
+            best,
+        )
+
+
+def _fit_exact(problem: TobitProblem, options: PairOptions) -> PairwiseFit:
+    likelihood, field, names, k = problem.exact, problem.field, options.names, problem.x.shape[1]
+    starts = np.unique(np.vstack([np.zeros((int(options.grid), 1)), options.starts]), axis=0)
+    reached = [climb(field, _Profile(likelihood), x, options.tol, options.max_iter) for x in starts]
+    peaks = distinct_peaks(reached, field.scale)
+    best, inner = peaks[0], peaks[0].state
+    theta, hessian = np.append(inner.x, best.x), inner.state[1]
+    estimates = likelihood.reported(theta)[0]
+    equations = ExactEquations(names, likelihood, theta, hessian)
+    covariance = covariance_of(equations, options.cov_type)
+    units = PairMoments(likelihood.x[None, None], np.zeros((1, field.n)))
+    runaway = likelihood.to_user[:k, :k] @ runaway_direction(units, hessian, inner.x)
+    notices = [
+        *diagnostics.separation_notices(runaway, problem.x, names),
+        *(best.notices or inner.notices),
+        *diagnostics.boundary_notices(best, field, names[k:]),
+        *problem.equilibrium(estimates).notices,
+        *rival_notices(peaks, names[k:-1]),
+        *covariance.notices,
+    ]
+    variances, converged = variance_regressors(problem.x), best.converged and inner.converged
+    if variances is not None and np.isfinite(covariance.matrix).all() and not runaway.any():
+        notices += equations.specification(variances, problem.sign * problem.limit)
+    return PairwiseFit(
+        estimates, covariance, best.value, converged, best.iterations, tuple(notices)
+    )
