@@ -14,6 +14,7 @@ import spcore as sp
 
 CROSS_SECTIONS, PANELS, FLOWS = ("SARAR", "Probit"), ("Panel", "HSAR"), ("Flow", "FlowTobit")
 CROSS_SECTIONS, FLOWS = (*CROSS_SECTIONS, "Poisson"), (*FLOWS, "FlowPoisson")
+CROSS_SECTIONS += ("OrderedProbit", "Tobit")
 MODELS = CROSS_SECTIONS + PANELS + FLOWS
 NEIGHBOURS = 3
 
@@ -54,7 +55,7 @@ class Setup:
 
     def predict(self, result, *data):
         """A prediction that involves the weights and no simulation."""
-        return result.predict(*data, **({"kind": "structural"} if self.name == "FlowTobit" else {}))
+        return result.predict(*data, **({"kind": "structural"} if "Tobit" in self.name else {}))
 
     def _weights(self, weights):
         return {"weights" if self.name in FLOWS else "lag": weights}
@@ -72,6 +73,7 @@ def make_setup(name):
     x = rng.normal(size=(n, width))
     y = np.linalg.solve(np.eye(n) - 0.3 * matrix, 0.3 + x + rng.normal(size=(n, width)))
     y = {"Probit": 1.0 * (y > 0), "FlowTobit": y.clip(0)}.get(name, y)
+    y = {"OrderedProbit": 1.0 * np.digitize(y, [0, 1]), "Tobit": y.clip(0)}.get(name, y)
     if "Poisson" in name:
         mean = np.exp(np.linalg.solve(np.eye(n) - 0.3 * matrix, 1 + 0.6 * x))
         y = 1.0 * rng.poisson(mean)

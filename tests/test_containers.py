@@ -16,7 +16,7 @@ dd = pytest.importorskip("dask.dataframe")
 geopandas = pytest.importorskip("geopandas")
 
 MODELS = ("SARAR", "Probit", "Panel", "HSAR", "Flow", "FlowTobit")
-MODELS += ("Poisson", "FlowPoisson")
+MODELS += ("Poisson", "FlowPoisson", "OrderedProbit", "Tobit")
 GRADES = pd.CategoricalDtype(["low", "mid", "high"], ordered=True)
 FORMULA = "y ~ x + I(count**2) + flag + grade + kind"
 
@@ -26,7 +26,7 @@ def sample(name):
     """Asymmetric weights on ids that floats cannot tell apart, and a table in random order."""
     rng = np.random.default_rng(MODELS.index(name))
     n, width = (200, 1) if name in MODELS[:2] else (8, 70) if name in MODELS[2:4] else (12, 12)
-    n, width = (200, 1) if name == "Poisson" else (n, width)
+    n, width = (200, 1) if name in ("Poisson", "OrderedProbit", "Tobit") else (n, width)
     ids = 2**60 + rng.permutation(n)
     weights = sp.Weights.knn(rng.random((n, 2)), 3, ids=ids).standardize("row")
     size = n * width
@@ -44,7 +44,9 @@ def sample(name):
     )
     mean = (table.x + 0.5 * table.flag + rng.normal(size=size)).to_numpy().reshape(n, width)
     y = np.linalg.solve(np.eye(n) - 0.3 * weights.sparse.toarray(), mean).ravel()
-    table["y"] = np.round(256 * (y.clip(0) if name == "FlowTobit" else y)) / 256
+    table["y"] = np.round(256 * (y.clip(0) if "Tobit" in name else y)) / 256
+    if name == "OrderedProbit":
+        table["y"] = pd.Categorical.from_codes(np.digitize(y, [0, 1]), dtype=GRADES)
     if name == "Probit":
         table["y"] = pd.Categorical.from_codes(1 * (y > 0), ["shut", "open"], ordered=True)
     if "Poisson" in name:
@@ -63,7 +65,7 @@ def fit(name, data):
 
 
 def predict(name, result, data):
-    return result.predict(data, **({"draws": 4} if name == "FlowTobit" else {}))
+    return result.predict(data, **({"draws": 4} if "Tobit" in name else {}))
 
 
 @cache

@@ -10,7 +10,9 @@ import pytest
 
 import spcore
 
-PACKAGES = "flow hsar inference linalg ordered panel plots poisson probit sarar special tobit weights"
+PACKAGES = (
+    "flow hsar inference linalg ordered panel plots poisson probit sarar special tobit weights"
+)
 PUBLIC = {
     f"{package}.{name}": getattr(module, name)
     for package in PACKAGES.split()

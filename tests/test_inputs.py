@@ -16,6 +16,7 @@ from spcore.exceptions import DataWarning, InputError, TooLargeError
 
 CROSS_SECTIONS, PANELS, FLOWS = ("SARAR", "Probit"), ("Panel", "HSAR"), ("Flow", "FlowTobit")
 CROSS_SECTIONS, FLOWS = (*CROSS_SECTIONS, "Poisson"), (*FLOWS, "FlowPoisson")
+CROSS_SECTIONS += ("OrderedProbit", "Tobit")
 MODELS = CROSS_SECTIONS + PANELS + FLOWS
 
 
@@ -74,6 +75,7 @@ def make_case(name):
     index = 0.3 + x @ [1, -0.4] + rng.normal(size=(n, width))
     y = np.round(256 * np.linalg.solve(np.eye(n) - 0.3 * weights.sparse.toarray(), index)) / 256
     y = {"Probit": 1.0 * (y > 0), "FlowTobit": y.clip(0)}.get(name, y)
+    y = {"OrderedProbit": 1.0 * np.digitize(y, [0, 1]), "Tobit": y.clip(0)}.get(name, y)
     if "Poisson" in name:
         y = np.round(4 * np.exp(y / 2))
     if name in FLOWS:
@@ -294,7 +296,7 @@ def halve(values):
 @pytest.mark.parametrize("unit", [1e9, 1e-9])
 def test_the_units_of_the_data_do_not_matter(case, unit):
     expected = clean_fit(case.name)
-    response_unit = 1 if case.name == "Probit" else unit
+    response_unit = 1 if "Probit" in case.name else unit
     data = case.table.assign(x=case.table.x * unit, z=case.table.z / unit)
     for table, slope in ((data, 1 / unit), (data.assign(y=data.y * response_unit), None)):
         result = case.fit(data=table)

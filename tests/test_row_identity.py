@@ -29,7 +29,7 @@ def assert_same(result, expected):
 
 def unpaired(setup, weights, data=None, **options):
     """The model, which for a probit has no pairs: ties in their matching would go by id."""
-    if setup.name == "Probit":
+    if "Probit" in setup.name:
         options["pairs"] = np.empty((0, 2))
     return setup.model(weights, data, **options)
 
@@ -251,7 +251,7 @@ def test_a_bare_matrix_beside_labelled_weights_is_doubted(setup):
     ids = setup.places["id"]
     data = setup.renamed(ids).set_index("unit")
     bare = {"error": setup.matrix}
-    if setup.name == "Poisson":
+    if setup.name in ("Poisson", "Tobit"):
         bare = {"durbin": True, "durbin_weights": setup.matrix}
     setup.model(sp.Weights(setup.matrix, ids), data, **bare)
     with pytest.warns(DataWarning, match="other weights"):

@@ -13,7 +13,7 @@ from setups import FLOWS, MODELS, Setup, make_setup
 
 from spcore.exceptions import InputError
 
-CLASSES = (*MODELS, "SARAR ML")
+CLASSES = (*MODELS, "SARAR ML", "Tobit latent")
 PAGE = (Path(__file__).parents[1] / "docs" / "vocabulary.md").read_text("utf-8")
 TABLE = {
     call: (
@@ -22,6 +22,11 @@ TABLE = {
     )
     for call, classes, others in re.findall(r"^\| `(.*?)` \| .*? \| (.*?) \|(.*)\|$", PAGE, re.M)
 }
+
+
+class LatentSetup(Setup):
+    def model(self, *arguments):
+        return super().model(*arguments, form="latent")
 
 
 @dataclass
@@ -42,6 +47,8 @@ class Fitted:
             call = call.replace("])", "], unit=0)")
         if self.setup.name == "FlowTobit" and "predict" in call:
             call = call.replace(")", ", rng=0)")
+        if self.setup.name == "OrderedProbit" and re.search("impacts|effects", call):
+            call = call.replace(")", ", grade=2)")
         names = {
             "Model": lambda formula, data: self.setup.model(self.setup.matrix, data, formula),
             "data": self.setup.data.drop(columns="y"),
@@ -57,6 +64,8 @@ class Fitted:
 @cache
 def fitted(name):
     setup = make_setup(name.split()[0])
+    if name == "Tobit latent":
+        setup = LatentSetup(**vars(setup))
     model = setup.model(setup.matrix)
     return Fitted(setup, model, model.fit("ml") if name == "SARAR ML" else model.fit())
 
@@ -106,7 +115,7 @@ def structural(fit, values):
 
 
 def response_less(kind, fit, values):
-    y, censored = fit.setup.data.y, fit.setup.name == "FlowTobit"
+    y, censored = fit.setup.data.y, "Tobit" in fit.setup.name
     gap = values - (y - fit.result.predict(kind=kind))
     if censored and kind == "reduced":
         assert gap.std() < 0.1  # both sides are simulated
@@ -120,13 +129,13 @@ def innovation(fit, values):
 
 
 def impacts(fit, table):
-    pd.testing.assert_frame_equal(table, fit.result.impacts(level=0.9))
-    assert (table.conf_low > fit.result.impacts().conf_low).all()
+    pd.testing.assert_frame_equal(table, fit.run("result.impacts(level=0.9)"))
+    assert (table.conf_low > fit.run("result.impacts(0.95)").conf_low).all()
 
 
 def unit_errors(fit, table):
-    assert table.columns.equals(fit.result.unit_impacts().columns)
-    average = fit.result.impacts().std_error["x", "direct"]
+    assert table.columns.equals(fit.run("result.unit_impacts(std_errors=False)").columns)
+    average = fit.run("result.impacts(0.95)").std_error["x", "direct"]
     assert average * (1 - 1e-9) <= table["x", "direct"].mean() < 2 * average
 
 
@@ -137,7 +146,9 @@ def marginal_effects(fit, table):
         linear, table = table, fit.result.marginal_effects("x", level=0.9, draws=500)
         assert_allclose(linear.estimate, table.estimate)
         assert_allclose(linear.std_error, table.std_error, rtol=0.15)
-    pd.testing.assert_frame_equal(table, fit.result.impacts(0.9), check_names=False, rtol=1e-6)
+    pd.testing.assert_frame_equal(
+        table, fit.run("result.impacts(0.9)"), check_names=False, rtol=1e-6
+    )
 
 
 def profile(fit, curve):

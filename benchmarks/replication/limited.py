@@ -32,7 +32,7 @@ FLAGS = ("skewed_errors", "unequal_variances")
 
 
 def study(name, errors, draws, seed):
-    """Bias in standard errors and coverage of 95% intervals; and the share of fits with each flag."""
+    """Bias in standard errors, coverage of 95% intervals, and the share of fits with each flag."""
     rng = np.random.default_rng(0)
     points, x, g = rng.random((UNITS, 2)), rng.normal(size=UNITS), rng.choice([*"ab"], UNITS)
     w, m = (Weights.knn(points, k).standardize("row") for k in (6, 3))

@@ -149,7 +149,7 @@ class ModelResult(Result, ABC):
         rows = self._inputs.rows
         x, changes = variable_changes(self._inputs.design, rows, variables, at, self._absorbed())
         request = EffectRequest(read_groups(rows, by), x=None if at is None else x)
-        effects = (of or self._effects)(request, changes)
+        effects = (of or self._each_effect)(request, changes)
         return effect_table(
             effects, self.covariance, request.groups, level, "variable", self.cov_df
         )
@@ -157,7 +157,7 @@ class ModelResult(Result, ABC):
     @abstractmethod
     def _multipliers(self, request: EffectRequest) -> Multipliers: ...
 
-    def _effects(self, request: EffectRequest, changes: Iterable[Change]) -> Iterable[Effect]:
+    def _each_effect(self, request: EffectRequest, changes: Iterable[Change]) -> Iterable[Effect]:
         return map(self._multipliers(request), changes)
 
     def _absorbed(self) -> list[str]:
@@ -169,7 +169,7 @@ class ModelResult(Result, ABC):
         self, level: float, x: FloatArray | None = None, of: EffectsOf | None = None
     ) -> pd.DataFrame:
         request = EffectRequest(read_groups(self._inputs.rows), x=x)
-        effects = (of or self._effects)(request, term_changes(self._inputs.design))
+        effects = (of or self._each_effect)(request, term_changes(self._inputs.design))
         return effect_table(effects, self.covariance, request.groups, level, df=self.cov_df)
 
     @serial_blas()
@@ -177,5 +177,5 @@ class ModelResult(Result, ABC):
         self, std_errors: bool, x: FloatArray | None = None, of: EffectsOf | None = None
     ) -> pd.DataFrame:
         request = EffectRequest(unit_groups(self._inputs.rows), UNIT_EFFECTS, x, std_errors)
-        effects = (of or self._effects)(request, term_changes(self._inputs.design))
+        effects = (of or self._each_effect)(request, term_changes(self._inputs.design))
         return unit_table(effects, request.groups, self.covariance if std_errors else None)

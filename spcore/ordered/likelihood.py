@@ -15,6 +15,8 @@ from spcore.inference.pairwise.limits import LimitLikelihood, PairTerms, orthant
 class GradeLikelihood(LimitLikelihood):
     """The response holds the members' positions among `count` grades, and the extras are cuts."""
 
+    drifts = True
+
     def __init__(self, pairing: Pairing, x: FloatArray, count: int) -> None:
         super().__init__(pairing, x, count - 2)
         self.count = count
@@ -70,7 +72,8 @@ def rectangle(lower: FloatArray, upper: FloatArray, r: FloatArray) -> PairTerms:
     for first, second in product((1, 0), repeat=2):
         finite = np.isfinite(ends[first, 0] + ends[second, 1])
         # An end at −∞ has no probability. Any finite value keeps its derivatives finite.
-        corner = orthant(*np.where(finite, [ends[first, 0], ends[second, 1]], 0.0), r)
+        h, k = np.where(finite, [ends[first, 0], ends[second, 1]], 0.0)
+        corner = orthant(h, k, r)
         if first and second:
             largest = corner.values
         weight = (-1) ** (first + second) * np.exp(

@@ -10,7 +10,7 @@ from spcore._typing import FloatArray
 from spcore.exceptions import InputError
 from spcore.inference import Notice, covariance_of, rival_notices
 from spcore.inference.pairwise import diagnostics
-from spcore.inference.pairwise.estimation import PairwiseFit, fit_pairs, runaway_direction
+from spcore.inference.pairwise.estimation import PairwiseFit, fit_pairs
 from spcore.inference.pairwise.likelihood import PairMoments
 from spcore.inference.pairwise.options import PairOptions
 from spcore.inference.pairwise.search import climb, distinct_peaks
@@ -83,7 +83,7 @@ def _fit_exact(problem: TobitProblem, options: PairOptions) -> PairwiseFit:
     equations = ExactEquations(names, likelihood, theta, hessian)
     covariance = covariance_of(equations, options.cov_type)
     units = PairMoments(likelihood.x[None, None], np.zeros((1, field.n)))
-    runaway = likelihood.to_user[:k, :k] @ runaway_direction(units, hessian, inner.x)
+    runaway = likelihood.to_user[:k, :k] @ diagnostics.separating_direction(units, hessian, inner.x)
     notices = [
         *diagnostics.separation_notices(runaway, problem.x, names),
         *(best.notices or inner.notices),

@@ -147,6 +147,9 @@ class ExactLikelihood(Olsen):
     """The observed form (Xu and Lee 2015). With z = (y − λWy − Xβ)/σ and W₂ the uncensored block,
 
     log L = Σ_censored log Φ(z) + Σ_uncensored log(φ(z)/σ) + log|I − λW₂|.
+
+    y and Wy enter net of the regressors, so that their origin cannot matter. So the γ in θ is net
+    of the least-squares coefficients of τ(y − λWy).
     """
 
     def __init__(
@@ -156,14 +159,29 @@ class ExactLikelihood(Olsen):
         self.field, self.unit, self.observed = field, unit, observed
         self.x, self.from_user, self.to_user = orthonormal(x, 1, 1)
         w = field.lag.matrices[0]
-        self.y, self.lagged = y / unit, w @ y / unit
+        columns = np.array([y, w @ y]) / unit
+        self._explained = columns @ self.x / len(y)
+        self.y, (self._own, self._lagged) = columns[0], columns - self._explained @ self.x.T
         block = sparse.csr_array(w[observed][:, observed])
         self._block = field.lag if observed.all() else SpatialFilter(block) if block.nnz else None
+
+    def reported(self, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
+        shift, change = self._shift(theta), np.eye(len(theta))
+        change[:-2, -2], change[:-2, -1] = shift[:-2] / theta[-2], -theta[-2] * self._explained[1]
+        params, slopes = super().reported(theta + shift)
+        return params, slopes @ change
+
+    def internal(self, params: FloatArray) -> FloatArray:
+        theta = super().internal(params)
+        return theta - self._shift(theta)
+
+    def _shift(self, theta: FloatArray) -> FloatArray:
+        return np.append(theta[-2] * (self._explained[0] - theta[-1] * self._explained[1]), [0, 0])
 
     def variables(self, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
         """z, and its derivatives in θ."""
         tau, lag = theta[-2:]
-        slopes = np.column_stack([-self.x, self.y - lag * self.lagged, -tau * self.lagged])
+        slopes = np.column_stack([-self.x, self._own - lag * self._lagged, -tau * self._lagged])
         return slopes[:, :-1] @ theta[:-1], slopes
 
     def without_determinant(self, theta: FloatArray) -> tuple[float, FloatArray, FloatArray]:
@@ -175,7 +193,7 @@ class ExactLikelihood(Olsen):
         gradient, hessian = pull @ slopes, slopes.T @ (bend[:, None] * slopes)
         gradient[-2] += count / tau
         hessian[-2, -2] -= count / tau**2
-        hessian[[-1, -2], [-2, -1]] -= pull @ self.lagged
+        hessian[[-1, -2], [-2, -1]] -= pull @ self._lagged
         return values.sum() + count * math.log(tau / self.unit), gradient, hessian
 
     def determinant(self, delta: FloatArray, *, slopes: bool = False) -> FloatArray:
@@ -189,16 +207,14 @@ class ExactLikelihood(Olsen):
         bend = -factor.cross_traces().item()
         return np.array([factor.logdet, -factor.traces().item(), bend])
 
-    def best_given(self, delta: FloatArray, start: FloatArray | None = None) -> Optimum:
+    def best_given(self, delta: FloatArray) -> Optimum:
         """The maximum over (γ, τ), whose state is the gradient and Hessian in all of θ."""
 
         def objective(beta: FloatArray) -> tuple[float, FloatArray, FloatArray, object]:
             value, gradient, hessian = self.without_determinant(np.append(beta, delta))
             return value, gradient[:-1], hessian[:-1, :-1], (gradient, hessian)
 
-        if start is None:
-            start = np.append((self.y - delta * self.lagged) @ self.x / len(self.x), 1.0)
-        return maximize(objective, start)
+        return maximize(objective, np.append(np.zeros(self.x.shape[1]), 1.0))
 
     def loglik(self, params: FloatArray) -> float:
         """The value at the caller's parameters."""

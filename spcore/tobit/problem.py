@@ -112,7 +112,7 @@ class TobitProblem(LatentProblem):
 
         def statistic(shocks: FloatArray) -> FloatArray:
             y = solve(trend + np.sqrt(theta[-1]) * shocks)
-            return 1.0 * (y > solve.floor) if probability else self.sign * y
+            return (y > solve.floor).astype(float) if probability else self.sign * y
 
         return mirrored_mean(
             statistic, lambda rng: rng.normal(size=len(x)), draws, rng, progress, "Equilibria"

@@ -71,7 +71,7 @@ class _Draw:
 
     @cached_property
     def _marginal(self) -> LatentMultipliers:
-        free, numerators = self._widened(self._free[:, None]), []
+        free, numerators = self._widened(self._free.astype(float)[:, None]), []
         if self.slopes:
             free[:, 1:] = self._crossings
             passed = self.solver.lag * free[:, 1:]
@@ -144,7 +144,7 @@ class _Draw:
     @cached_property
     def _inverse(self) -> SparseInverse:
         """V for a fixed D, with W as a last channel."""
-        numerators = [self._times_w(1.0 * self._free)] if self.slopes else []
+        numerators = [self._times_w(self._free.astype(float))] if self.slopes else []
         channels = [*self.inputs.matrices.durbin, self._w]
         return SparseInverse(self._factor, numerators, channels, np.arange(len(numerators)))
 

@@ -3,7 +3,7 @@
 import dataclasses
 import pickle
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from html import unescape
 
 import numpy as np
@@ -34,6 +34,16 @@ def cross_section(rng):
     return pd.DataFrame({"id": w.ids, "y": y, "x": x}), {"lag": w, "unit": "id"}
 
 
+def graded(rng):
+    data, arguments = cross_section(rng)
+    return data.assign(y=np.digitize(data.y, [0, 1])), arguments
+
+
+def censored(form, rng):
+    data, arguments = cross_section(rng)
+    return data.assign(y=data.y.clip(0)), arguments | {"form": form}
+
+
 def panel(rng):
     w = network(4)
     x = rng.normal(size=(w.n, 80))
@@ -56,6 +66,9 @@ FAMILIES = {
     "SARAR-ml": ("SARAR", cross_section, {"method": "ml"}),
     "Probit": ("Probit", cross_section, {}),
     "Poisson": ("Poisson", cross_section, {}),
+    "OrderedProbit": ("OrderedProbit", graded, {}),
+    "Tobit-observed": ("Tobit", partial(censored, "observed"), {}),
+    "Tobit-latent": ("Tobit", partial(censored, "latent"), {}),
     "Panel": ("Panel", panel, {}),
     "HSAR": ("HSAR", panel, {}),
     "Flow": ("Flow", pairs, {}),
@@ -120,7 +133,8 @@ def test_the_summary_states_the_normalisation_and_keeps_labels_as_text(family):
 
 def test_impacts_share_one_table(family):
     table = fit(family).result.impacts(level=0.9)
-    assert list(table.columns) == COLUMNS
+    table = table.loc[2] if family == "OrderedProbit" else table
+    assert list(table.columns) == COLUMNS + ["simulation_error"] * (family == "Tobit-observed")
     assert table.index.names == ["term", "effect"]
     total = table.loc[LABEL, "total"]
     assert 0 < total.conf_low < total.estimate < total.conf_high

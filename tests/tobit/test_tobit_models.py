@@ -236,6 +236,13 @@ def test_a_category_that_is_always_censored_is_flagged(form):
 
 
 @pytest.mark.parametrize("form", FORMS)
+def test_a_response_far_from_zero_is_not_taken_for_separation(form):
+    result = model(form, y=response(form) + 1e4, censor_at=LIMIT + 1e4).fit(cov_type="none")
+    assert not result.flags
+    assert_allclose(result.estimates[1:], fit(form).estimates[1:], atol=1e-4)
+
+
+@pytest.mark.parametrize("form", FORMS)
 def test_skewness_and_unequal_variances_are_flagged(form):
     case = sample(901)
     assert not model(form, case=case).fit(draws=80).flags

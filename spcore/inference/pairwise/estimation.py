@@ -52,7 +52,7 @@ def fit_pairs(
     field, k = likelihood.field, x.shape[1]
     independent = likelihood.independent_moments()
     ordinary = fit_beta(likelihood, independent, response, likelihood.start(response))
-    runaway = runaway_direction(independent, ordinary.hessian, ordinary.x)
+    runaway = _runaway(likelihood, independent, ordinary.hessian, ordinary.x)
     peaks = find_peaks(
         likelihood,
         response,
@@ -65,7 +65,7 @@ def fit_pairs(
     )
     best, point = peaks[0], peaks[0].state
     if not runaway.any():
-        runaway = runaway_direction(point.moments, point.evaluation.hessian, point.beta)
+        runaway = _runaway(likelihood, point.moments, point.evaluation.hessian, point.beta)
 
     names, estimates = options.names, likelihood.reported(point.theta)[0]
     end = k + field.size
@@ -87,9 +87,12 @@ def fit_pairs(
     )
 
 
-def runaway_direction(moments: PairMoments, hessian: FloatArray, beta: FloatArray) -> FloatArray:
-    """The separating direction of the regressors, when the rest of β is free to follow them."""
-    k, end = moments.design.shape[-1], len(beta)
-    across = hessian[k:end, :k]
-    curvature = hessian[:k, :k] - across.T @ np.linalg.pinv(hessian[k:end, k:end]) @ across
-    return diagnostics.separating_direction(moments, curvature, beta)
+def _runaway(
+    likelihood: PairwiseLikelihood, moments: PairMoments, hessian: FloatArray, beta: FloatArray
+) -> FloatArray:
+    """The separating direction of the regressors."""
+    if likelihood.drifts:
+        k, end = likelihood.x.shape[1], likelihood.k
+        across = hessian[k:end, :k]
+        hessian = hessian[:k, :k] - across.T @ np.linalg.pinv(hessian[k:end, k:end]) @ across
+    return diagnostics.separating_direction(moments, hessian, beta)

@@ -65,6 +65,8 @@ class PairwiseLikelihood(ABC):
 
     # Whether the moments include `scale`.
     scaled: ClassVar[bool] = False
+    # Whether the extra parameters can follow separating regressors to infinity, as cuts do.
+    drifts: ClassVar[bool] = False
 
     def __init__(self, pairing: Pairing, x: FloatArray, extra: int = 0) -> None:
         field, pairs, alone = pairing.field, pairing.pairs, pairing.alone

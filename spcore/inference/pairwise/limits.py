@@ -91,7 +91,8 @@ class LimitLikelihood(PairwiseLikelihood):
 def orthant(h: FloatArray, k: FloatArray, r: FloatArray) -> PairTerms:
     """log Φ₂(h, k; r) for vectors, with the first and second derivatives of Φ₂ divided by Φ₂."""
     values, gradient = np.empty(len(h)), np.empty((3, len(h)))
-    bvn.evaluate(*map(np.ascontiguousarray, (h, k, r)), True, values, gradient, 1)
+    h, k, r = map(np.ascontiguousarray, (h, k, r))
+    bvn.evaluate(h, k, r, True, values, gradient, 1)
     scale, density = 1 / (1 - r * r), gradient[2]
     u, v = (r * k - h) * scale, (r * h - k) * scale
     bend = np.empty((3, 3, len(h)))
