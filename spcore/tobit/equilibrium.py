@@ -55,14 +55,15 @@ class CensoredLag:
         return analysis.lu(values)
 
     def __call__(self, forcing: FloatArray) -> FloatArray:
-        """Sweeps of the contraction, and Newton's steps where that is slow or there is none."""
+        """y for each column: by sweeps, and by Newton's steps if those are slow or may diverge."""
         y = np.maximum(forcing, self.floor)
         tolerance = _TOL * np.abs(y).max()
         for _ in range(_SWEEPS if self.contracts else 0):
             previous, y = y, np.maximum(self.latent(y, forcing), self.floor)
             if np.abs(y - previous).max() <= tolerance:
                 return y
-        return self._by_newton(y > self.floor, forcing)
+        columns = (np.atleast_2d(table.T) for table in (y > self.floor, forcing))
+        return np.column_stack(list(map(self._by_newton, *columns))).reshape(y.shape)
 
     def _by_newton(self, free: BoolArray, forcing: FloatArray) -> FloatArray:
         """Solve on a guess of the uncensored set, and move the units that prove to be misplaced.

@@ -16,6 +16,8 @@ from spcore.linalg import SpatialFilter
 from spcore.tobit.equilibrium import CensoredLag
 from spcore.tobit.likelihood import CensoredPairs, ExactLikelihood, check_variance
 
+_BLOCK_CELLS = 1 << 15
+
 
 @dataclass(frozen=True, eq=False)
 class TobitProblem(LatentProblem):
@@ -110,10 +112,14 @@ class TobitProblem(LatentProblem):
             return ndtr(z) if probability else mean, None
         solve, trend = self.equilibrium(theta), self.sign * x @ self.split(theta)[0]
 
-        def statistic(shocks: FloatArray) -> FloatArray:
-            y = solve(trend + np.sqrt(theta[-1]) * shocks)
-            return (y > solve.floor).astype(float) if probability else self.sign * y
+        # Small equilibria are solved several at a time, which saves on overhead.
+        width = max(min(draws // 20, _BLOCK_CELLS // len(x)), 1)
 
-        return mirrored_mean(
-            statistic, lambda rng: rng.normal(size=len(x)), draws, rng, progress, "Equilibria"
-        )
+        def statistic(shocks: FloatArray) -> FloatArray:
+            y = solve(trend[:, None] + np.sqrt(theta[-1]) * shocks)
+            return np.mean(y > solve.floor if probability else self.sign * y, axis=1)
+
+        def shocks(rng: np.random.Generator) -> FloatArray:
+            return rng.normal(size=(len(x), width))
+
+        return mirrored_mean(statistic, shocks, -(-draws // width), rng, progress, "Equilibria")

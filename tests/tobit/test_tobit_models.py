@@ -123,7 +123,7 @@ def test_censoring_from_above_is_the_mirror_image_in_any_units(form):
     assert_allclose(above.predict() / scale, below.predict(), atol=1e-5)
     assert_allclose(above.predict(kind="probability"), below.predict(kind="probability"), atol=1e-5)
     assert_allclose(above.residuals() / scale, below.residuals(), atol=1e-5)
-    effects = [one.marginal_effects()[["estimate", "std_error"]] for one in (above, below)]
+    effects = [one.marginal_effects(draws=4)[["estimate", "std_error"]] for one in (above, below)]
     assert_allclose(effects[0] / [scale, -scale], effects[1], atol=1e-5)
     assert above.simulate(rng=0).max() == scale * LIMIT
 
@@ -187,7 +187,7 @@ def test_the_solver_finds_the_equilibrium_on_any_weights(style, lag):
     w = Weights.lattice(9, 9, "queen")
     w = {"row": w.standardize("row"), "binary": w, "knn": Weights(CASE.dense[0])}[style].sparse
     solve = CensoredLag(SpatialFilter(w), lag, -0.2)
-    forcing = np.random.default_rng(0).normal(0.2, 1, w.shape[0])
+    forcing = np.random.default_rng(0).normal(0.2, 1, (w.shape[0], 2))
     y = solve(forcing)
     assert_allclose(y, np.maximum(lag * w @ y + forcing, -0.2), rtol=0, atol=1e-10 * y.max())
     assert bool(solve.notices) == (style == "knn")
