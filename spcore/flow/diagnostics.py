@@ -118,7 +118,7 @@ def _variance_tests(residuals: Residuals, counts: list[np.ndarray]) -> tuple[flo
         variance *= 1 + _SHORT_ROWS * sum(map(np.count_nonzero, counts)) / total
 
     tests = [
-        (np.count_nonzero(count) - 1, (size.sum(axis) ** 2 / np.maximum(count, 1)).sum())
+        (int(np.count_nonzero(count)) - 1, (size.sum(axis) ** 2 / np.maximum(count, 1)).sum())
         for axis, count in zip((1, 0), counts, strict=True)
     ]
     if k := len(residuals.gram):

@@ -183,8 +183,10 @@ def solve_recentred(
         gaps = residual_gram[:3] @ np.append(-delta, 1.0) - np.tensordot(kappa, trial.residuals**2)
         return gaps @ restriction.jacobian(free) / trial.working[-1] / scale
 
-    rule = {"tol": settings.tol, "max_iter": settings.max_iter}
-    root = find_root(scores, fit.peak.x, jacobian=hessian / scale[:, None], **rule)
+    slope = hessian / scale[:, None]
+    root = find_root(
+        scores, fit.peak.x, jacobian=slope, tol=settings.tol, max_iter=settings.max_iter
+    )
     delta, error = restriction.expand(root.x), 0.0
     kappa = shares(delta)
     if root.converged and restriction.free and not shares.exact:

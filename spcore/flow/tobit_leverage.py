@@ -37,7 +37,7 @@ class Overfit:
 def mostly_censored(fit: TobitFit) -> bool:
     """Whether the fit has effects, and more censored flows than not."""
     problem = fit.likelihood.problem
-    return problem.effects and 2 * np.count_nonzero(fit.likelihood.uncensored) < problem.size
+    return problem.effects and 2 * int(np.count_nonzero(fit.likelihood.uncensored)) < problem.size
 
 
 def correct_overfit(fit: TobitFit, covariance: FloatArray, seed: int) -> tuple[Overfit, Overfit]:
