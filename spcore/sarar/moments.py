@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
+from spcore._data import column_scales
 from spcore._typing import FloatArray
 from spcore.inference import HypothesisTest
 from spcore.inference.instruments import orthonormal, quadratic_statistic
@@ -100,8 +101,12 @@ def _best_instruments(
     """RX and each PᵢRXβ. An endogenous column gives way to its first stage and its instruments."""
     k, p, x, excluded = problem.k, problem.p, problem.x, problem.x[:, :0]
     if found := problem.instruments:
-        basis, x, excluded = instruments(problem), x.copy(), found.values
-        x[:, found.endogenous] = basis @ (basis.T @ x[:, found.endogenous])
+        # A first stage on more than the instruments below would add its own noise as a moment.
+        x, excluded, within = x.copy(), found.values, problem.within().residuals
+        own = np.hstack([x[:, found.exogenous(k)], excluded])
+        own /= column_scales(own)
+        slopes = np.linalg.lstsq(within(own), x[:, found.endogenous], rcond=1e-9)[0]
+        x[:, found.endogenous] = own @ slopes
     columns = filtered(problem.error, initial[k + p :], np.hstack([x, excluded]))
     shifts = operators.apply((columns[:, :k] @ initial[:k])[:, None])[:p, :, 0].T
     return np.hstack([columns, shifts])
