@@ -44,6 +44,16 @@ def ours(kind, side, error=0.0, method="ml"):
     return lambda: SARAR.from_arrays(y, x, lag=w, error=w if error else None).fit(method)
 
 
+def absorbing(groups, error, method):
+    """1,024 square blocks, or 1,000 categories scattered at random, on 224² units."""
+    y, x, w = simulate("queen", 224, error)
+    row, column = np.divmod(np.arange(w.n), 224)
+    scattered = np.random.default_rng(0).integers(1000, size=w.n)
+    labels = row // 7 * 32 + column // 7 if groups == "blocks" else scattered
+    options = {"lag": w, "error": w if error else None, "absorb": labels}
+    return lambda: SARAR.from_arrays(y, x[:, 1:], **options).fit(method)
+
+
 def in_r(function, method, kind, side, error=0.0):
     return spatialreg(function, *simulate(kind, side, error), method=method)
 
@@ -221,4 +231,14 @@ CASES = [
         quick=True,
         note="spreg's impacts and spatial diagnostics are switched off.",
     ),
+]
+CASES += [
+    Case(
+        f"sarar-absorb-{method}-{groups}",
+        f"{method.upper()}, SARAR(1, {int(error > 0)}), n = 50,000, 1,000 absorbed {groups}",
+        ours=Side("spcore", absorbing, groups, error, method, values=estimates),
+        yardstick=Side("without them", ours, "queen", 224, error, method, values=estimates),
+        at_most=3,
+    )
+    for groups, error, method in [("blocks", 0.0, "ml"), ("categories", 0.3, "ii")]
 ]

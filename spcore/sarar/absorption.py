@@ -35,13 +35,19 @@ class EffectColumns:
         self.n, self.rank = dummies.shape
         self._columns = SparseColumns(dummies)
         self.unfiltered = Absorption(self, SparseProjection(self._columns, dummies.data))
+        self._recent: dict[bytes, Absorption] = {}
 
     def at(self, rho: FloatArray) -> "Absorption":
         """The projection on R(ρ)D."""
         if not rho.any():
             return self.unfiltered
-        columns, values = self._lagged
-        return Absorption(self, SparseProjection(columns, values[0] - rho @ values[1:]))
+        # A search ends by asking again for its last point, or for the small steps from it.
+        recent, (columns, values) = self._recent, self._lagged
+        found = recent.get(rho.tobytes())
+        if found is None:
+            found = Absorption(self, SparseProjection(columns, values[0] - rho @ values[1:]))
+            self._recent = dict([*list(recent.items())[-rho.size :], (rho.tobytes(), found)])
+        return found
 
     @cached_property
     def _lagged(self) -> tuple[SparseColumns, FloatArray]:

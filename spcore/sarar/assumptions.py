@@ -27,15 +27,16 @@ def variance_notices(
     Each correlation is a z score corrected for its skewness, and Bonferroni's bound holds for all.
     """
     plain, rows = problem.unweighted, slice(None, None, 1 + problem.n // _MOST_ROWS)
-    squares = (problem.within(rho).variances(innovations))[rows]
-    counts = [w.indptr[1:] - w.indptr[:-1] for w in (plain.lag + plain.error)[:1]]
-    z, n = np.vstack([plain.x[rows].T, *(count[rows] for count in counts)]), len(squares)
-    z = _standardized(z)
-    z = _standardized(np.vstack([z.clip(-2.5, 2.5), np.minimum(z * z, 5.0)]))
-    excess = _standardized(np.minimum(squares, _CAP * squares.sum() / n)[None])[0]
+    squares = problem.within(rho).variances(innovations)[rows]
+    counts = [(w.indptr[1:] - w.indptr[:-1])[None] for w in (plain.lag + plain.error)[:1]]
+    z, n = _standardized(np.concatenate([plain.x.T, *counts])[:, rows]), len(squares)
+    capped = np.minimum(squares, _CAP * squares.sum() / n)[None]
+    bounded = np.minimum(np.maximum(z, -2.5), 2.5), np.minimum(z * z, 5.0)
+    table = _standardized(np.concatenate([*bounded, capped]))
+    z, excess = table[:-1], table[-1]
     # Fixed effects make the residuals of a group move together.
-    scores = z @ excess * np.sqrt(1 - problem.rank / problem.n) / np.sqrt(n)
-    if not scores.size or np.abs(scores).max() < 2.5:
+    scores = z @ excess * ((1 - problem.rank / problem.n) / n) ** 0.5
+    if not scores.size or abs(scores).max() < 2.5:
         return ()
     skewness = (z**3).mean(axis=1) * np.mean(excess**3) / np.sqrt(n)
     skewness = np.maximum(skewness * np.sign(scores), 1e-6)
@@ -54,10 +55,10 @@ def variance_notices(
 
 def _standardized(rows: FloatArray) -> FloatArray:
     """Rows with mean zero and variance one, or zeros where they are constant."""
+    mean = np.full(rows.shape[1], 1 / rows.shape[1])
     centred = rows - rows[:, :1]
-    centred -= centred.sum(axis=1, keepdims=True) / rows.shape[1]
-    variances = np.einsum("ij,ij->i", centred, centred) / rows.shape[1]
-    return centred / np.sqrt(np.where(variances > 0, variances, 1.0))[:, None]
+    centred -= (centred @ mean)[:, None]
+    return centred / np.sqrt((centred * centred) @ mean + 1e-300)[:, None]
 
 
 def swap_notices(

@@ -28,40 +28,32 @@ from spcore.sarar.scores import MomentEquations, optimal_weighting, whitener
 from spcore.sarar.terms import EquationTerms, form_products
 from spcore.sarar.two_stage import fit_gs2sls, instruments
 
-# How far, in natural units, the simple moments may lead a coefficient from indirect inference.
-_STRAY = 0.25
-
 
 def initial_gmm(problem: SARARProblem, options: SearchOptions) -> FloatArray:
     """A consistent (β, γ) inside the parameter space.
 
-    Simple moments can swap a lag and an error process, so a model with both starts from indirect
-    inference, and returns to it if they stray.
+    Simple moments can swap a lag and an error process on the same weights, so such a model starts
+    from indirect inference.
     """
-    rough = replace(options, cov_type="none", dependence=None, tol=1e-4)
+    rough = replace(options, cov_type="none", dependence=None, tol=max(options.tol, 1e-7))
     if problem.instruments:
         values = fit_gs2sls(problem, rough).values
         return np.append(values[: problem.k], starts.pull_inside(values[problem.k :], problem))
-    if problem.effects:
-        return fit_indirect(problem, rough).values
-    squares = SumOfSquares(problem)
-    peak = starts.approximate_peaks(problem, squares)[0][1]
-    simple = _simple_gmm(problem, squares, peak, options)
-    if not (problem.p and problem.q):
-        return simple
-    anchor = fit_indirect(problem, rough)
-    distances = np.abs(simple - anchor.values)[problem.k :] / problem.scales
-    return anchor.values if anchor.converged and distances.max() > _STRAY else simple
+    if problem.effects or (problem.p and problem.shares_weights):
+        found = fit_indirect(problem, rough)
+        if problem.effects or found.converged:
+            return found.values
+    return _simple_gmm(problem, options)
 
 
-def _simple_gmm(
-    problem: SARARProblem, squares: SumOfSquares, start: FloatArray, options: SearchOptions
-) -> FloatArray:
+def _simple_gmm(problem: SARARProblem, options: SearchOptions) -> FloatArray:
     """(β, γ) from moments that need no estimate.
 
     They are footnote 11's instruments, and quadratic forms in each matrix and its square. Should
     their minimum lie outside the parameter space, the starting point stands in for it.
     """
+    squares = SumOfSquares(problem)
+    start = starts.approximate_peaks(problem, squares)[0][1]
     weights = problem.lag if problem.shares_weights else problem.lag + problem.error
     forms = weights + tuple(off_diagonal(w @ w) for w in weights)
     center = np.concatenate([squares.beta(start), start])

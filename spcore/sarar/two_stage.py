@@ -143,6 +143,9 @@ class ErrorMoments:
         problem = self.problem
         u = problem.within().residuals(self.u[:, 0])
         equal = np.eye(len(self.matrices)) * np.sqrt(problem.n) / (u @ u)
+        if problem.effects:
+            # Each step costs a projection, and this ρ need only be consistent.
+            options = replace(options, tol=0.02)
         return minimize(problem, self.moments, equal, np.zeros(problem.q), options)
 
     def best_search(self, rho: FloatArray, model: Filtered, options: SearchOptions) -> Optimum:

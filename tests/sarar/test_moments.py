@@ -31,6 +31,12 @@ def test_best_gmm_matches_the_dense_moments(sample, name, route):
     assert (test.df if test else 0) == model.order[0]
 
 
+def test_gmm_on_shared_weights_starts_from_indirect_inference(sample):
+    model = sample("same similar").model
+    initial = initial_gmm(model._problem, model._options("gmm", None, None, None, 100))
+    assert_allclose(initial, model.fit("ii").estimates, atol=1e-5)
+
+
 def test_moments_have_the_right_derivatives():
     rng = np.random.default_rng(0)
     columns = rng.normal(size=(30, 12))
