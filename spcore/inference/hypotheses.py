@@ -116,13 +116,16 @@ def wald_test(
     covariance: FloatArray,
     values: ArrayLike | None = None,
     df: int | None = None,
+    *,
+    classical: bool = False,
 ) -> HypothesisTest:
     """hᵀ(RVRᵀ)⁻¹h, for restrictions h(θ) = `values` with Jacobian R at the estimates.
 
-    If V has `df` degrees of freedom that is Hotelling's T², which is scaled to an F statistic.
+    If V has `df` degrees of freedom that is Hotelling's T², which is scaled to an F statistic. In a
+    `classical` V only a common factor is estimated, which gives the usual F.
     """
     gaps, null = restrictions.gaps, restrictions.null
-    if df is not None and gaps.size > df:
+    if df is not None and gaps.size > df and not classical:
         raise InputError(
             f"The covariance has {df} degrees of freedom, too few for {gaps.size} restrictions. "
             "Test fewer, or use smaller clusters."
@@ -142,7 +145,7 @@ def wald_test(
     statistic = gaps / scale @ np.linalg.solve(variance / scale / scale[:, None], gaps / scale)
     if df is None:
         return HypothesisTest.chi_squared(float(statistic), gaps.size, "Wald test", null)
-    rest = df - gaps.size + 1
+    rest = df if classical else df - gaps.size + 1
     ratio = float(statistic) * rest / (gaps.size * df)
     p_value = float(special.fdtrc(gaps.size, rest, ratio))
     return HypothesisTest(ratio, gaps.size, p_value, "Wald test", null, rest)

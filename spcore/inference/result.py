@@ -168,7 +168,8 @@ class Result:
         if restrictions is None:
             restrictions = self._tested()
         found = read_restrictions(restrictions, self.names, self.estimates)
-        return wald_test(found, self.covariance, values, self.cov_df)
+        classical = self.cov_type == "classical"
+        return wald_test(found, self.covariance, values, self.cov_df, classical=classical)
 
     def lr_test(self, restricted: "Result") -> HypothesisTest:
         """The likelihood-ratio test against a smaller model.

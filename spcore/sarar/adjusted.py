@@ -37,7 +37,7 @@ class AdjustedScores:
         self.within = within = problem.effects.at(gamma[problem.p :])
         self.fit = fit = problem.regress(gamma, within)
         p, e = problem.p, fit.innovations
-        self.sigma2 = e @ e / (problem.n - problem.rank)
+        self.sigma2 = float(e @ e) / (problem.n - problem.rank)
         lags = filtered(problem.error, gamma[p:], problem.columns[:, problem.k : -1])
         self.lags = within.residuals(lags)
         self.forward = self.operators.apply(e[:, None])[:, :, 0]
@@ -119,7 +119,7 @@ def _climb(
 
     Small groups put the start far from the root, and the equations may grow on the way to it.
     """
-    values, reach, last = equations(gamma), 0.5, np.zeros(gamma.size)
+    values, reach, last = equations(gamma), 0.5, 0 * gamma
     for _ in range(steps):
         if np.abs(values).max(initial=0) <= tol or not problem.contains(1.0005 * gamma):
             break
@@ -190,8 +190,8 @@ class AdjustedEquations(RootEquations):
         # for one set of effects and no error process.
         z, free = point.fit.innovations / np.sqrt(sigma2), within.free
         cubes, fourths = free @ (2 * free - 1), free @ (free**3 + (1 - free) ** 3)
-        skewness = np.sum(z**3) / cubes if cubes > 0.01 * count else 0.0
-        kurtosis = max((np.sum(z**4) - 3 * free @ free) / fourths, -2.0)
+        skewness = float(np.sum(z**3) / cubes) if cubes > 0.01 * count else 0.0
+        kurtosis = max(float((np.sum(z**4) - 3 * free @ free) / fourths), -2.0)
         diagonals = np.vstack([point.diagonals - shares * free, free]).T
         sums = self._linear.T @ diagonals, diagonals.T @ diagonals
         shape = {"sigma2": sigma2, "skewness": skewness, "kurtosis": kurtosis}

@@ -70,7 +70,7 @@ def estimate(problem: SARARProblem, method: str, options: SearchOptions) -> SARA
             errors = filtered(problem.error, rho, problem.errors(values))
             effects = problem.effects.at(rho).projection.coefficients(errors)
         notices = found.notices + covariance.notices
-        if method == "ml":
+        if method == "ml" and (problem.p or problem.q or not options.dependence):
             notices += variance_notices(problem, problem.innovations(values), rho, options.names)
     if all(notice.flag != "weak_identification" for notice in notices):
         notices += _conditioning_notices(problem, psi)

@@ -155,7 +155,7 @@ def _j_test(
     spare = len(root) - slopes.shape[1]
     if spare <= 0:
         return None
-    statistic = np.sum((root @ moments) ** 2)
+    statistic = float(np.sum((root @ moments) ** 2))
     if options.dependence:
         unused = root.T @ np.linalg.qr(root @ slopes, mode="complete")[0][:, -spare:]
         variance = terms().combined(unused).variance(options.dependence, 1)

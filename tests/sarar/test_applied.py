@@ -116,7 +116,7 @@ def test_least_squares_matches_statsmodels(sample, weighted):
         assert_allclose(result.tidy().iloc[:3], table)
         assert result.summary().startswith("Least squares")
     assert result.r_squared == pytest.approx(peer.rsquared)
-    assert result.wald_test(["x2", "x3"]).statistic == pytest.approx(peer.fvalue, rel=0.01)
+    assert result.wald_test(["x2", "x3"]).statistic == pytest.approx(peer.fvalue)
     test = sm.stats.diagnostic.het_breuschpagan(peer.wresid, x)
     assert result.breusch_pagan().statistic == pytest.approx(test[0])
 

@@ -69,7 +69,8 @@ def parse(
         if not instruments:
             raise InputError(
                 f"This model cannot instrument [{stages.endogenous}~{stages.instruments}]: it "
-                "takes every regressor as exogenous. For a linear model that can, use SARAR."
+                "takes every regressor as exogenous. For a linear model that can, use SARAR "
+                "or Panel."
             )
         return _with_instruments(response, side, stages)
     except FormulaicError as error:
