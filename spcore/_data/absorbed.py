@@ -21,7 +21,7 @@ from spcore._base.labels import describe_labels, factorize_labels, find_ids, sor
 from spcore._base.tables import as_frame, column
 from spcore._data.design import Design
 from spcore._data.rank import check_rank
-from spcore._data.rows import RowReader, is_name
+from spcore._data.rows import RowReader, by_name, is_name
 from spcore._data.variables import is_number
 from spcore._typing import BoolArray, FloatArray, IntArray
 from spcore.exceptions import InputError
@@ -222,7 +222,7 @@ def read_absorb(given: AbsorbLike | None, rows: RowReader) -> Absorbed | None:
     """The argument absorb: a column's name or labels by row or unit, or several of those."""
     sets = []
     listed = _listed(given, int(np.count_nonzero(rows.sources >= 0)))
-    for number, item in enumerate(listed):
+    for number, item in enumerate(by_name(one, rows) for one in listed):
         labels = rows.per_row(item, "absorb")
         default = "group" if len(listed) == 1 else f"group{number + 1}"
         name = item if is_name(item) else default if labels.name is None else labels.name

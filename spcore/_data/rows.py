@@ -112,6 +112,8 @@ class UnitRows:
                 f"{role} must name a column or hold one value for each of the {len(self):,} rows, "
                 f"but has shape {np.shape(given)}."
             )
+        if is_own_column(given, self.frame):
+            return named_column(self.frame, given.name, role)
         values = plain_series(pd.Series(given))
         return values.iloc[self.gather(given, role)].set_axis(self.index)
 
@@ -254,6 +256,10 @@ class RowReader(Protocol):
     """What a model's rows offer to an argument with a value for each: `UnitRows`, `PanelRows`."""
 
     @property
+    def frame(self) -> pd.DataFrame | None:
+        """The model's table, unless it was made from arrays."""
+
+    @property
     def sources(self) -> IntArray:
         """The caller's row for each of the model's, or −1 where there is none."""
 
@@ -287,6 +293,24 @@ def _by_columns(frame: Any, values: Any, index: pd.Index, what: str) -> IntArray
 def is_name(given: Any) -> TypeGuard[Hashable]:
     """Whether an argument names a column, and does not hold values."""
     return pd.api.types.is_scalar(given)
+
+
+def is_own_column(given: Any, frame: pd.DataFrame | None) -> bool:
+    """Whether `given` is the table's column of its name, row by row or index by index."""
+    if frame is None or not isinstance(given, pd.Series) or given.name is None:
+        return False
+    own = frame.get(given.name)
+    if not isinstance(own, pd.Series) or len(own) != len(given):
+        return False
+    if given.index.equals(own.index):
+        return given.equals(own)
+    found = find_rows(own.index, given.index)
+    return found is not None and given.iloc[found].set_axis(own.index).equals(own)
+
+
+def by_name(given: Any, rows: RowReader) -> Any:
+    """The name of the column that `given` is, so that new data can supply theirs; else `given`."""
+    return given.name if is_own_column(given, rows.frame) else given
 
 
 def named_column(frame: pd.DataFrame | None, name: Hashable, role: str) -> pd.Series:

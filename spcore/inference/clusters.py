@@ -65,7 +65,8 @@ class Clusters(ErrorDependence):
 
     def variance(self, scores: FloatArray, fitted: int | None = None) -> ScoreVariance:
         sums = (group_sums(codes, scores) for codes in self._partitions())
-        return self._combined([(part.T @ part)[None] for part in sums], fitted)
+        variance = self._combined([(part.T @ part)[None] for part in sums], fitted)
+        return replace(variance, terms=(scores, self._ways))
 
     def products(self, scores: FloatArray) -> FloatArray:
         sums = [group_sums(codes, scores).swapaxes(0, 1) for codes in self._partitions()]
@@ -100,7 +101,7 @@ class Clusters(ErrorDependence):
             linear, table = group_sums(codes, scores), _FormTable(codes, residuals, forms)
             few = len(linear) <= _EXACT_CLUSTERS if exact is None else exact
             parts.append(table.exact(linear) if few else table.simulated(linear, seed))
-        return self._combined(parts, fitted)
+        return replace(self._combined(parts, fitted), terms=(scores, self._ways))
 
     @cached_property
     def _ways(self) -> list[IntArray]:

@@ -23,11 +23,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spcore._base.checks import check_option
+from spcore._base.labels import describe_labels
 from spcore._typing import FloatArray
 from spcore.inference.algebra import invert_information, propagate, sandwich, standard_errors
 from spcore.inference.equations import EstimatingEquations, ScoreVariance
 from spcore.inference.kernels import conley_variance
 from spcore.inference.notices import Notice
+
+# The share of an estimate's unclustered variance from which one cluster counts as its source.
+_ONE_CLUSTER = 0.8
 
 # What a summary says of each. An estimator offers those that are valid for it, and all have "none".
 COV_TYPES = {
@@ -115,11 +119,37 @@ def sandwich_of(equations: EstimatingEquations, variance: ScoreVariance) -> Cova
     matrix, *replicates = _as_reported(equations, matrices)
     return Covariance(
         variance.factor * matrix,
-        notices + variance.notices,
+        notices + (variance.notices or _one_cluster_notices(equations, jacobian, variance)),
         _jackknife_error(replicates) if replicates else None,
         df=variance.df,
         details=variance.details,
     )
+
+
+def _one_cluster_notices(
+    equations: EstimatingEquations, jacobian: FloatArray, variance: ScoreVariance
+) -> tuple[Notice, ...]:
+    """Name the estimates that rest on one cluster, whose sum of scores they hold near zero."""
+    if variance.terms is None or not np.isfinite(jacobian).all():
+        return ()
+    (scores, ways), sizes = variance.terms, np.sqrt(np.abs(jacobian.diagonal()))
+    sizes[sizes == 0] = 1
+    inverse = np.linalg.pinv(jacobian / sizes / sizes[:, None]) / sizes / sizes[:, None]
+    change, found = equations.to_reported(), []
+    for name, row in zip(
+        equations.names, inverse if change is None else change @ inverse, strict=True
+    ):
+        squares = (scores @ row) ** 2
+        shares = [np.bincount(codes + 1, squares)[1:] for codes in ways]
+        if name != "sigma2" and any(one.max() > _ONE_CLUSTER * one.sum() for one in shares):
+            found.append(name)
+    if not found:
+        return ()
+    message = (
+        f"One cluster holds most of the variation behind {describe_labels(found)}, as when it "
+        "alone is treated or outweighs the rest. Clustered errors are then far too small."
+    )
+    return (Notice("few_clusters", message),)
 
 
 def _inverted(equations: EstimatingEquations, information: FloatArray) -> Covariance:

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from spcore._typing import FloatArray
+from spcore._typing import FloatArray, IntArray
 from spcore.inference.notices import Notice
 
 
@@ -17,7 +17,8 @@ class ScoreVariance:
 
     If it is a mean over simulated batches, `replicates` holds it with each batch left out in turn.
     A sandwich is multiplied by the small-sample `factor`, and takes over the rest: the degrees of
-    freedom `df` of its tests, `details` for a summary, and `notices`.
+    freedom `df` of its tests, `details` for a summary, and `notices`. Under clusters, `terms`
+    holds the rows' scores and their codes in each way.
     """
 
     matrix: FloatArray
@@ -27,6 +28,7 @@ class ScoreVariance:
     df: int | None = None
     details: str = ""
     notices: tuple[Notice, ...] = ()
+    terms: tuple[FloatArray, Sequence[IntArray]] | None = None
 
 
 class EstimatingEquations(ABC):

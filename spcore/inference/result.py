@@ -196,6 +196,9 @@ class Result:
                 f"The fits are to different data: {self.nobs} observations of {self.response} "
                 f"and {restricted.nobs} of {restricted.response}."
             )
+        weights = [np.sort(one._obs_weights()) for one in (self, restricted)]
+        if weights[0].shape != weights[1].shape or not np.allclose(*(w / w.sum() for w in weights)):
+            raise InputError("The fits have different obs_weights, so they are not nested.")
         df = self.n_params - restricted.n_params
         if df <= 0:
             raise InputError("The restricted fit must have fewer parameters: call larger.lr_test.")
@@ -270,6 +273,10 @@ class Result:
         fields = {"N": "nobs", "ll": "loglik", "se_type": "cov_type"}
         value = getattr(self, fields.get(key, key), None)
         return value if isinstance(value, Real | str) else None
+
+    def _obs_weights(self) -> FloatArray:
+        """The rows' weights, or none."""
+        return np.empty(0)
 
     def _tested(self) -> list[str]:
         """The parameters of the default Wald test."""

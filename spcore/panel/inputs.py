@@ -5,9 +5,11 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from spcore._base.arrays import float_array
 from spcore._base.checks import check_count, check_option
+from spcore._base.labels import find_ids
 from spcore._base.tables import as_frame
 from spcore._data import (
     Absorbed,
@@ -124,6 +126,14 @@ class PanelInputs:
             frame = as_frame(data)
             rows = rows.same_cells(frame)
             x = rows.to_grid(rows.naming_cells(design.spec.transform, frame), 0.0)
+            for one in self.absorb.sets if self.absorb else ():
+                if one.is_column and one.name in frame:
+                    codes = find_ids(pd.Index(rows.column(one.name, "absorb")), one.levels)
+                    if not np.array_equal(codes, one.codes[rows.cells]):
+                        raise InputError(
+                            f"The new data change {one.name!r}, but the cells must keep their "
+                            "absorbed categories, whose effects are not told from the others."
+                        )
         else:
             assert rows.axes is not None
             axes = rows.axes.like(data, "x", later=True)

@@ -40,6 +40,8 @@ def spatial_instruments(
         )
     point = PanelRegression(problem, np.zeros(len(problem.scales)), True)
     exogenous = np.delete(point.residuals[:, 1:], endogenous, axis=1)
+    if found:
+        check_identified(x, exogenous, point.span(columns[1]), names[: len(endogenous)])
     check_identified(x, exogenous, point.span(instruments), names)
     return instruments
 

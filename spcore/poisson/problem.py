@@ -13,7 +13,7 @@ from spcore._base.arrays import float_array
 from spcore._base.labels import counted, describe_labels, match_ids
 from spcore._data import Absorbed, CrossSection, Parameters
 from spcore._data.formula.columns import plain_column
-from spcore._data.rows import is_name
+from spcore._data.rows import by_name, is_name
 from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import InputError
 from spcore.inference.exponential.mean import EffectDummies, ExponentialMean, LagFilter
@@ -117,6 +117,7 @@ class PoissonProblem(ExponentialMean):
     def of(cls, inputs: CrossSection, exposure: Any, absorbed: Absorbed | None) -> Self:
         design, rows = inputs.design, inputs.rows
         offset: FloatArray | float = 0.0
+        exposure = by_name(exposure, rows)
         if exposure is not None:
             offset = log_exposure(rows.per_row(exposure, "exposure"))[rows.sources]
         return cls(

@@ -1,6 +1,6 @@
 """A fitted spatial Poisson model."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from spcore._base.aliases import At, RowLabels, Table
 from spcore._base.checks import check_option, warn_about_data
+from spcore._base.labels import describe_labels
 from spcore._base.tables import as_frame, column
 from spcore._data import Change, CrossSection
 from spcore._threads import serial_blas
@@ -159,6 +160,14 @@ class PoissonResult(ModelResult):
             warn_about_data(
                 f"{name!r} is also the exposure, which is held as it is. The table has only the "
                 "part of its effect that acts through the formula's terms, on the rate."
+            )
+        dummies, held = self._problem.dummies, [] if name is None else [name]
+        held += [one.name for one in dummies.absorbed.sets] if dummies else []
+        named = at.keys() if isinstance(at, Mapping | pd.Series) else ()
+        if scale == "mean" and (both := [one for one in held if one in named]):
+            warn_about_data(
+                f"at sets {describe_labels(both)} in the formula's terms only: the exposure and "
+                "the absorbed effects stay as they are. Compare predictions, or use by=."
             )
         return table
 

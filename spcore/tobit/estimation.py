@@ -7,7 +7,7 @@ import numpy as np
 
 from spcore._base.labels import counted
 from spcore._typing import FloatArray
-from spcore.exceptions import InputError
+from spcore.exceptions import DataWarning, InputError
 from spcore.inference import Notice, covariance_of, rival_notices
 from spcore.inference.pairwise import diagnostics
 from spcore.inference.pairwise.estimation import PairwiseFit, fit_pairs
@@ -33,7 +33,14 @@ def estimate(problem: TobitProblem, options: PairOptions) -> PairwiseFit:
     if not problem.uncensored.all():
         return fit
     message = f"No response is at the censoring point {problem.limit:g}, so none is censored."
-    return replace(fit, notices=(*fit.notices, Notice("nothing_censored", message, None)))
+    ends = {"below": problem.y.min(), "above": problem.y.max()}
+    count, side = max((np.count_nonzero(problem.y == end), side) for side, end in ends.items())
+    notice = Notice("nothing_censored", message, None)
+    if count >= max(3, len(problem.y) / 100):
+        advice = f'censor_at={float(ends[side])!r} and censored="{side}"'
+        message += f" If the {count:,} that share an extreme value are, pass {advice}."
+        notice = Notice("nothing_censored", message, DataWarning)
+    return replace(fit, notices=(*fit.notices, notice))
 
 
 def _check_uncensored(problem: TobitProblem, size: int) -> None:

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import spcore as sp
 from reference import panel, panel_robust
-from spcore.exceptions import IdentificationWarning, InputError
+from spcore.exceptions import IdentificationWarning, InputError, SpcoreWarning
 
 
 def stacked(cells):
@@ -171,3 +171,47 @@ def test_weights_and_effects_agree_with_pyfixest(make_panel):
     assert_allclose(ours.params[:2], theirs.coef(), rtol=1e-5)
     assert_allclose(ours.std_errors[:2], theirs.se(), rtol=1e-5)
     assert_allclose(ours.within_r2, theirs._r2_within, rtol=1e-5)
+
+
+@pytest.fixture(scope="module")
+def regions():
+    rng = np.random.default_rng(0)
+    unit, year = np.divmod(np.arange(245), 5)
+    table = pd.DataFrame(rng.normal(size=(245, 4)), columns=["x", "x2", "z", "y"])
+    table = table.assign(unit=unit, year=year, fixed=np.sqrt(unit), cell=unit // 7 * 5 + year)
+    table["treated"] = 1.0 * ((unit == 3) & (year > 1))
+    w = sp.Weights.lattice(7, 7).standardize("row")
+    return table, {"lag": w, "unit": "unit", "time": "year"}
+
+
+def test_an_absorbed_instrument_is_refused_although_spatial_lags_could_stand_in(regions):
+    table, options = regions
+    with pytest.raises(InputError, match="at least 1 excluded instrument"):
+        sp.Panel("y ~ x + x2 + [z ~ fixed]", table, **options).fit()
+
+
+def test_new_data_must_keep_their_absorbed_categories(regions):
+    table, options = regions
+    result = sp.Panel("y ~ x", table, absorb=table["cell"], **options).fit()
+    assert_allclose(result.predict(table[::-1]).sort_index(), result.predict())
+    with pytest.raises(InputError, match="change 'cell'"):
+        result.predict(table.assign(cell=0))
+
+
+def test_one_treated_cluster_is_flagged(regions):
+    table, options = regions
+    with pytest.warns(SpcoreWarning, match="One cluster holds most .* 'treated'"):
+        result = sp.Panel("y ~ x + treated", table, **options).fit("robust")
+    assert "few_clusters" in result.flags
+
+
+def test_likelihoods_with_other_observation_weights_are_not_compared(regions):
+    table, options = regions
+    table = table.assign(people=1 + table.unit % 2 / 10)
+    small, large = (
+        sp.Panel(formula, table, obs_weights="people", **options).fit("qml")
+        for formula in ("y ~ x", "y ~ x + x2")
+    )
+    assert large.lr_test(small).df == 1
+    with pytest.raises(InputError, match="different obs_weights"):
+        large.lr_test(sp.Panel("y ~ x", table, **options).fit("qml"))

@@ -219,3 +219,16 @@ def test_without_a_lag_it_is_the_poisson_regression_of_statsmodels():
     assert_allclose(fit.std_errors, peer.bse, rtol=1e-6)
     assert_allclose(fit.loglik, peer.llf)
     assert_allclose(fit.residuals("deviance"), peer.resid_deviance, atol=1e-7)
+
+
+def test_a_series_that_is_a_column_stands_for_it_in_any_order_and_in_new_data():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": rng.normal(size=144), "people": rng.uniform(5, 20, 144)})
+    table = table.assign(y=rng.poisson(table.people * np.exp(table.x)), area=np.arange(144) % 4)
+    shuffled, formula = table.sample(frac=1, random_state=0), "y ~ x + x:C(area)"
+    named = Poisson(formula, table, exposure="people", absorb="area").fit()
+    given = Poisson(formula, shuffled, exposure=table["people"], absorb=table["area"]).fit()
+    assert_allclose(given.params, named.params, atol=1e-8)
+    assert_allclose(given.predict(shuffled.assign(people=2 * table.people)), 2 * given.predict())
+    with pytest.warns(DataWarning, match="at sets 'area' in the formula's terms only"):
+        named.marginal_effects("x", at={"area": 1})

@@ -19,7 +19,13 @@ from scipy import sparse
 
 from reference import limited as reference
 from spcore import SARAR, Tobit, Weights
-from spcore.exceptions import IdentificationWarning, InputError, ParameterSpaceError, SpcoreWarning
+from spcore.exceptions import (
+    DataWarning,
+    IdentificationWarning,
+    InputError,
+    ParameterSpaceError,
+    SpcoreWarning,
+)
 from spcore.linalg import SpatialFilter
 from spcore.tobit.equilibrium import CensoredLag
 
@@ -279,3 +285,11 @@ def test_boston_beside_the_posterior_of_spatialprobit(data_dir):
     problem, dense = latent._problem, latent._problem.field.lag.matrices[0].toarray()
     arrays = problem.y, problem.x, (dense, dense), problem.pairing.pairs
     assert_allclose(latent.loglik, reference.latent_loglik(padded(latent)[0], *arrays, 0))
+
+
+def test_a_heap_away_from_the_censoring_point_warns():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": rng.normal(size=100)})
+    table["y"] = np.minimum(10 + table.x + rng.normal(size=100), 11)
+    with pytest.warns(DataWarning, match='pass censor_at=11.0 and censored="above"'):
+        Tobit("y ~ x", table, lag=Weights.lattice(10, 10).standardize("row")).fit()

@@ -198,8 +198,8 @@ class _RightSide:
         if "|" in text or "~" in text:
             raise InputError(
                 f"The formula {self.formula!r} has several parts, but 'y ~ x' is expected. Write "
-                "+ C(g) for the effects of groups, + [z ~ q] for an endogenous z with the "
-                "instrument q, and I(a | b) for either of two conditions."
+                "absorb='g', or else + C(g), for the effects of groups, + [z ~ q] for an "
+                "endogenous z with the instrument q, and I(a | b) for either of two conditions."
             )
         if text != "in" and not set(text) <= set("+-*/:^"):
             advice = STATA_PRODUCTS if "#" in text else "Put calculations inside I(...)."

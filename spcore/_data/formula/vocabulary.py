@@ -16,7 +16,10 @@ _SHIFT = (
     "Use the model's options, such as durbin=, or add a column."
 )
 _SPELLINGS = {
-    "offset": "Subtract it from the response, as in I(y - z) ~ x, if that is the model you mean.",
+    "offset": (
+        "Subtract it from the response, as in I(y - z) ~ x, if that is the model you mean. "
+        "Poisson takes exposure=, in levels."
+    ),
     "relevel": "Write C(g, contr.treatment('b')) to make 'b' the reference.",
     "ordered": "Write C(g, contr.poly).",
     "interaction": "Write a:b.",
