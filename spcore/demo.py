@@ -1,4 +1,4 @@
-"""Fit each of the five models and print its summary: ``python -m spcore.demo``.
+"""Fit five of the models and print their summaries: ``python -m spcore.demo``.
 
 The real data come with libpysal, and nothing is downloaded. The flows are simulated.
 """

@@ -30,7 +30,7 @@ from spcore.flow.diagonals import OwnShares
 from spcore.flow.effects import TwoWayEffects
 from spcore.flow.linear import LinearFit, fit_linear
 from spcore.flow.problem import FlowProblem
-from spcore.flow.robust import RecentredEquations, solve_recentred
+from spcore.flow.robust import RobustFlowEquations, solve_recentred
 from spcore.flow.scores import FlowEquations, FlowTobitEquations
 from spcore.flow.search import FlowBias, FlowPeak, FlowSettings, accuracy_notices
 from spcore.flow.table import Places
@@ -113,7 +113,7 @@ def estimate_linear(
     else:
         shares = OwnShares(last, settings.seed)
         kappa = shares(problem.split(last.working)[1])
-        pooled = RecentredEquations(last, names, shares, kappa, pooled=True)
+        pooled = RobustFlowEquations(last, names, shares, kappa, pooled=True)
         covariance = sandwich_of(pooled, pooled.dependent_variance(errors.dependence))
     notices = rivals + covariance.notices + _dependence_notices(problem, errors)
     if fit.peak.converged:
@@ -134,7 +134,7 @@ def estimate_robust(
     start, rivals = _highest(fit_linear, problem, starts, settings)
     shares = OwnShares(start, settings.seed)
     fit, kappa = solve_recentred(start, shares, settings)
-    equations = RecentredEquations(fit, names, shares, kappa, leverage=errors.small_sample)
+    equations = RobustFlowEquations(fit, names, shares, kappa, leverage=errors.small_sample)
     if errors.dependence is None:
         covariance = covariance_of(equations, errors.cov_type)
     else:

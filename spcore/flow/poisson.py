@@ -25,7 +25,7 @@ from spcore.flow.table import TableFormat
 from spcore.inference import resolve_cov_type, warn
 from spcore.inference.exponential.estimation import estimate
 from spcore.inference.exponential.mean import check_response, draw_counts
-from spcore.inference.exponential.scores import ErrorOptions
+from spcore.inference.exponential.scores import PseudoErrors
 from spcore.inference.optimize import check_stopping_rule
 from spcore.weights import WeightsLike
 
@@ -194,7 +194,7 @@ class FlowPoisson(BaseFlowModel):
             radius=radius,
             small_sample=small_sample,
         )
-        errors = ErrorOptions(cov_type, dependence, small_sample)
+        errors = PseudoErrors(cov_type, dependence, small_sample)
         with self._blas_threads():
             fit = estimate(self._mean, read_starts(starts, self._problem), errors, tol, max_iter)
             result = poisson_result(self, self._source, self._mean, errors, fit)

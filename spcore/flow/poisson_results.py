@@ -23,7 +23,7 @@ from spcore.flow.search import FlowSettings
 from spcore.inference.exponential.effects import is_log_scale
 from spcore.inference.exponential.estimation import PseudoFit, profile
 from spcore.inference.exponential.mean import draw_counts, exponentiate, residuals_of
-from spcore.inference.exponential.scores import ErrorOptions, PseudoEquations
+from spcore.inference.exponential.scores import PseudoEquations, PseudoErrors
 
 _LIKELIHOOD_LINES = ("Bias correction", "Log-determinant", "Covariance")
 
@@ -54,7 +54,7 @@ class FlowPoissonResult(BaseFlowResult):
     _effects: TwoWayEffects | None
     _mean: FlowMean
     _alpha: FloatArray
-    _errors: ErrorOptions
+    _errors: PseudoErrors
 
     full_likelihood: ClassVar[bool] = False
     likelihood_kind: ClassVar[str] = "Pseudo"
@@ -279,7 +279,7 @@ class FlowPoissonResult(BaseFlowResult):
 
 
 def poisson_result(
-    model: object, source: FlowSource, mean: FlowMean, errors: ErrorOptions, fit: PseudoFit
+    model: object, source: FlowSource, mean: FlowMean, errors: PseudoErrors, fit: PseudoFit
 ) -> FlowPoissonResult:
     """Label a fit."""
     return FlowPoissonResult(

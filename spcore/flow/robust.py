@@ -26,7 +26,7 @@ from spcore.inference import EstimatingEquations, ScoreVariance, find_root
 from spcore.inference.dependence import ErrorDependence
 
 
-class RecentredEquations(EstimatingEquations):
+class RobustFlowEquations(EstimatingEquations):
     """The equations at the estimates of `fit`, where the shares are `kappa`.
 
     The corrected quasi-likelihood solves the same equations with each κₐ `pooled` to its mean.

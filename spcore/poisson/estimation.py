@@ -5,7 +5,7 @@ from spcore._data import Parameters, StartsLike, check_rank
 from spcore.exceptions import InputError
 from spcore.inference.exponential.estimation import PseudoFit, estimate
 from spcore.inference.exponential.mean import check_response
-from spcore.inference.exponential.scores import ErrorOptions
+from spcore.inference.exponential.scores import PseudoErrors
 from spcore.poisson.problem import PoissonProblem
 
 
@@ -28,7 +28,7 @@ def check_problem(problem: PoissonProblem) -> None:
 def estimate_counts(
     problem: PoissonProblem,
     starts: StartsLike | None,
-    errors: ErrorOptions,
+    errors: PseudoErrors,
     tol: float,
     max_iter: int,
 ) -> PseudoFit:

@@ -20,7 +20,7 @@ from spcore.inference import EffectRequest, ModelResult, Multipliers, weights_la
 from spcore.inference.exponential.effects import is_log_scale
 from spcore.inference.exponential.estimation import PseudoFit, profile
 from spcore.inference.exponential.mean import draw_counts, exponentiate, residuals_of
-from spcore.inference.exponential.scores import ErrorOptions
+from spcore.inference.exponential.scores import PseudoErrors
 from spcore.inference.fitted import EffectsOf
 from spcore.inference.impacts import Effect
 from spcore.poisson.multipliers import log_multipliers, mean_multipliers
@@ -53,7 +53,7 @@ class PoissonResult(ModelResult):
     _inputs: CrossSection
     _problem: PoissonProblem
     _alpha: FloatArray
-    _errors: ErrorOptions
+    _errors: PseudoErrors
 
     full_likelihood: ClassVar[bool] = False
     likelihood_kind: ClassVar[str] = "Pseudo"
@@ -322,7 +322,7 @@ class PoissonResult(ModelResult):
 
 
 def poisson_result(
-    model: object, problem: PoissonProblem, errors: ErrorOptions, fit: PseudoFit
+    model: object, problem: PoissonProblem, errors: PseudoErrors, fit: PseudoFit
 ) -> PoissonResult:
     """Label a fit."""
     return PoissonResult(

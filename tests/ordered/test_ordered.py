@@ -203,5 +203,11 @@ def test_katrina_is_near_the_posterior_of_spatialprobit(data_dir):
     names = ["flood_depth", "lag", "cut[2]", "cut[3]"]
     gaps = (result.params[names] - means).abs()
     assert (gaps / spreads < 1).drop("lag").all()
-    # The pairwise lag is higher on these data, as it is in the binary probit.
-    assert gaps["lag"] < 1.5 * np.hypot(spreads[1], result.std_errors["lag"])
+    # On these data the pairwise lag is higher, as Billé and Leorato's is for the binary probit.
+    # On responses drawn at the chain's means it is not.
+    truth, found = {**result.params, **dict(zip(names, means, strict=True))}, []
+    for seed in range(8):
+        drawn = firms.assign(y=result.model.simulate(truth, rng=seed))
+        model = OrderedProbit(f"y ~ {' + '.join(firms.columns[3:11])}", drawn, lag=w)
+        found.append(model.fit(cov_type="none").params[names])
+    assert (abs(np.mean(found, axis=0) - means) < spreads).all()

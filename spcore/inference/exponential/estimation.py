@@ -19,7 +19,7 @@ from spcore.inference.exponential.mean import (
     solve_scaled,
     weighted_gram,
 )
-from spcore.inference.exponential.scores import ErrorOptions, PseudoEquations
+from spcore.inference.exponential.scores import PseudoEquations, PseudoErrors
 from spcore.inference.exponential.search import LagPeak, climb, index_slopes
 from spcore.inference.exponential.slopes import SlopeFit, fit_slopes
 from spcore.inference.notices import Notice
@@ -62,7 +62,7 @@ class PseudoFit:
 
 
 def estimate(
-    mean: ExponentialMean, starts: FloatArray, errors: ErrorOptions, tol: float, max_iter: int
+    mean: ExponentialMean, starts: FloatArray, errors: PseudoErrors, tol: float, max_iter: int
 ) -> PseudoFit:
     """Fit without lags, and climb from there and from `starts` to the highest peak."""
     cells, count = len(mean.y), len(mean.scales)

@@ -23,7 +23,7 @@ _MAX_LEVERAGE = 0.95
 
 
 @dataclass(frozen=True, eq=False)
-class ErrorOptions:
+class PseudoErrors:
     """How to estimate the scores' variance. `nested` effects each lie within one cluster."""
 
     cov_type: str
@@ -46,7 +46,7 @@ class PseudoEquations(EstimatingEquations):
     symmetric = True
 
     def __init__(
-        self, mean: ExponentialMean, params: FloatArray, index: FloatArray, options: ErrorOptions
+        self, mean: ExponentialMean, params: FloatArray, index: FloatArray, options: PseudoErrors
     ) -> None:
         self.mean, self.names, self.options = mean, mean.names, options
         self.index, self.mu = index, mean.means(index)
