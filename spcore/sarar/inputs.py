@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import pandas as pd
 
 from spcore._base.aliases import RowLabels
 from spcore._base.labels import counted
@@ -75,17 +74,6 @@ class SARARInputs(CrossSection):
             return 0
         nested = tuple(one for one in self.absorbed.sets if dependence.nests(one.codes))
         return Absorbed(nested).rank - 1 if nested else 0
-
-    def absorbed_variables(self) -> list[str]:
-        """The variables that are constant within the categories of a set of effects."""
-        if self.absorbed is None or self.design.spec is None:
-            return []
-        table, found = self.design.spec.table, []
-        for name in self.design.variables:
-            values = pd.Series(table[name].array)
-            if any(values.groupby(one.codes).nunique().max() == 1 for one in self.absorbed.sets):
-                found.append(name)
-        return found
 
 
 def check_estimable(inputs: SARARInputs, problem: SARARProblem, names: Sequence[str]) -> None:

@@ -272,7 +272,8 @@ class SARARResult(SARARTests):
         return super()._obs_weights() if weights is None or np.ptp(weights) == 0 else weights
 
     def _absorbed(self) -> list[str]:
-        return self._inputs.absorbed_variables()
+        absorbed, inputs = self._inputs.absorbed, self._inputs
+        return absorbed.variables(inputs.design, inputs.rows.sources) if absorbed else []
 
     def _multipliers(self, request: EffectRequest) -> Multipliers:
         return regressor_multipliers(

@@ -1,6 +1,6 @@
 """The coverage of SARAR's intervals and the rates of its flags, on the Boston census tracts.
 
-python -m benchmarks.replication.applied_sarar [--draws N] [--seed N]
+python -m benchmarks.replication.robust_sarar [--draws N] [--seed N]
 
 It needs SPCORE_DATA. Innovations are centred χ²(4) unless a row says otherwise.
 """
