@@ -140,7 +140,7 @@ class SparseProjection:
 
     def _squares(self, weights: FloatArray | None) -> FloatArray:
         terms = self._values**2 * (1 if weights is None else weights[self._columns.rows])
-        return np.bincount(self.matrix.indices, terms, self.matrix.shape[1])
+        return np.asarray(np.bincount(self.matrix.indices, terms, self.matrix.shape[1]), float)
 
     def _gram(self, weights: FloatArray | None) -> FloatArray:
         """Bᵀ diag(weights) B on its pattern."""

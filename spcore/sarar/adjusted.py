@@ -123,7 +123,7 @@ def _climb(
     for _ in range(steps):
         if np.abs(values).max(initial=0) <= tol or not problem.contains(1.0005 * gamma):
             break
-        step = np.linalg.solve(-slope, values)
+        step = np.asarray(np.linalg.solve(-slope, values), np.float64)
         reach /= 1.5 if step @ last < 0 else 1
         step *= min(1, reach / np.abs(step / problem.scales).max())
         while not problem.contains(1.0001 * (gamma + 1.5 * step)):

@@ -80,4 +80,5 @@ class EquationTerms:
             whole @ one @ whole.T + loadings @ rest @ loadings.T
             for one in (found.matrix, *found.replicates)
         )
-        return replace(found, matrix=matrix, replicates=replicates)
+        terms = found.terms and (self.scores, found.terms[1])
+        return replace(found, matrix=matrix, replicates=replicates, terms=terms)

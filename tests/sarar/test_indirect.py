@@ -67,7 +67,8 @@ def test_the_mirror_root_of_a_pure_process_is_found_and_reported():
     w = Weights.lattice(14, 14).standardize("row")
     blank = SARAR.from_arrays(np.arange(196.0), None, lag=w, error=w)
     y = blank.simulate([0.8, -0.5, 1.0], rng=2)
-    with pytest.warns(IdentificationWarning, match="roots"):
+    weak = pytest.warns(IdentificationWarning, match="too weak to tell them apart")
+    with weak, pytest.warns(IdentificationWarning, match="roots"):
         result = SARAR.from_arrays(y, None, lag=w, error=w).fit("ii", starts=5)
     roots = result.solutions.to_numpy()
     assert_allclose(roots[0], roots[1][::-1], atol=1e-6)
