@@ -84,7 +84,10 @@ def _integers(y: FloatArray, name: str) -> tuple[FloatArray, pd.Index]:
     grades = found.astype(np.int64)
     steps = np.diff(grades)
     if (gaps := steps > (step := np.gcd.reduce(steps))).any():
-        remedy = "If no such grade exists, use pd.Categorical(values, ordered=True)."
+        remedy = (
+            f"It has {describe_labels(grades, 12)}. If one is a code for a missing value, remove "
+            "its rows. If no such grade exists, use pd.Categorical(values, ordered=True)."
+        )
         raise _empty(name, grades[:-1][gaps] + step, remedy)
     return codes.astype(float), pd.Index(grades)
 

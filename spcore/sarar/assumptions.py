@@ -48,7 +48,7 @@ def variance_notices(
     estimates = ", and so do its spatial coefficients" if problem.p + problem.q else ""
     message = (
         f"The innovations' variance changes with {source}. Maximum likelihood's standard errors "
-        f'assume one variance{estimates}. Use method="ii", or give obs_weights.'
+        f'assume one variance{estimates}. Use method="ii", or obs_weights that fit it.'
     )
     return (Notice("unequal_variances", message),)
 
