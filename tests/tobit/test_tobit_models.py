@@ -295,3 +295,13 @@ def test_a_heap_away_from_the_censoring_point_warns():
     table["y"] = np.minimum(10 + table.x + rng.normal(size=100), 11)
     with pytest.warns(DataWarning, match='pass censor_at=11.0 and censored="above"'):
         Tobit("y ~ x", table, lag=Weights.lattice(10, 10).standardize("row")).fit()
+
+
+def test_a_point_whose_variances_rounding_ruins_counts_as_outside_the_space():
+    rng = np.random.default_rng(0)
+    points, x = rng.random((1000, 2)), rng.normal(size=1000)
+    w, m = (Weights.knn(points, k).standardize("row") for k in (6, 3))
+    y = (x + rng.normal(size=1000)).clip(0)
+    model = Tobit.from_arrays(y, x, lag=w, error=m, form="latent")
+    with pytest.raises(ParameterSpaceError, match="too near the edge"):
+        model.loglik([1.0, 0.92225532, 0.999, 1.0])

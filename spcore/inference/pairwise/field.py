@@ -157,6 +157,12 @@ class LatentField:
         derivatives = [factor.inverse_derivative(direction).values for direction in directions]
         covariance = np.array([factor.inverse().values, *derivatives])
         sd = covariance[:, self.analysis.diagonal]
+        if not (sd[0] > 0).all():
+            # Q's condition is the square of the filters', and two edges at once can exhaust it.
+            raise ParameterSpaceError(
+                f"The spatial coefficients {delta.tolist()} are too near the edge of their space "
+                "for the variances to be computed."
+            )
         sd[0] = np.sqrt(sd[0])
         sd[1:] /= 2 * sd[0]
         return LatentSpread(covariance, sd)
