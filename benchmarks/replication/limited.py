@@ -1,6 +1,7 @@
 """The coverage of the ordered probit and the Tobits, and what errors of other kinds do to it.
 
 python -m benchmarks.replication.limited [--errors KIND] [--models NAME ...] [--draws N] [--seed N]
+    [--no-durbin]
 """
 
 import argparse
@@ -31,15 +32,18 @@ ERRORS = {
 FLAGS = ("skewed_errors", "unequal_variances")
 
 
-def study(name, errors, draws, seed):
+def study(name, errors, draws, seed, durbin=True):
     """Bias in standard errors, coverage of 95% intervals, and the share of fits with each flag."""
     rng = np.random.default_rng(0)
     points, x, g = rng.random((UNITS, 2)), rng.normal(size=UNITS), rng.choice([*"ab"], UNITS)
     w, m = (Weights.knn(points, k).standardize("row") for k in (6, 3))
     form, truth, lag = name.partition("+")[0], SLOPES | MODELS[name], SpatialFilter(w.sparse)
-    trend = np.column_stack([np.ones(UNITS), x, g == "b", w.sparse @ x]) @ [*SLOPES.values()][:4]
+    columns = [np.ones(UNITS), x, g == "b", durbin * w.sparse @ x]
+    trend = np.column_stack(columns) @ [*SLOPES.values()][:4]
     spread, error = lag.factor(truth["lag"]), SpatialFilter(m.sparse).factor(truth.get("error", 0))
     options = {"lag": w, "error": m if "error" in truth else None, "durbin": ["x"]}
+    if not durbin:
+        del options["durbin"], truth["W:x"]
 
     def model(rng):
         forcing = trend + error.solve(ERRORS[errors](rng, x))
@@ -87,8 +91,9 @@ if __name__ == "__main__":
     parser.add_argument("--models", choices=MODELS, nargs="+", default=list(MODELS)[:3])
     parser.add_argument("--draws", type=int, default=500)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--no-durbin", dest="durbin", action="store_false")
     given = parser.parse_args()
     for name in given.models:
-        results, flags, count = study(name, given.errors, given.draws, given.seed)
+        results, flags, count = study(name, given.errors, given.draws, given.seed, given.durbin)
         print(f"\n{name}, {given.errors} errors, {count} draws; flags {flags}")
         print(results.round(3).to_string(), flush=True)
