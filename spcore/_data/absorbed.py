@@ -22,11 +22,11 @@ from spcore._base.tables import as_frame, column
 from spcore._data.design import Design
 from spcore._data.rank import check_rank
 from spcore._data.rows import RowReader, by_name, is_name
-from spcore._data.variables import is_number
+from spcore._data.variables import variables_without_a_column
 from spcore._typing import BoolArray, FloatArray, IntArray
 from spcore.exceptions import InputError
 from spcore.linalg import analyze
-from spcore.linalg.projection import SparseColumns, SparseProjection
+from spcore.linalg.projection import SparseColumns, SparseProjection, indicators
 
 # One set of labels, or a list or a table of several.
 AbsorbLike: TypeAlias = RowLabels | Sequence[RowLabels] | Table
@@ -112,13 +112,9 @@ class Absorbed:
 
     def variables(self, design: Design, sources: IntArray) -> list[str]:
         """The formula's variables that the effects explain, such as g in x + x:g."""
-        spec, found = design.spec, []
-        if spec is None:
-            return []
-        for name in (name for name in spec.variables if name not in spec.names):
-            given = spec.table[name]
-            values = given.to_numpy(float) if is_number(spec, name) else given.factorize()[0]
-            values = np.nan_to_num(values[sources].astype(float), posinf=0, neginf=0)
+        found = []
+        for name, by_row in variables_without_a_column(design):
+            values = by_row[sources]
             if np.abs(self.projection().residuals(values)).max() <= 1e-9 * np.abs(values).max():
                 found.append(name)
         return found
@@ -178,11 +174,7 @@ class Absorbed:
 
 
 def _dummies(sets: Sequence[Categories]) -> sparse.csr_array:
-    blocks = []
-    for one in sets:
-        has = one.codes >= 0
-        entries = np.ones(np.count_nonzero(has)), one.codes[has], np.append(0, has.cumsum())
-        blocks.append(sparse.csr_array(entries, shape=(len(has), len(one.levels))))
+    blocks = [indicators(one.codes, len(one.levels)) for one in sets]
     return sparse.csr_array(sparse.hstack(blocks, format="csr"))
 
 

@@ -145,6 +145,16 @@ def is_number(spec: FormulaSpec, name: str) -> bool:
     return spec.table[name].dtype.kind in "iuf" and not is_discrete(spec, name)
 
 
+def variables_without_a_column(design: Design) -> Iterator[tuple[str, FloatArray]]:
+    """Those that enter only through other terms, each as finite numbers by the table's rows."""
+    if (spec := design.spec) is None:
+        return
+    for name in (name for name in spec.variables if name not in spec.names):
+        column = spec.table[name]
+        values = column.to_numpy(float) if is_number(spec, name) else column.factorize()[0]
+        yield name, np.nan_to_num(values.astype(float), posinf=0, neginf=0)
+
+
 def _table_at(spec: FormulaSpec, known: Collection[str], at: Any) -> pd.DataFrame:
     if at is None:
         return spec.table

@@ -11,6 +11,7 @@ from scipy import sparse
 from spcore._typing import FloatArray, IntArray
 from spcore.inference.equations import ScoreVariance
 from spcore.inference.notices import Notice
+from spcore.linalg.projection import indicators
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,9 +66,7 @@ class ErrorDependence(ABC):
 
 def group_sums(codes: IntArray, values: FloatArray, count: int = 0) -> FloatArray:
     """The sums of the rows of `values` by code, without the rows whose code is −1."""
-    kept = codes >= 0
-    entries = np.ones(np.count_nonzero(kept)), codes[kept], np.append(0, kept.cumsum())
-    members = sparse.csc_array(entries, shape=(max(count, codes.max() + 1), len(codes)))
+    members = indicators(codes, max(count, codes.max() + 1)).T
     return (members @ values.reshape(len(values), -1)).reshape(members.shape[0], *values.shape[1:])
 
 

@@ -13,6 +13,7 @@ from spcore._data import Change
 from spcore._typing import FloatArray, IntArray
 from spcore.inference.algebra import delta_method
 from spcore.inference.hypotheses import coefficient_table
+from spcore.linalg.projection import indicators
 
 EFFECTS = ("direct", "indirect", "total")
 UNIT_EFFECTS = ("direct", "spill_in", "spill_out")
@@ -45,9 +46,7 @@ class Groups:
 
     @cached_property
     def _members(self) -> sparse.csc_array:
-        kept = self.codes >= 0
-        entries = np.ones(np.count_nonzero(kept)), self.codes[kept], np.append(0, kept.cumsum())
-        return sparse.csc_array(entries, shape=(len(self), len(kept)))
+        return indicators(self.codes, len(self)).T
 
 
 @dataclass(frozen=True, eq=False)

@@ -196,8 +196,8 @@ class Result:
                 f"The fits are to different data: {self.nobs} observations of {self.response} "
                 f"and {restricted.nobs} of {restricted.response}."
             )
-        weights = [np.sort(one._obs_weights()) for one in (self, restricted)]
-        if weights[0].shape != weights[1].shape or not np.allclose(*(w / w.sum() for w in weights)):
+        own, other = _shares(self._obs_weights()), _shares(restricted._obs_weights())
+        if own.shape != other.shape or not np.allclose(own, other):
             raise InputError("The fits have different obs_weights, so they are not nested.")
         df = self.n_params - restricted.n_params
         if df <= 0:
@@ -274,9 +274,8 @@ class Result:
         value = getattr(self, fields.get(key, key), None)
         return value if isinstance(value, Real | str) else None
 
-    def _obs_weights(self) -> FloatArray:
-        """The rows' weights, or none."""
-        return np.empty(0)
+    def _obs_weights(self) -> FloatArray | None:
+        return None
 
     def _tested(self) -> list[str]:
         """The parameters of the default Wald test."""
@@ -325,3 +324,10 @@ def loglik_label(result: Result) -> str:
     if result.full_likelihood:
         return "Log-likelihood"
     return f"{result.likelihood_kind} log-likelihood"
+
+
+def _shares(weights: FloatArray | None) -> FloatArray:
+    """Observation weights without their order and scale; empty if all rows count alike."""
+    if weights is None or np.ptp(weights) == 0:
+        return np.empty(0)
+    return np.sort(weights) / weights.sum()

@@ -157,3 +157,10 @@ class SparseProjection:
         """diag(BZBᵀ), for a symmetric Z on the pattern of BᵀB."""
         own = self._own_forms(middle[self._columns.analysis.diagonal])
         return own + 2 * (self._products @ middle)
+
+
+def indicators(codes: IntArray, count: int) -> sparse.csr_array:
+    """The `count` dummies of `codes`, with an empty row where a code is −1."""
+    has = codes >= 0
+    entries = np.ones(np.count_nonzero(has)), codes[has], np.append(0, has.cumsum())
+    return sparse.csr_array(entries, shape=(len(codes), count))

@@ -9,6 +9,7 @@ from spcore._base.labels import describe_labels
 from spcore._data import Design, check_rank, column_scales
 from spcore._typing import BoolArray, FloatArray, IntArray
 from spcore.exceptions import InputError
+from spcore.linalg.projection import indicators
 from spcore.panel.filters import SpatialProcess
 from spcore.panel.gaps import Gaps
 
@@ -84,18 +85,13 @@ def build_effects(
         contrasts = np.vstack([contrasts, mean - mean @ loadings @ contrasts])
         loadings = np.column_stack([loadings, np.r_[-np.ones(n), np.ones(periods)]])
         free = np.delete(free, n)
-    embedding = _indicators(free, units + times).T.tocsr()
+    embedding = indicators(free, units + times).T.tocsr()
     unit, period = np.divmod(np.arange(n * periods), periods)
-    blocks = [_indicators(unit, n)] * (units > 0) + [_indicators(period, periods)] * (times > 0)
+    blocks = [indicators(unit, n)] * (units > 0) + [indicators(period, periods)] * (times > 0)
     dummies = sparse.csr_array(sparse.hstack(blocks, format="csr")) @ embedding
     return FixedEffects(
         dummies, units, embedding, identified, invariant, loadings, contrasts[:, free]
     )
-
-
-def _indicators(labels: IntArray, count: int) -> sparse.csr_array:
-    size = len(labels)
-    return sparse.csr_array((np.ones(size), labels, np.arange(size + 1)), shape=(size, count))
 
 
 def _identified(gaps: Gaps, lag: SpatialProcess) -> BoolArray:

@@ -21,7 +21,7 @@ from spcore._data import (
     read_obs_weights,
 )
 from spcore._data.spatial import SpatialMatrices
-from spcore._data.variables import is_number
+from spcore._data.variables import variables_without_a_column
 from spcore._typing import BoolArray, FloatArray, IntArray
 from spcore.exceptions import InputError
 from spcore.linalg.sparse.compressed import CompressedRows
@@ -105,16 +105,12 @@ class PanelInputs:
 
     def absorbed(self, estimated: IntArray) -> list[str]:
         """The variables that the effects explain, unless an `estimated` column stands for them."""
-        if (spec := self.design.spec) is None:
-            return []
         present, found = self.rows.grid.row >= 0, []
-        for name, columns in spec.variables.items():
-            if name in spec.names or np.isin(columns, estimated).any():
+        for name, values in variables_without_a_column(self.design):
+            if np.isin(self.design.variables[name], estimated).any():
                 continue
-            column = spec.table[name]
-            values = column.to_numpy(float) if is_number(spec, name) else column.factorize()[0]
-            cells = self.rows.to_grid(np.nan_to_num(values[:, None], posinf=0, neginf=0), 0)
-            left = within_effects(cells.astype(float), present, self.options.effects, self.absorb)
+            cells = self.rows.to_grid(values[:, None], 0)
+            left = within_effects(cells, present, self.options.effects, self.absorb)
             if np.abs(left).max() <= 1e-10 * np.abs(cells).max():
                 found.append(name)
         return found

@@ -316,9 +316,8 @@ class PanelResult(ModelResult):
     def _multipliers(self, request: EffectRequest) -> Multipliers:
         return panel_multipliers(self._inputs, self._problem, self.estimates, request)
 
-    def _obs_weights(self) -> FloatArray:
-        weights = self._inputs.obs_weights
-        return super()._obs_weights() if weights is None or np.ptp(weights) == 0 else weights
+    def _obs_weights(self) -> FloatArray | None:
+        return self._inputs.obs_weights
 
     def _absorbed(self) -> list[str]:
         return self._inputs.absorbed(estimated=self._problem.effects.invariant)

@@ -267,9 +267,8 @@ class SARARResult(SARARTests):
         v = problem.innovations(self._coefficients)
         return np.copysign(np.sqrt(problem.within(self._gamma[problem.p :]).variances(v)), v)
 
-    def _obs_weights(self) -> FloatArray:
-        weights = self._inputs.obs_weights
-        return super()._obs_weights() if weights is None or np.ptp(weights) == 0 else weights
+    def _obs_weights(self) -> FloatArray | None:
+        return self._inputs.obs_weights
 
     def _absorbed(self) -> list[str]:
         absorbed, inputs = self._inputs.absorbed, self._inputs
