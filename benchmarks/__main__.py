@@ -46,7 +46,7 @@ def render(rows: list[Row], options: argparse.Namespace) -> None:
 
 
 def main() -> int:
-    """Return 1 if a case failed or two sides disagreed. A missed target is only reported."""
+    """Return 1 if a case failed or two sides disagreed."""
     options = parse_options()
     cases, failed = [], False
     for module, found in discover():

@@ -31,7 +31,7 @@ def run(monkeypatch):
     def run(**fields):
         case = Case("case", "A | B", ours=Side("spcore", taking, 2.0), **fields)
 
-        def measure(module, name, role, threads, cpu_time):
+        def measure(module, name, role, threads, cpu_time, release):
             run.measured.append(role)
             return worker.measure(getattr(case, role), cpu_time)
 
@@ -42,11 +42,10 @@ def run(monkeypatch):
     return run
 
 
-def test_targets_are_judged_and_rendered(run, tmp_path):
+def test_a_comparison_is_measured_and_rendered(run, tmp_path):
     peer, smaller = Side("peer", taking, 12.0), Side("small", taking, 0.1)
-    row = run(peer=peer, faster=5, memory_gb=1, smaller=smaller, thread_gain=1.6)
+    row = run(peer=peer, smaller=smaller, two_threads=True)
     assert (row.speedup, row.growth, row.thread_gain) == (6, 20, 1)
-    assert list(row.targets.values()) == [True, False, False]
     report.save([row], tmp_path / "results.json")
     assert report.load(tmp_path / "results.json") == {"case": row}
     page = tmp_path / "page.md"
@@ -54,28 +53,45 @@ def test_targets_are_judged_and_rendered(run, tmp_path):
     report.publish([row], page)
     text = page.read_text("utf-8")
     assert "stale" not in text
-    for words in ("Before", "A \\| B", "6.00× faster", "under 1 GB: **missed**", "After"):
+    for words in ("Before", "A \\| B", "6.00× faster", "2.00 GB", "After"):
         assert words in text
 
 
 @pytest.mark.parametrize("answer", [1.001, np.nan, [1.0, 1.0]])
 def test_no_ratio_without_agreement(run, answer):
-    row = run(peer=Side("peer", taking, 12.0, answer), faster=5)
+    row = run(peer=Side("peer", taking, 12.0, answer))
     assert row.failed
     assert row.speedup is None
-    assert row.targets == {"5× faster": None}
 
 
 def test_a_missing_peer_is_reported_as_missing(run):
-    row = run(peer=Side("peer", absent), faster=5)
+    row = run(peer=Side("peer", absent))
     assert not row.failed
     assert row.notes == ["peer missing: a_peer_that_is_not_installed is not installed"]
 
 
 def test_shared_sides_are_measured_once(run):
-    assert all(run(yardstick=Side("eigh", taking, 0.5), at_most=10).targets.values())
-    assert not any(run(yardstick=Side("eigh", taking, 0.5), at_most=3).targets.values())
+    for _ in range(2):
+        assert run(yardstick=Side("eigh", taking, 0.5)).other_seconds == 0.5
     assert run.measured == ["ours", "yardstick"]
+
+
+def test_the_release_is_measured_apart_from_the_checkout(run):
+    run(peer=Side("first release", taking, 2.0, release=True))
+    assert run.measured == ["ours", "peer"]
+
+
+def test_other_work_is_published_without_a_ratio(run):
+    text = report.markdown([run(yardstick=Side("eigh", taking, 0.5))])
+    assert "eigh: 500 ms" in text
+    assert "×" not in text
+
+
+def test_a_folder_without_the_release_is_not_timed_as_it(monkeypatch, tmp_path):
+    monkeypatch.setenv("SPCORE_RELEASE", str(tmp_path))
+    found = worker.measure_apart("benchmarks.harness.machine", "copy", "ours", 1, True, True)
+    assert "spcore" in found.problem
+    assert not found.times
 
 
 def test_a_side_runs_in_its_own_process():

@@ -16,7 +16,6 @@ A module in ``benchmarks/speed`` defines set-up functions and a list ``CASES``::
             ours=Side("spcore", fit_ours, 316, values=lambda fit: {"lag": fit.params["lag"]}),
             peer=Side("spatialreg", fit_r, 316),
             tolerance=1e-5,
-            faster=5,
             smaller=Side("n = 10,000", fit_ours, 100),
         )
     ]

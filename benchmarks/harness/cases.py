@@ -22,6 +22,8 @@ class Side:
     `values`, which is not timed, turns that function's output into a mapping of named numbers or
     arrays, for the agreement check and the case's figures. Output that is already such a mapping,
     a number or an array needs none. Sides with the same set-up and arguments are measured once.
+
+    With `release`, the side runs on the first release of spcore. Its module must import there too.
     """
 
     def __init__(
@@ -30,15 +32,16 @@ class Side:
         setup: Callable[..., Callable[[], Any]],
         *args: Any,
         values: Callable[[Any], Any] | None = None,
+        release: bool = False,
         **kwargs: Any,
     ) -> None:
         self.label, self.setup, self.args, self.kwargs = label, setup, args, kwargs
-        self.values = values
+        self.values, self.release = values, release
 
     @property
     def key(self) -> tuple[Any, str]:
         """Equal for sides that do the same work."""
-        return self.setup, repr((self.args, sorted(self.kwargs.items())))
+        return self.setup, repr((self.release, self.args, sorted(self.kwargs.items())))
 
 
 @dataclass(frozen=True)
@@ -77,12 +80,12 @@ class Case:
     """One row of the report.
 
     Beside `ours` stands a `peer`, which solves the same problem and must agree, or a `yardstick`,
-    which does other work of a known cost. Every value named by both sides must satisfy
+    which does other work: its time is published for scale, with no ratio. Every value named by
+    both sides, and standard errors should be among them, must satisfy
     |ours − peer| ≤ `tolerance` · max(|peer|, `floor`). If `tolerance` maps names to limits,
     only those are compared. ``agree(ours, peer) -> (bool, text)`` replaces that rule.
 
-    Targets: `faster` (their time over ours), `at_most` (ours over theirs), `memory_gb`, and
-    `thread_gain` (one thread's time over two's). `two_threads` measures that gain with no target.
+    `two_threads` measures one thread's time over that of two.
     `smaller` is our side at a tenth of the size, for growth. ``figures(ours, machine)`` returns
     extra ``{label: text}`` from our `Measurement` and the machine's ``dgemm_rate`` (flop/s) and
     ``copy_rate`` (bytes read and written a second).
@@ -99,11 +102,7 @@ class Case:
     tolerance: float | Mapping[str, float] = 1e-6
     floor: float = 1.0
     agree: Callable[[Values, Values], tuple[bool, str]] | None = None
-    faster: float | None = None
-    at_most: float | None = None
-    memory_gb: float | None = None
     two_threads: bool = False
-    thread_gain: float | None = None
     smaller: Side | None = None
     figures: Callable[[Measurement, Any], Mapping[str, str]] | None = None
     quick: bool = False
@@ -113,8 +112,6 @@ class Case:
     def __post_init__(self) -> None:
         if self.peer and self.yardstick:
             raise ValueError(f"{self.name}: give a peer or a yardstick, not both.")
-        if (self.faster or self.at_most) and not (self.peer or self.yardstick):
-            raise ValueError(f"{self.name}: a speed target needs a peer or a yardstick.")
 
 
 def discover(package: str = "benchmarks.speed") -> Iterator[tuple[str, list[Case] | Exception]]:

@@ -1,7 +1,7 @@
 """Results as JSON, as Markdown tables and as a chart."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict
 from pathlib import Path
 
@@ -9,7 +9,6 @@ from benchmarks.harness.runner import Row
 
 START, END = "<!-- benchmarks: start -->", "<!-- benchmarks: end -->"
 
-_VERDICTS = {True: "met", False: "**missed**", None: "not measured"}
 _HEADINGS = {"hsar": "HSAR", "sarar": "SARAR"}
 
 
@@ -31,12 +30,12 @@ def one_line(row: Row) -> str:
         parts.append(f"{row.other} {_duration(row.other_seconds)}")
     parts += [_ratio(row), row.agreement and f"agreement {row.agreement}"]
     parts += [row.thread_gain and f"two threads {_times(row.thread_gain)}"]
-    parts += [row.growth and f"growth {_times(row.growth)}", _targets(row).replace("*", "")]
+    parts += [row.growth and f"growth {_times(row.growth)}"]
     return "; ".join(part for part in [*parts, *row.notes] if part)
 
 
 def markdown(rows: Sequence[Row]) -> str:
-    """A table for each module of cases, followed by its notes."""
+    """For each module of cases: the comparisons on equal work, the other costs, and the notes."""
     settings = list(dict.fromkeys(row.setting for row in rows))
     lines = []
     for number, setting in enumerate(settings, 1):
@@ -44,7 +43,9 @@ def markdown(rows: Sequence[Row]) -> str:
     for group in dict.fromkeys(row.group for row in rows):
         members = [row for row in rows if row.group == group]
         heading = _HEADINGS.get(group, group.replace("_", " ").capitalize())
-        lines += [f"### {heading}", "", *_table(members, settings), ""]
+        lines += [f"### {heading}", ""]
+        lines += _table([row for row in members if row.peer], _comparison, settings)
+        lines += _table([row for row in members if not row.peer], _cost, settings)
         notes = [
             f"- {row.title}: {'; '.join(note.rstrip('.') for note in row.notes)}."
             for row in members
@@ -66,8 +67,8 @@ def chart(rows: Sequence[Row], path: Path) -> bool:
     """Draw the headline speed-ups, or else all that were checked for agreement, if any."""
     from matplotlib.figure import Figure
 
-    rated = [row for row in rows if row.speedup]
-    shown = [row for row in rated if row.headline] or [row for row in rated if row.agreement]
+    rated = [row for row in rows if row.speedup and row.peer]
+    shown = [row for row in rated if row.headline] or rated
     if not shown:
         return False
     shown.sort(key=lambda row: row.speedup)
@@ -91,32 +92,51 @@ def chart(rows: Sequence[Row], path: Path) -> bool:
     return True
 
 
-def _table(rows: Sequence[Row], settings: Sequence[str]) -> list[str]:
+def _comparison(row: Row) -> dict[str, str]:
+    return {
+        "Case": row.title,
+        "spcore": _our_time(row),
+        "Memory": _memory(row.peak_bytes),
+        "Beside": row.other,
+        "Its time": _duration(row.other_seconds),
+        "Its memory": _memory(row.other_peak_bytes),
+        "Ratio": _ratio(row),
+        "Agreement": row.agreement,
+    }
+
+
+def _cost(row: Row) -> dict[str, str]:
+    scale = f"{row.other}: {_duration(row.other_seconds)}" if row.other_seconds else ""
+    return {
+        "Case": row.title,
+        "Time": _our_time(row),
+        "Memory": _memory(row.peak_bytes),
+        "For scale": scale,
+    }
+
+
+def _table(
+    rows: Sequence[Row], cells: Callable[[Row], dict[str, str]], settings: Sequence[str]
+) -> list[str]:
     """Columns that no row fills are left out."""
+    if not rows:
+        return []
     records = [
         {
-            "Case": row.title,
-            "spcore": _duration(row.seconds) + " (one run)" * (row.runs == 1),
-            "Peak memory": _memory(row.peak_bytes),
-            "Beside": row.other,
-            "Its time": _duration(row.other_seconds),
-            "Its memory": _memory(row.other_peak_bytes),
-            "Ratio": _ratio(row),
-            "Agreement": row.agreement,
+            **cells(row),
             "Two threads": _times(row.thread_gain),
             "Tenfold size": _times(row.growth),
-            "Targets": _targets(row),
             "Run": str(settings.index(row.setting) + 1) * (len(settings) > 1),
         }
         for row in rows
     ]
     header = [name for name in records[0] if any(record[name] for record in records)]
     body = [[record[name].replace("|", "\\|") for name in header] for record in records]
-    return [f"| {' | '.join(cells)} |" for cells in (header, ["---"] * len(header), *body)]
+    return [*(f"| {' | '.join(line)} |" for line in (header, ["---"] * len(header), *body)), ""]
 
 
-def _targets(row: Row) -> str:
-    return "; ".join(f"{label}: {_VERDICTS[met]}" for label, met in row.targets.items())
+def _our_time(row: Row) -> str:
+    return _duration(row.seconds) + " (one run)" * (row.runs == 1)
 
 
 def _ratio(row: Row) -> str:

@@ -1,4 +1,4 @@
-"""Turning a case into a row of results: measure its sides, check agreement, judge the targets."""
+"""Turning a case into a row of results: measure its sides and check that they agree."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -15,7 +15,7 @@ from benchmarks.harness.worker import measure_apart
 
 @dataclass
 class Row:
-    """What the report says of one case. `targets` maps each to met, missed or None (not known)."""
+    """What the report says of one case. A `peer` did the same work, and a yardstick did not."""
 
     name: str
     title: str
@@ -26,13 +26,13 @@ class Row:
     runs: int = 0
     peak_bytes: float | None = None
     other: str = ""
+    peer: bool = False
     other_seconds: float | None = None
     other_peak_bytes: float | None = None
     speedup: float | None = None
     agreement: str = ""
     thread_gain: float | None = None
     growth: float | None = None
-    targets: dict[str, bool | None] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     failed: bool = False
 
@@ -72,14 +72,13 @@ class Runner:
             self._scale(row, module, case, ours)
             if case.figures:
                 row.notes += [f"{key}: {text}" for key, text in case.figures(ours, self).items()]
-        row.targets = _judge(case, row)
         return row
 
     def _compare(self, row: Row, module: str, case: Case, ours: Measurement) -> None:
         side = case.peer or case.yardstick
         if side is None:
             return
-        row.other = side.label
+        row.other, row.peer = side.label, case.peer is not None
         other = self._side(row, module, case, "peer" if case.peer else "yardstick")
         if other is None:
             return
@@ -96,7 +95,7 @@ class Runner:
         if case.smaller and (smaller := self._side(row, module, case, "smaller")):
             row.growth = ours.seconds / smaller.seconds
         # CPU time cannot show what a second thread saves.
-        if (case.two_threads or case.thread_gain) and not self.cpu_time:
+        if case.two_threads and not self.cpu_time:
             one, two = (self._side(row, module, case, "ours", threads) for threads in (1, 2))
             if one is None or two is None:
                 return
@@ -124,7 +123,7 @@ class Runner:
         earlier, found = self._measured.get((side.key, threads), (None, None))
         needs_values = role == "peer" or (role == "ours" and (case.peer or case.figures))
         if found is None or (needs_values and _code(earlier.values) != _code(side.values)):
-            found = measure_apart(module, case.name, role, threads, self.cpu_time)
+            found = measure_apart(module, case.name, role, threads, self.cpu_time, side.release)
             self._measured[side.key, threads] = side, found
         return found
 
@@ -160,21 +159,3 @@ def _code(function: Any) -> Any:
     """Equal for a function and itself, and for the copies that one lambda makes in a loop."""
     plain = hasattr(function, "__code__") and not (function.__closure__ or function.__defaults__)
     return function.__code__ if plain else function
-
-
-def _judge(case: Case, row: Row) -> dict[str, bool | None]:
-    """Each target as a label, with whether it was met. `speedup` is their time over ours."""
-    targets = {}
-    if case.faster:
-        label = "no slower" if case.faster == 1 else f"{case.faster:g}× faster"
-        targets[label] = row.speedup and row.speedup >= case.faster
-    if case.at_most:
-        label = f"at most {case.at_most:g}× its time"
-        targets[label] = row.speedup and 1 / row.speedup <= case.at_most
-    if case.memory_gb:
-        label = f"under {case.memory_gb:g} GB"
-        targets[label] = row.peak_bytes and row.peak_bytes < case.memory_gb * 1e9
-    if case.thread_gain:
-        label = f"{case.thread_gain:g}× on two threads"
-        targets[label] = row.thread_gain and row.thread_gain >= case.thread_gain
-    return {label: None if met is None else bool(met) for label, met in targets.items()}

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.harness.cases import Measurement, MissingPeerError, Side, Timed, Values
+from benchmarks.harness.release import import_release, release_folder
 
 ROOT = Path(__file__).resolve().parents[2]
 
@@ -25,12 +26,18 @@ _BUDGET = 0.7
 _TIMEOUT = 1800
 
 
-def measure_apart(module: str, case: str, role: str, threads: int, cpu_time: bool) -> Measurement:
+def measure_apart(
+    module: str, case: str, role: str, threads: int, cpu_time: bool, release: bool = False
+) -> Measurement:
     """Measure the side in field `role` of a case in a fresh interpreter."""
     limits = {f"{name}_NUM_THREADS": str(threads) for name in _THREAD_VARIABLES}
+    try:
+        baseline = [str(release_folder(ROOT))] if release else []
+    except MissingPeerError as error:
+        return Measurement(problem=str(error), missing=True)
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder, "measurement.pickle")
-        arguments = [module, case, role, "cpu" if cpu_time else "wall", str(output)]
+        arguments = [module, case, role, "cpu" if cpu_time else "wall", str(output), *baseline]
         try:
             child = subprocess.run(
                 [sys.executable, "-m", "benchmarks.harness.worker", *arguments],
@@ -114,7 +121,9 @@ def _peak_memory() -> float | None:
     return None
 
 
-def _main(module: str, name: str, role: str, clock: str, output: str) -> None:
+def _main(module: str, name: str, role: str, clock: str, output: str, release: str = "") -> None:
+    if release:
+        import_release(Path(release))
     (case,) = (case for case in importlib.import_module(module).CASES if case.name == name)
     Path(output).write_bytes(pickle.dumps(measure(getattr(case, role), clock == "cpu")))
 

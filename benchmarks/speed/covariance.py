@@ -47,8 +47,6 @@ CASES = [
         f"HAC variance, n = 1,000,000, {title}",
         ours=Side("spcore", hac, 1_000_000, by),
         yardstick=Side("the neighbour search", search, 1_000_000),
-        at_most=3,
-        memory_gb=4,
     )
     for by, title in [("neighbours", "100 neighbours"), ("cutoff", "a cutoff that holds 100")]
 ]

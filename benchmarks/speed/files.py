@@ -47,7 +47,6 @@ CASES = [
         f"Reading 1,000,000 links from .{suffix}, {'text' if text else 'integer'} ids",
         ours=Side("spcore", ours, 1_000_000, text, suffix),
         yardstick=Side("read_csv and from_edges", with_pandas, 1_000_000, text),
-        at_most=3 if suffix == "csv" else 5,
         smaller=Side("100,000 links", ours, 100_000, text, suffix),
         quick=suffix == "csv",
     )

@@ -30,8 +30,6 @@ CASES = [
         f"{title}, 10 nearest neighbours, n = 100,000",
         ours=side("spcore", setup, 100_000),
         yardstick=side("Probit", probit, 100_000),
-        at_most=3,
-        memory_gb=3,
     )
     for name, title, setup in (
         ("ordered-large", "Ordered probit with four grades", ordered),

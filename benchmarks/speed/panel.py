@@ -143,8 +143,6 @@ CASES = [
         ours=ours(balanced, 55),
         peer=Side("spreg", balanced_spreg, 55),
         tolerance=1e-5,
-        faster=15,
-        memory_gb=0.5,
         headline=True,
     ),
     Case(
@@ -152,8 +150,6 @@ CASES = [
         "Panel, lag and error, two-way, 10% missing, n = 3,025, T = 10",
         ours=ours(with_gaps, 55, 55),
         yardstick=Side("spreg, balanced lag model", balanced_spreg, 55),
-        at_most=1,
-        memory_gb=1.5,
     ),
     Case(
         "panel-changing-small",
@@ -170,7 +166,6 @@ CASES = [
             ours=ours(changing, 400, ma),
             peer=Side("dense reference", changing_dense, 400, ma),
             agree=is_dense_root,
-            faster=50,
         )
         for ma in (0, 1)
     ),
@@ -179,7 +174,6 @@ CASES = [
         "Panel, lag and error, two-way, 10% missing, n = 30,000, T = 10",
         ours=ours(with_gaps, 150, 200),
         smaller=ours(with_gaps, 55, 55, label="n = 3,025"),
-        memory_gb=6,
     ),
     *(
         Case(
@@ -187,7 +181,6 @@ CASES = [
             f"Robust panel, {title}, T = 10",
             ours=ours(*setup, "robust"),
             yardstick=ours(*setup, label="the default fit"),
-            at_most=2,
         )
         for name, title, setup in [
             ("balanced", "balanced, lag, n = 3,025", (balanced, 55)),
@@ -201,6 +194,5 @@ CASES = [
         "Panel, marginal effects, n = 10,000, T = 10",
         ours=Side("spcore", curved_effects, 100),
         yardstick=Side("the fit", curved_fit, 100),
-        at_most=1,
     ),
 ]

@@ -71,14 +71,12 @@ CASES = [
         "Poisson flows with effects and no lags, 1,000 places",
         ours=Side("spcore", gravity, 1000, lags=[], values=estimates),
         peer=FEPOIS,
-        faster=1,
     ),
     Case(
         "poisson-flow",
         "Poisson flows with effects and three lags, 1,000 places",
         ours=Side("spcore", gravity, 1000, values=estimates),
         yardstick=FEPOIS,
-        at_most=10,
     ),
     Case(
         "poisson-flow-no-diagonal",
@@ -90,14 +88,11 @@ CASES = [
         "poisson-flow-counties",
         "Poisson flows with effects and three lags, all 9.85 million pairs of US counties",
         ours=Side("spcore", counties, values=estimates),
-        memory_gb=4,
     ),
     Case(
         "poisson-large",
         "Poisson, 10 nearest neighbours, n = 100,000",
         ours=Side("spcore", counts, 100_000, values=estimates),
         yardstick=probit.side("Probit", probit.probit, 100_000),
-        at_most=3,
-        memory_gb=3,
     ),
 ]

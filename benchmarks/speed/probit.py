@@ -56,7 +56,6 @@ CASES = [
         "Probit, 10 nearest neighbours, n = 10,000",
         ours=side("spcore", probit, 10_000),
         yardstick=Side("spatialreg, linear lag model", linear_in_r, 10_000),
-        faster=4,
         smaller=side("n = 1,000", probit, 1000),
         headline=True,
         note="spatialreg has no probit: it fits the latent response on the same weights.",
@@ -66,8 +65,6 @@ CASES = [
         "Probit, 10 nearest neighbours, n = 100,000",
         ours=side("spcore", probit, 100_000),
         yardstick=side("spcore, n = 10,000", probit, 10_000),
-        at_most=30,
-        memory_gb=3,
         two_threads=True,
     ),
     Case(
@@ -75,7 +72,6 @@ CASES = [
         "Marginal effects of a probit, 6 nearest neighbours, n = 100,000",
         ours=Side("spcore", marginal_effects, 100_000, values=lambda t: t["estimate"].to_numpy()),
         yardstick=side("the fit", whole_fit, 100_000),
-        at_most=1,
     ),
     *(
         Case(
@@ -83,7 +79,6 @@ CASES = [
             f"Probit on Katrina, 1,000 refits of the {kind} bootstrap",
             ours=side("spcore", katrina, f"{kind}_bootstrap"),
             yardstick=side("one default fit", katrina, "sandwich"),
-            at_most=30,
             quick=kind == "latent",
         )
         for kind in ("latent", "pair")

@@ -169,7 +169,6 @@ CASES = [
         ours=Side("spcore", ours, "queen", 316, values=estimates),
         peer=Side("spatialreg, Matrix", in_r, "lagsarlm", "Matrix", "queen", 316),
         tolerance=1e-5,
-        faster=10,
         smaller=LAG_10_000,
         two_threads=True,
         headline=True,
@@ -180,7 +179,6 @@ CASES = [
         ours=Side("spcore", ours, "knn", 100, values=estimates),
         peer=Side("spatialreg, LU", in_r, "lagsarlm", "LU", "knn", 100),
         tolerance=1e-5,
-        faster=20,
     ),
     Case(
         "sarar-ml-both",
@@ -188,7 +186,6 @@ CASES = [
         ours=Side("spcore", ours, "queen", 100, 0.3, values=estimates),
         peer=Side("spatialreg, Matrix", in_r, "sacsarlm", "Matrix", "queen", 100, 0.3),
         tolerance=1e-5,
-        faster=15,
         headline=True,
     ),
     Case(
@@ -196,30 +193,24 @@ CASES = [
         "ML lag, queen lattice, n = 1,000,000",
         ours=Side("spcore", ours, "queen", 1000, values=estimates),
         yardstick=Side("spcore, n = 100,000", ours, "queen", 316, values=estimates),
-        at_most=25,
-        memory_gb=5,
     ),
     Case(
         "sarar-ii",
         "Indirect inference, SARAR(1, 1), queen lattice, n = 100,000",
         ours=Side("spcore", ours, "queen", 316, 0.3, "ii", values=estimates),
         yardstick=Side("spcore, ML", ours, "queen", 316, 0.3, values=estimates),
-        at_most=5,
-        memory_gb=4,
     ),
     Case(
         "sarar-ii-rings",
         "Indirect inference, SARAR(2, 2), Asheville rings",
         ours=Side("spcore", rings_ours),
         peer=Side("dense reference", rings_dense),
-        faster=10,
     ),
     Case(
         "sarar-marginal-effects",
         "Marginal effects after ML, 6 nearest neighbours, n = 100,000",
         ours=Side("spcore", marginal_effects, 100_000, values=lambda t: t["estimate"].to_numpy()),
         yardstick=Side("the fit", whole_fit, 100_000, values=estimates),
-        at_most=1,
     ),
     Case(
         "sarar-ml-small",
@@ -227,7 +218,6 @@ CASES = [
         ours=Side("spcore", small_ours),
         peer=Side("spreg", small_spreg),
         tolerance=1e-5,
-        faster=5,
         quick=True,
         note="spreg's impacts and spatial diagnostics are switched off.",
     ),
@@ -238,7 +228,6 @@ CASES += [
         f"{method.upper()}, SARAR(1, {int(error > 0)}), n = 50,000, 1,000 absorbed {groups}",
         ours=Side("spcore", absorbing, groups, error, method, values=estimates),
         yardstick=Side("without them", ours, "queen", 224, error, method, values=estimates),
-        at_most=3,
     )
     for groups, error, method in [("blocks", 0.0, "ml"), ("categories", 0.3, "ii")]
 ]

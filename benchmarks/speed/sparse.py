@@ -73,9 +73,7 @@ CASES = [
         ours=Side("spcore", our_cholesky, kind, n),
         peer=Side("CHOLMOD", cholmod_cholesky, kind, n, values=lambda f: {"logdet": f.logdet()}),
         tolerance=1e-10,
-        faster=1,
         two_threads=True,
-        thread_gain=1.6 if n == 10**6 else None,
         smaller=Side(f"n = {n // 10:,}", our_cholesky, kind, n // 10),
         figures=dgemm_share,
         quick=n == 10**5,
@@ -89,9 +87,7 @@ CASES = [
         f"Selected inverse, queen lattice, n = {n:,}",
         ours=Side("spcore", our_inverse, "queen", n, values=lambda z: {"sum": z.sum()}),
         yardstick=Side("our Cholesky", our_cholesky, "queen", n),
-        at_most=2.5,
         two_threads=True,
-        thread_gain=1.6 if n == 10**6 else None,
         quick=n == 10**5,
     )
     for n in (10**5, 10**6)

@@ -23,7 +23,6 @@ CASES = [
         "Starting Python and loading every public name",
         ours=Side("spcore", interpreter, "from spcore import *"),
         yardstick=Side("the required dependencies", interpreter, DEPENDENCIES),
-        at_most=1.3,
         quick=True,
         note="Names load on first use, so `import spcore` alone costs almost nothing.",
     )
