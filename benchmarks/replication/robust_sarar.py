@@ -1,4 +1,4 @@
-"""The coverage of SARAR's intervals and the rates of its flags, on the Boston census tracts.
+"""The coverage of SARAR's intervals and the rates of its flags, on Boston's tracts and US counties.
 
 python -m benchmarks.replication.robust_sarar [--draws N] [--seed N]
 
@@ -9,6 +9,7 @@ from functools import cache, partial
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from benchmarks.harness import data_folder
 from benchmarks.replication.effects_design import report
@@ -16,6 +17,8 @@ from spcore import SARAR, Weights, monte_carlo
 
 LAG, ERROR = 0.4, 0.3
 PLACES = ["utm_x", "utm_y"]
+TOWNS = {"cov_type": "cluster", "cluster": "TOWNNO"}
+HAC = {"cov_type": "hac", "coords": PLACES}
 CELLS = {}
 
 
@@ -54,10 +57,10 @@ def response(mean, innovations, error=0.0, lag=LAG):
     return inverse(n, lag) @ (np.asarray(mean) + inverse(n, error) @ innovations)
 
 
-def covered(result, slope="x", **truth):
+def covered(result, slope="x", z=None, **truth):
     """Whether the intervals hold a slope of one, its impacts, and the spatial coefficients."""
-    z = inverse(result.nobs, LAG)
-    direct, total = z.trace() / len(z), z.sum() / len(z)
+    z = inverse(result.nobs, LAG) if z is None else z
+    direct, total = z.trace() / len(z), 1 / (1 - LAG)
     table = pd.concat([result.tidy().rename({slope: "slope"}), result.impacts().loc[slope]])
     truth |= {"slope": 1, "lag": LAG, "direct": direct, "indirect": total - direct, "total": total}
     return {k: table.conf_low[k] <= value <= table.conf_high[k] for k, value in truth.items()}
@@ -100,6 +103,32 @@ def dependent(source, options, rng):
     return covered(SARAR("y ~ x + rooms", data, lag=w).fit("gs2sls", **options))
 
 
+@cache
+def counties():
+    """The US counties' places and weights, a smooth regressor, and sums over 50 km."""
+    table = pd.read_csv(data_folder() / "us_county_migration" / "counties.csv")
+    places, options = table[["lon", "lat"]], {"metric": "great_circle"}
+    w = Weights.knn(places, 6, **options).standardize("row")
+    near = Weights.distance_band(places, 50, **options).sparse + sparse.eye_array(w.n)
+    blur = sparse.diags_array(near.sum(axis=1) ** -0.5) @ near
+    rng = np.random.default_rng(0)
+    x = (blur @ rng.normal(size=(w.n, 2)) + rng.normal(size=(w.n, 2))) / np.sqrt(2)
+    return places.assign(x=x[:, 0], rooms=x[:, 1]), w, blur
+
+
+@cache
+def county_inverse():
+    return np.linalg.inv(np.eye(counties()[1].n) - LAG * counties()[1].sparse.toarray())
+
+
+def among_counties(options, rng):
+    data, w, blur = counties()
+    v = np.exp(0.3 * data.x) * (blur @ skewed(rng, w.n) + skewed(rng, w.n)) / np.sqrt(2)
+    data = data.assign(y=county_inverse() @ (data.x - data.rooms + v).to_numpy())
+    result = SARAR("y ~ x + rooms", data, lag=w).fit("gs2sls", **options)
+    return covered(result, z=county_inverse())
+
+
 def twins(slope, rng, n=90):
     data, w = boston(n)
     data = data.assign(y=response(slope * (data.x - data.rooms), skewed(rng, n), -0.2, 0.6))
@@ -134,11 +163,18 @@ for method, error in [("ii", 0), ("ml", 0), ("gs2sls", 0), ("gmm", 0), ("ii", ER
     CELLS["absorb", method + ", error" * bool(error)] = partial(absorbed, method, error)
 for source, label, options in [
     ("town", "robust", {}),
-    ("town", "cluster", {"cluster": "TOWNNO"}),
+    ("town", "cluster", TOWNS),
+    ("town", "cluster, Stata's factor", TOWNS | {"leverage": False}),
     ("distance", "robust", {}),
-    ("distance", "hac", {"coords": PLACES, "cutoff": 4}),
+    ("distance", "hac, uniform", HAC | {"cutoff": 2, "kernel": "uniform"}),
+    ("distance", "hac, triangular", HAC | {"cutoff": 4}),
 ]:
-    CELLS[f"shocks by {source}", label] = partial(dependent, source, {"cov_type": label, **options})
+    CELLS[f"shocks by {source}", label] = partial(dependent, source, options)
+for label, options in [
+    ("robust", {}),
+    ("hac, triangular", HAC | {"coords": ["lon", "lat"], "metric": "great_circle", "cutoff": 250}),
+]:
+    CELLS["shocks among counties", label] = partial(among_counties, options)
 for method in ("ii", "ml"):
     CELLS["weak W = M", method] = partial(weak, method)
 CELLS["strong W = M", "ii"] = strong

@@ -22,10 +22,14 @@ def reach(n, by):
 
 def hac(n, by):
     coords, rows = points(n), UnitRows.of_arrays(n, None)
-    scores = np.random.default_rng(1).standard_normal((n, PARAMETERS))
-    return lambda: (
-        read_dependence("hac", rows, coords=coords, **reach(n, by)).variance(scores).matrix
-    )
+    rng = np.random.default_rng(1)
+    basis, residuals = np.linalg.qr(rng.normal(size=(n, PARAMETERS)))[0], rng.normal(size=n)
+
+    def run():
+        kernel = read_dependence("hac", rows, coords=coords, **reach(n, by))
+        return kernel.variance(basis * kernel.left_out(basis, residuals)[:, None]).matrix
+
+    return run
 
 
 def search(n):
@@ -44,7 +48,7 @@ def search(n):
 CASES = [
     Case(
         f"hac-{by}",
-        f"HAC variance, n = 1,000,000, {title}",
+        f"HAC variance with its leverage correction, n = 1,000,000, {title}",
         ours=Side("spcore", hac, 1_000_000, by),
         yardstick=Side("the neighbour search", search, 1_000_000),
     )

@@ -72,6 +72,10 @@ class Clusters(ErrorDependence):
         sums = [group_sums(codes, scores).swapaxes(0, 1) for codes in self._partitions()]
         return np.tensordot([1, 1, -1][: len(sums)], [part.mT @ part for part in sums], 1)
 
+    def near_sums(self, values: FloatArray) -> FloatArray:
+        sums = [group_sums(codes, values)[codes] for codes in self._partitions()]
+        return np.tensordot([1, 1, -1][: len(sums)], sums, 1) * (self.codes[:, :1] >= 0)
+
     def form_variance(
         self,
         scores: FloatArray,

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +12,8 @@ from spcore._typing import FloatArray, IntArray
 from spcore.inference.equations import ScoreVariance
 from spcore.inference.notices import Notice
 from spcore.linalg.projection import indicators
+
+_MOST_TERMS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +26,8 @@ class ErrorDependence(ABC):
 
     codes: IntArray
     small_sample: bool
+    # `left_out` stops at a term this small beside a typical residual.
+    _negligible: ClassVar[float] = 1e-8
 
     @abstractmethod
     def describe(self) -> str:
@@ -40,6 +44,31 @@ class ErrorDependence(ABC):
     def products(self, scores: FloatArray) -> FloatArray:
         """The bare Σ Kᵢⱼ sᵢsⱼᵀ, for each of the F sets of `scores` of shape (rows, F, p)."""
         raise NotImplementedError
+
+    def near_sums(self, values: FloatArray) -> FloatArray:
+        """Σⱼ Kᵢⱼ vⱼ for each row i, and each column of `values`."""
+        raise NotImplementedError
+
+    def left_out(self, basis: FloatArray, residuals: FloatArray) -> FloatArray:
+        """Each row's residual from a fit without the rows that it may be correlated with.
+
+        For the hat matrix H of an orthonormal `basis` that is (I − K∘H)⁻¹v, which under clusters
+        gives the jackknife, CR3. It is summed as a series, since a regressor that only one cluster
+        has makes the matrix singular.
+        """
+        term = residuals - basis @ (basis.T @ residuals)
+        total, size = residuals.copy(), float(np.linalg.norm(term))
+        small = self._negligible * size / np.sqrt(len(term))
+        for _ in range(_MOST_TERMS):
+            term = np.einsum("ij,ij->i", basis, self.near_sums(basis * term[:, None]))
+            earlier, size = size, float(np.linalg.norm(term))
+            # A pattern that is not positive semi-definite can make the terms grow.
+            if not size < earlier:
+                break
+            total += term
+            if np.abs(term).max() <= small:
+                break
+        return total
 
     def share_within(self, weights: sparse.sparray) -> float:
         """The mean of K over the links between rows, by their `weights`."""

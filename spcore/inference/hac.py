@@ -8,7 +8,7 @@ that sum to zero. For equal clusters they are G/(G − 1) and G − 1.
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -41,6 +41,8 @@ class KernelDependence(ErrorDependence):
     """Scores are summed by the sites in `codes`, and a kernel weights the pairs of sites."""
 
     kernel: str
+    # Each term costs a search for neighbours.
+    _negligible: ClassVar[float] = 0.01
 
     @property
     @abstractmethod
@@ -85,6 +87,13 @@ class KernelDependence(ErrorDependence):
             near = (weights @ flat).reshape(len(sites), *sums.shape[1:])
             total = total + sums[sites].transpose(1, 2, 0) @ near.swapaxes(0, 1)
         return (total + total.mT) / 2
+
+    def near_sums(self, values: FloatArray) -> FloatArray:
+        sums = group_sums(self.codes[:, 0], values, len(self.sizes))
+        near = np.zeros(sums.shape)
+        for sites, weights in self.blocks():
+            near[sites] += weights @ sums
+        return near[self.codes[:, 0]] * (self.codes[:, :1] >= 0)
 
     def share_within(self, weights: sparse.sparray) -> float:
         links, count = sparse.coo_array(weights), len(self.sizes)

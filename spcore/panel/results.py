@@ -365,7 +365,7 @@ class PanelResult(ModelResult):
                 ("Form", "matrix exponential: a negative coefficient is positive dependence")
             )
         if self._inputs.absorb:
-            lines.append(("Absorbed", self._inputs.absorb.describe()))
+            lines.append(("Absorbed effects", self._inputs.absorb.describe()))
         if self._inputs.obs_weights is not None:
             lines.append(("Observation weights", "inverse variances of the innovations"))
         if len(invariant := self._problem.effects.invariant):

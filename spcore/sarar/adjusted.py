@@ -199,12 +199,13 @@ class AdjustedEquations(RootEquations):
 
     def terms(self) -> EquationTerms:
         point, k, e = self.point, self.point.problem.k, self.point.fit.innovations
-        scores = self._linear * e[:, None]
+        squares = np.zeros(self._linear.shape)
         if point.equal:
             excess = point.within.unmix(e**2) - point.sigma2
-            scores[:, k:-1] += point.diagonals.T * excess[:, None]
-            scores[:, -1] = e**2 - point.sigma2 * point.within.free
-        return EquationTerms(scores, e, self._forms, np.eye(len(self.names), point.gamma.size, -k))
+            squares[:, k:-1] = point.diagonals.T * excess[:, None]
+            squares[:, -1] = e**2 - point.sigma2 * point.within.free
+        loadings = np.eye(len(self.names), point.gamma.size, -k)
+        return EquationTerms(self._linear, e, self._forms, loadings, squares)
 
     @cached_property
     def _linear(self) -> FloatArray:

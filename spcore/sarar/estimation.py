@@ -98,10 +98,13 @@ def estimate(problem: SARARProblem, method: str, options: SearchOptions) -> SARA
 
 def _covariance(problem: SARARProblem, found: SARAREstimate, options: SearchOptions) -> Covariance:
     if options.dependence:
-        fitted = problem.k + problem.p + problem.q + problem.rank - options.uncounted
-        return sandwich_of(
-            found.equations, found.equations.terms().variance(options.dependence, fitted)
-        )
+        terms, effects = found.equations.terms(), problem.rank - options.uncounted
+        if options.small_sample and options.leverage:
+            variance = terms.jackknifed_variance(options.dependence, effects)
+        else:
+            fitted = problem.k + problem.p + problem.q + effects
+            variance = terms.variance(options.dependence, fitted)
+        return sandwich_of(found.equations, variance)
     if options.cov_type != "classical":
         return covariance_of(found.equations, options.cov_type)
     k, free = problem.k, problem.n - problem.rank

@@ -200,6 +200,7 @@ class SARAR:
         metric: str | None = None,
         radius: float | None = None,
         small_sample: bool = True,
+        leverage: bool = True,
     ) -> SARARResult:
         """Estimate the model.
 
@@ -225,7 +226,10 @@ class SARAR:
             For "hac": the units' places; the distance or the number of neighbours at which the
             "triangular", "parzen" or "uniform" kernel ends; and distance as in `Weights.knn`.
         small_sample
-            False leaves out the corrections for few clusters and for degrees of freedom.
+            False leaves out the corrections for few clusters, leverage and degrees of freedom.
+        leverage
+            "cluster" and "hac" take each residual from a fit without the rows that it may be
+            correlated with, as a jackknife does. False applies Stata's factor instead.
 
         Returns
         -------
@@ -245,9 +249,15 @@ class SARAR:
             radius=radius,
             small_sample=small_sample,
         )
-        uncounted = self._inputs.nested_effects(dependence)
+        check_option("leverage", leverage, (True, False))
+        if not (leverage or dependence):
+            raise InputError('leverage=False has a use only with cov_type="cluster" or "hac".')
         options = replace(
-            options, dependence=dependence, small_sample=small_sample, uncounted=uncounted
+            options,
+            dependence=dependence,
+            small_sample=small_sample,
+            leverage=leverage,
+            uncounted=self._inputs.nested_effects(dependence),
         )
         fit = estimate(self._problem, method, options)
         warn(fit.notices)

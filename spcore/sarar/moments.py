@@ -130,8 +130,8 @@ def fit_gmm(problem: SARARProblem, options: SearchOptions) -> SARAREstimate:
 
     def terms() -> EquationTerms:
         e = problem.innovations(values)
-        scores = np.pad(basis * e[:, None], ((0, 0), (0, len(variance) - count)))
-        return EquationTerms(scores, e, forms, np.eye(len(variance))[:, count:])
+        linear = np.pad(basis, ((0, 0), (0, len(variance) - count)))
+        return EquationTerms(linear, e, forms, np.eye(len(variance))[:, count:])
 
     return SARAREstimate(
         values=values,

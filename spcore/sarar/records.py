@@ -25,6 +25,7 @@ class SearchOptions:
     max_iter: int
     dependence: ErrorDependence | None = None
     small_sample: bool = True
+    leverage: bool = True
     uncounted: int = 0
 
     def sum_variance(self, scores: FloatArray) -> FloatArray:

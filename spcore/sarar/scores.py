@@ -111,10 +111,10 @@ class LikelihoodEquations(SARAREquations):
         k, sigma2, operators = self.problem.k, self.values[-1], self._operators
         v = self.problem.innovations(self.values[:-1])
         diagonals = np.vstack([operators.diagonals, np.full(v.size, 0.5 / sigma2)])
-        scores = self._linear * v[:, None]
-        scores[:, k:] += (diagonals * (v**2 - sigma2)).T
+        squares = np.pad((diagonals * (v**2 - sigma2)).T, ((0, 0), (k, 0)))
         loadings = np.eye(self.values.size, len(diagonals) - 1, -k)
-        return EquationTerms(scores / sigma2, v, operators.hollow_forms(v**2), loadings / sigma2)
+        forms = operators.hollow_forms(v**2)
+        return EquationTerms(self._linear / sigma2, v, forms, loadings / sigma2, squares / sigma2)
 
     def expansion(self, covariance: FloatArray, cov_type: str) -> Expansion:
         if cov_type == "sandwich":
@@ -185,7 +185,7 @@ class BindingEquations(RootEquations):
         binding, v = self.binding, self.binding.fit.innovations
         loadings = np.eye(len(self.names), binding.gamma.size, -binding.problem.k)
         forms = CentredForms(binding.apply_forms, self._products)
-        return EquationTerms(self._linear * v[:, None], v, forms, loadings)
+        return EquationTerms(self._linear, v, forms, loadings)
 
     def expansion(self, covariance: FloatArray, cov_type: str) -> Expansion:
         return Expansion(-np.linalg.pinv(self.psi) / self.binding.denominators, concentrated=True)

@@ -136,7 +136,7 @@ class ErrorMoments:
         variance = (NoAbsorption() if plain else model.within).linear_variance(linear, v)
         variance[size:, size:] += forms.variance()
         loadings = np.eye(len(variance))[:, size:]
-        return variance, EquationTerms(linear * v[:, None], v, forms, loadings)
+        return variance, EquationTerms(linear, v, forms, loadings)
 
     def first_search(self, options: SearchOptions) -> Optimum:
         """ρ from equally weighted moments."""

@@ -135,7 +135,7 @@ def test_least_squares_matches_pyfixest(case, sets, weights):
     peer = pf.feols(f"y ~ x1 + x2 | {' + '.join(sets)}", data, weights=weights, vcov="iid")
     ours = model.fit(cov_type="classical")
     assert_allclose(ours.tidy(), peer.tidy(), rtol=1e-5, atol=1e-12)
-    clustered = model.fit(cov_type="cluster", cluster="g")
+    clustered = model.fit(cov_type="cluster", cluster="g", leverage=False)
     assert_allclose(clustered.tidy(), peer.vcov({"CRV1": "g"}).tidy(), rtol=1e-5, atol=1e-12)
 
 

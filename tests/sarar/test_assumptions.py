@@ -175,3 +175,55 @@ def test_the_likelihood_falls_by_the_critical_value_at_the_ends():
         assert_allclose(2 * drop, stats.chi2.ppf(0.9, 1), rtol=0.005)
     with pytest.raises(InputError, match='"ii" or "ml"'):
         twins(1, 0).fit("gs2sls").spatial_intervals()
+
+
+def regression(n=150):
+    """Uneven clusters, and a regressor that the first of them dominates."""
+    rng = np.random.default_rng(3)
+    groups = np.minimum(rng.integers(50, size=n), rng.integers(50, size=n))
+    x = np.column_stack([np.ones(n), rng.normal(size=n) * (1 + 2 * (groups == 0))])
+    return x @ [1, 2] + rng.normal(size=n), x, groups
+
+
+def test_clustered_errors_are_those_of_refits_without_each_cluster():
+    y, x, groups = regression()
+    result = SARAR.from_arrays(y, x).fit(cov_type="cluster", cluster=groups)
+    refits = [np.linalg.lstsq(x[groups != g], y[groups != g])[0] for g in np.unique(groups)]
+    moves = np.array(refits) - result.estimates
+    assert_allclose(result.covariance, moves.T @ moves, rtol=1e-7)
+    assert "corrected for leverage" in result.cov_details
+
+
+@pytest.mark.parametrize("pattern", ["two ways", "kernel"])
+def test_leverage_correction_against_its_dense_form(pattern):
+    y, x, groups = regression()
+    if pattern == "kernel":
+        places = np.random.default_rng(4).random((150, 2))
+        kernel = np.maximum(1 - np.linalg.norm(places[:, None] - places, axis=2) / 0.2, 0)
+        options, tolerance = {"cov_type": "hac", "coords": places, "cutoff": 0.2}, 1e-3
+    else:
+        other = np.arange(150) % 40
+        kernel = np.equal.outer(groups, groups) | np.equal.outer(other, other)
+        options, tolerance = {"cov_type": "cluster", "cluster": [groups, other]}, 1e-7
+    influence = np.linalg.pinv(x)
+    scores = influence * np.linalg.solve(
+        np.eye(150) - kernel * (x @ influence), y - x @ influence @ y
+    )
+    result = SARAR.from_arrays(y, x).fit(**options)
+    assert_allclose(result.covariance, scores @ kernel @ scores.T, rtol=tolerance)
+
+
+@pytest.mark.filterwarnings("ignore:There are", "ignore:One cluster")
+def test_dummies_of_the_clusters_give_the_errors_of_absorbing_them():
+    y, x, groups = regression()
+    groups //= 3
+    dummies = np.equal.outer(groups, np.unique(groups))
+    options = {"cov_type": "cluster", "cluster": groups}
+    plain = SARAR.from_arrays(y, np.c_[x[:, 1], dummies]).fit(**options)
+    absorbed = SARAR.from_arrays(y, x[:, 1], absorb=groups).fit(**options)
+    assert_allclose(plain.std_errors.iloc[0], absorbed.std_errors.iloc[0], rtol=1e-6)
+
+
+def test_leverage_is_refused_where_it_would_be_ignored():
+    with pytest.raises(InputError, match="only with"):
+        SARAR.from_arrays(*regression()[:2]).fit(leverage=False)

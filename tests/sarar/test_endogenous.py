@@ -83,7 +83,8 @@ def test_without_weights_the_fits_are_those_of_linearmodels(case):
     classical = model.fit(cov_type="classical")
     assert_allclose(classical.std_errors, peer.fit(cov_type="unadjusted", debiased=True).std_errors)
     theirs = peer.fit(cov_type="clustered", clusters=data.g, debiased=True)
-    assert_allclose(model.fit(cov_type="cluster", cluster="g").std_errors, theirs.std_errors)
+    ours = model.fit(cov_type="cluster", cluster="g", leverage=False)
+    assert_allclose(ours.std_errors, theirs.std_errors)
     assert_allclose(model.fit("gmm").params, iv.IVGMM.from_formula(formula, data).fit().params)
     assert classical.summary().startswith("Instrumental variables")
 
