@@ -3,6 +3,8 @@
 Responses have the model's mean and one of three laws: Poisson; counts with a gamma multiplier of
 variance 1/2; and amounts that are the mean times such a multiplier. Under "correlated", units in
 one of 100 squares, or flows from one origin, share a random slope, and the errors are clustered.
+Under "two-way" the slope has a part for each of 40 strips in either direction, or for each origin
+and destination. Under "fading" it is a moving average within 0.05, and HAC errors reach to 0.15.
 """
 
 import argparse
@@ -10,9 +12,12 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.spatial.distance import cdist
 
 from spcore import FlowPoisson, Poisson, Weights, monte_carlo
 from spcore.linalg import KroneckerFilter
+from spcore.linalg.projection import indicators
 
 CELLS = [
     ("Poisson", "plain", "poisson"),
@@ -26,11 +31,20 @@ CELLS = [
     ("FlowPoisson", "effects", "amounts"),
     ("FlowPoisson", "effects", "correlated"),
     ("FlowPoisson", "no diagonal", "overdispersed"),
+    ("Poisson", "plain", "fading"),
+    ("Poisson", "plain", "two-way"),
+    ("FlowPoisson", "effects", "two-way"),
 ]
 
 
+def clustered(cluster, *ways):
+    """Which shocks each row shares, and the options of a fit that allows for that."""
+    members = [indicators(way.ravel(), way.max() + 1) for way in ways]
+    return sparse.hstack(members, format="csr"), {"cov_type": "cluster", "cluster": cluster}
+
+
 def cross_section(kind, n=1000):
-    """A function from responses to models, the true means and parameters, x and the clusters."""
+    """A function from responses to models, the true means and parameters, x and what is shared."""
     rng = np.random.default_rng(0)
     points, x, people = rng.random((n, 2)), rng.normal(size=(n, 2)), rng.uniform(1, 4, n)
     w = Weights.knn(points, 6).standardize("row")
@@ -41,7 +55,13 @@ def cross_section(kind, n=1000):
     means = people * np.exp(np.linalg.solve(np.eye(n) - 0.4 * w.sparse.toarray(), trend))
     design = x if options else np.column_stack([x, np.ones(n)])
     model = partial(Poisson.from_arrays, x=design, lag=w, exposure=people, **options)
-    return model, means, truth, x[:, 0], squares, squares
+    strips, near = [*(40 * points).astype(int).T], 1.0 * (cdist(points, points) < 0.05)
+    shared = {
+        "correlated": clustered(squares, squares),
+        "two-way": clustered(strips, *strips),
+        "fading": (sparse.csr_array(near), {"cov_type": "hac", "coords": points, "cutoff": 0.15}),
+    }
+    return model, means, truth, x[:, 0], shared
 
 
 def flows(kind, n=40):
@@ -59,13 +79,15 @@ def flows(kind, n=40):
     means = np.exp(KroneckerFilter(w.sparse).restrict(present).solve(lags, trend))
     options |= {"x": np.dstack(design), "weights": w, "present": present}
     model = partial(FlowPoisson.from_arrays, **options)
-    return model, means, [0.5, -0.5, *lags], x, np.indices((n, n))[1], "origin"
+    ends = np.indices((n, n))
+    shared = {"correlated": clustered("origin", ends[1]), "two-way": clustered(None, *ends)}
+    return model, means, [0.5, -0.5, *lags], x, shared
 
 
-def respond(law, means, x, groups, rng):
-    if law == "correlated":
-        slopes = 0.15 * rng.normal(size=groups.max() + 1)[groups]
-        means = means * np.exp(slopes * x - (0.15 * x) ** 2 / 2)
+def respond(law, means, x, shocks, rng):
+    if shocks is not None:
+        slopes = 0.15 * (shocks @ rng.normal(size=shocks.shape[1])) / np.sqrt(shocks.sum(axis=1))
+        means = means * np.exp(slopes.reshape(x.shape) * x - (0.15 * x) ** 2 / 2)
     elif law != "poisson":
         means = means * rng.gamma(2, 0.5, means.shape)
     return means if law == "amounts" else rng.poisson(means)
@@ -85,12 +107,11 @@ def covered(model, draw, options, truth, rng):
 def coverage(family, kind, law, draws, rng, **options):
     """The share of intervals that cover. The truth is the fit to the means themselves."""
     make = cross_section if family == "Poisson" else flows
-    model, means, params, x, groups, cluster = make(kind)
+    model, means, params, x, shared = make(kind)
     truth = intervals(model(means).fit()).estimate
     np.testing.assert_allclose(truth["parameter"], params, atol=1e-6)
-    if law == "correlated":
-        options |= {"cov_type": "cluster", "cluster": cluster}
-    task = partial(covered, model, partial(respond, law, means, x, groups), options, truth)
+    shocks, errors = shared.get(law, (None, {}))
+    task = partial(covered, model, partial(respond, law, means, x, shocks), options | errors, truth)
     found = monte_carlo(task, draws, rng=rng, progress=False)
     return pd.Series([*found.values.mean(axis=0), len(found)], [*truth.index, ("draws", "")])
 
