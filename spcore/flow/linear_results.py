@@ -11,14 +11,14 @@ from spcore._base.checks import check_option
 from spcore._typing import FloatArray
 from spcore.flow.columns import Columns
 from spcore.flow.inputs import PairValues
-from spcore.flow.results import BaseFlowResult
+from spcore.flow.likelihood_results import LikelihoodFlowResult
 from spcore.flow.simulation import Equilibrium
 
 # Other spellings of a cov_type, under quasi-maximum likelihood.
 COV_ALIASES = {"robust": "sandwich"}
 
 
-class FlowResult(BaseFlowResult):
+class FlowResult(LikelihoodFlowResult):
     """What `Flow.fit` returns. Values for each pair come in the form in which the flows were given.
 
     Attributes

@@ -25,8 +25,6 @@ from spcore.inference.exponential.estimation import PseudoFit, profile
 from spcore.inference.exponential.mean import draw_counts, exponentiate, residuals_of
 from spcore.inference.exponential.scores import PseudoEquations, PseudoErrors
 
-_LIKELIHOOD_LINES = ("Bias correction", "Log-determinant", "Covariance")
-
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class FlowPoissonResult(BaseFlowResult):
@@ -50,7 +48,6 @@ class FlowPoissonResult(BaseFlowResult):
     -1.0
     """
 
-    _uncorrected: FloatArray
     _effects: TwoWayEffects | None
     _mean: FlowMean
     _alpha: FloatArray
@@ -269,12 +266,14 @@ class FlowPoissonResult(BaseFlowResult):
     def _title(self) -> str:
         return "Spatial Poisson flow model"
 
+    def _covariance_line(self) -> str:
+        return self._errors.describe()
+
     def _details(self) -> list[tuple[str, Any]]:
         return [
             ("Method", "Poisson pseudo-maximum likelihood"),
-            ("Covariance", self._errors.describe()),
             ("Zero flows", f"{self.nobs - np.count_nonzero(self._mean.y):,}"),
-            *(line for line in super()._details() if line[0] not in _LIKELIHOOD_LINES),
+            *super()._details(),
         ]
 
 
@@ -289,12 +288,8 @@ def poisson_result(
         response=source.response,
         cov_type=errors.cov_type,
         model=model,
-        bias_correction=None,
-        route="none",
-        approximation_error=0.0,
         _inputs=source,
         _problem=mean.problem,
-        _uncorrected=fit.params,
         _effects=mean.place_effects(fit.params[mean.k :], fit.effects),
         _settings=FlowSettings(),
         _mean=mean,

@@ -2,28 +2,25 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from spcore._base.checks import check_count
 from spcore._base.labels import describe_labels, match_ids
 from spcore._data.variables import for_variables
-from spcore._typing import BoolArray, FloatArray, Seed
+from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import InputError
 from spcore.flow.changes import Channels, FlowChange, attribute_changes, pair_changes
 from spcore.flow.columns import Columns
 from spcore.flow.effects import TwoWayEffects, count_effects
-from spcore.flow.estimation import FlowEstimate, profile_loglik
 from spcore.flow.inputs import FlowSource, PairValues
 from spcore.flow.multipliers import FlowMultipliers
 from spcore.flow.problem import FlowProblem
 from spcore.flow.restrictions import LAG_NAMES
 from spcore.flow.search import FlowSettings
-from spcore.flow.simulation import draw_flows, linear_index
+from spcore.flow.simulation import linear_index
 from spcore.flow.stability import Stability
 from spcore.flow.variables import FlowVariables
 from spcore.inference import (
@@ -31,82 +28,22 @@ from spcore.inference import (
     HypothesisTest,
     Result,
     delta_method,
-    grid_around,
-    profile_curve,
 )
 from spcore.inference.changes import warn_of_tangled
 from spcore.inference.impacts import Effect, Groups, effect_table, unit_table
-from spcore.inference.profiles import profiled_name
 
 _ONE_GROUP = Groups(np.zeros(1, dtype=np.int64))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class BaseFlowResult(Result):
-    """What the results of the linear model and the Tobit share. `model` is for the caller alone."""
+    """What the results of all flow models share. `model` is for the caller alone."""
 
     model: Any
-    bias_correction: str | None
-    route: str
-    approximation_error: float
     _inputs: FlowSource
     _problem: FlowProblem
-    _uncorrected: FloatArray
     _effects: TwoWayEffects | None
     _settings: FlowSettings
-
-    @classmethod
-    def of(
-        cls,
-        model: object,
-        estimate: FlowEstimate,
-        settings: FlowSettings,
-        method: str,
-        cov_type: str,
-        inputs: FlowSource,
-        problem: FlowProblem,
-    ) -> Self:
-        """Label an estimate, as a model's ``fit`` does.
-
-        Parameters
-        ----------
-        model, inputs, problem
-            What was fitted.
-        estimate, settings, method, cov_type
-            What the fit found, and its options.
-
-        Returns
-        -------
-        FlowResult or FlowTobitResult
-        """
-        return cls(
-            names=(*inputs.names, *problem.restriction.names, "sigma2"),
-            estimates=estimate.params,
-            covariance=estimate.covariance,
-            nobs=problem.size,
-            converged=bool(estimate.peak.converged),
-            loglik=None if method == "robust" else float(estimate.peak.value),
-            notices=estimate.notices,
-            response=inputs.response,
-            method=method,
-            cov_type=cov_type,
-            cov_df=estimate.cov_df,
-            cov_details=estimate.cov_details,
-            model=model,
-            bias_correction=estimate.correction,
-            route=estimate.peak.route,
-            approximation_error=estimate.peak.error,
-            _inputs=inputs,
-            _problem=problem,
-            _uncorrected=estimate.uncorrected,
-            _effects=estimate.effects,
-            _settings=settings,
-        )
-
-    @property
-    def uncorrected_params(self) -> pd.Series:
-        """The maximum of the likelihood, before any bias correction."""
-        return pd.Series(self._uncorrected, index=self._index(), name="uncorrected", copy=True)
 
     @property
     def lags(self) -> pd.Series:
@@ -191,44 +128,6 @@ class BaseFlowResult(Result):
         )
         return replace(test, null=", ".join(f"dest({name}) = orig({name})" for name in chosen))
 
-    def profile(
-        self,
-        name: str | None = None,
-        values: ArrayLike | None = None,
-        *,
-        progress: bool | None = None,
-    ) -> pd.Series:
-        """The log-likelihood with one lag held at each of some values.
-
-        Parameters
-        ----------
-        name
-            The lag; by default the first.
-        values
-            By default they span four standard errors on each side of the maximum.
-        progress
-            Whether to show a bar.
-
-        Returns
-        -------
-        Series
-            Indexed by the values, with NaN where there is no maximum.
-        """
-        problem = self._problem
-        if self.method == "robust":
-            raise InputError('method="robust" has no likelihood to profile. Use wald_test.')
-        name, position = profiled_name(name, problem.restriction.names)
-        lags, reach = self._uncorrected[problem.x.count : -1], problem.lag_scales[position] / 4
-        return profile_curve(
-            partial(profile_loglik, problem, name, self._settings),
-            np.delete(lags, position),
-            name=name,
-            centre=lags[position],
-            values=values,
-            default=grid_around(lags[position], self.std_errors[name], reach, 21),
-            progress=progress,
-        )
-
     def multipliers(self) -> pd.DataFrame:
         """The mean and quartiles of S⁻¹ on its diagonal ("own") and off it ("cross"): Table 6.
 
@@ -262,21 +161,6 @@ class BaseFlowResult(Result):
         return source.label(
             self._multipliers(source.present).inverse_columns(cell)[0], "multiplier"
         )
-
-    def simulate(self, *, rng: Seed = None) -> PairValues:
-        """Draw one response for every pair at the estimates, with normal errors.
-
-        Parameters
-        ----------
-        rng
-            A seed or a generator.
-
-        Returns
-        -------
-        Series or ndarray
-        """
-        table = draw_flows(self._problem, self.estimates, self._effects, rng)
-        return self._inputs.label(table, self.response)
 
     @property
     def _delta(self) -> FloatArray:
@@ -331,17 +215,18 @@ class BaseFlowResult(Result):
     def _linear_index(self, x: Columns) -> FloatArray:
         return linear_index(self._problem, x, self.estimates, self._effects)
 
-    def _structural(self, x: Columns) -> FloatArray:
-        """AY + Xβ + effects at the observed flows."""
-        problem = self._problem
-        return problem.filter.product(self._delta, problem.y) + self._linear_index(x)
-
     def _changed(self, data: Any, places: Any) -> tuple[FlowSource, Columns]:
         source, x = self._inputs, self._problem.x
         return (source, x) if data is None and places is None else source.changed(x, data, places)
 
     def _covariance_line(self) -> str:
         return COV_TYPES[self.cov_type]
+
+    def _correction_lines(self) -> list[tuple[str, Any]]:
+        return []
+
+    def _route_lines(self) -> list[tuple[str, Any]]:
+        return []
 
     def _details(self) -> list[tuple[str, Any]]:
         problem, network = self._problem, self._inputs.network
@@ -360,16 +245,12 @@ class BaseFlowResult(Result):
             lines.append(("Origin weights", network.origin.describe()))
         if problem.effects:
             lines.append(("Effects", "destination and origin"))
-        if problem.effects or self.bias_correction:
-            lines.append(("Bias correction", self.bias_correction or "none"))
+        lines += self._correction_lines()
         if problem.restriction.separable:
             lines.append(
                 ("Restriction", f"lag_both = -lag_dest * lag_origin = {self._delta[2]:.4f}")
             )
-        accuracy = "simulated" if self.route == "series" else "exact"
-        lines.append(("Log-determinant", f"{self.route} route, {accuracy}"))
-        if self.approximation_error:
-            lines.append(("Simulation error", f"{self.approximation_error:.2g} standard errors"))
+        lines += self._route_lines()
         # The bound settles stability without the eigenvalues, which a large fit may not have.
         bound = problem.filter.contraction_bound(self._delta)
         stability = (

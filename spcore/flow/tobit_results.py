@@ -15,13 +15,13 @@ from spcore._typing import BoolArray, FloatArray, Seed
 from spcore.flow.changes import FlowChange
 from spcore.flow.columns import Columns
 from spcore.flow.inputs import PairValues
-from spcore.flow.results import BaseFlowResult
+from spcore.flow.likelihood_results import LikelihoodFlowResult
 from spcore.flow.simulation import Equilibrium
 from spcore.flow.tobit_changes import CensoredChanges
 from spcore.inference.impacts import Effect
 
 
-class FlowTobitResult(BaseFlowResult):
+class FlowTobitResult(LikelihoodFlowResult):
     """What `FlowTobit.fit` returns. Values for each pair come in the form of the flows.
 
     Attributes
