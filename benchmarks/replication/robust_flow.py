@@ -3,7 +3,7 @@
     SPCORE_DATA=/path/to/data python -m benchmarks.replication.robust_flow [--draws 500] [part ...]
 
 The places are the 48 contiguous states, and the 99 counties of Iowa with their five nearest
-neighbours made mutual; the Tobit has the first 50 of those. The regressors are log(1 + km) and an
+neighbours made mutual; the Tobit also has the first 50 of those. The regressors are log(1 + km) and an
 independent normal x. Skewed errors are a centred gamma of shape 2. Tables are printed as Markdown.
 """
 
@@ -203,11 +203,18 @@ def clusters(folder, options):
 
 
 def tobit(folder, options):
-    places = counties(folder, "IA", 50)
+    designs = [(-1, 1, 0.9), (-1, 1, 0.95), (-3, 2, 0.9), (-3, 2, 0.95)]
+    tobit_table(counties(folder, "IA", 50), designs, options)
+
+
+def large_tobit(folder, options):
+    tobit_table(counties(folder, "IA", 99), [(-1, 1, 0.9), (-3, 2, 0.95)], options)
+
+
+def tobit_table(places, designs, options):
     flows = KroneckerFilter(places.weights.sparse)
     errors = np.random.default_rng(2).normal(size=places.effects.shape)
-    header("Two-way Tobit", "Slopes", "Correction", *TERMS, "censored", "flagged")
-    designs = [(-1, 1, 0.9), (-1, 1, 0.95), (-3, 2, 0.9), (-3, 2, 0.95)]
+    header(f"Two-way Tobit, {places.name}", "Slopes", "Correction", *TERMS, "censored", "flagged")
     for seed, (*slopes, share) in enumerate(designs):
         index = places.x @ slopes + 0.7 * places.effects
 
@@ -216,7 +223,9 @@ def tobit(folder, options):
 
         index = index + brentq(excess, -50, 50, xtol=1e-3)
         truth = np.array([*slopes, *LAGS, 1])
-        corrections = {"default": True} | ({} if seed else {"the paper's": "analytical"})
+        corrections = {"default": True}
+        if not seed and places.weights.n == 50:
+            corrections["the paper's"] = "analytical"
         means = run(partial(tobit_draw, places, index, truth, corrections), options, seed)
         for name, row in zip(corrections, means, strict=True):
             show([f"{slopes[0]}, {slopes[1]}", name], row)
@@ -244,7 +253,7 @@ def alarms(folder, options):
 
 
 def main():
-    parts = {part.__name__: part for part in (variances, clusters, tobit, alarms)}
+    parts = {part.__name__: part for part in (variances, clusters, tobit, large_tobit, alarms)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}; all by default")
     parser.add_argument("--draws", type=int, default=500)
