@@ -3,6 +3,9 @@ from pathlib import Path
 
 import pytest
 
+# A slow machine must not put a bar in the output that a test reads.
+os.environ["SPCORE_PROGRESS"] = "0"
+
 
 @pytest.fixture(scope="session")
 def data_dir():

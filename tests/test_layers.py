@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 FAMILIES = {"flow", "hsar", "ordered", "panel", "poisson", "probit", "sarar", "tobit"}
 LAYERS = [
     {"exceptions", "_typing"},
-    {"_kernels"},
+    {"_kernels", "_progress"},
     {"_base", "_memory", "_threads"},
     {"linalg", "special"},
     {"weights"},

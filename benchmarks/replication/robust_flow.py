@@ -3,7 +3,7 @@
     SPCORE_DATA=/path/to/data python -m benchmarks.replication.robust_flow [--draws 500] [part ...]
 
 The places are the 48 contiguous states, and the 99 counties of Iowa with their five nearest
-neighbours made mutual; the Tobit also has the first 50 of those. The regressors are log(1 + km) and an
+neighbours made mutual; the Tobit also has 50 of those. The regressors are log(1 + km) and an
 independent normal x. Skewed errors are a centred gamma of shape 2. Tables are printed as Markdown.
 """
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from spcore._progress import erase_line
 from spcore.exceptions import DataWarning, InputError
 
 
@@ -30,4 +31,5 @@ def warn_about_data(message: str) -> None:
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("spcore."):
         level, frame = level + 1, frame.f_back
+    erase_line()
     warnings.warn(message, DataWarning, stacklevel=level)

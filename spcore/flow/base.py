@@ -13,6 +13,7 @@ from spcore._data import (
     parameter_vector,
 )
 from spcore._data.design import require_response
+from spcore._progress import staged_methods
 from spcore._threads import serial_blas
 from spcore._typing import FloatArray, Seed
 from spcore.flow.columns import Columns
@@ -28,6 +29,7 @@ _THREADED_CELLS = 50_000
 Lags = str | Iterable[str]
 
 
+@staged_methods
 class BaseFlowModel:
     """What the two models share: their data, their parameters' names and simulation."""
 

@@ -12,6 +12,7 @@ from spcore._data import (
     capture_context,
 )
 from spcore._data.design import require_response
+from spcore._progress import staged_methods
 from spcore._typing import Seed
 from spcore.exceptions import InputError
 from spcore.flow.arrays import ArraySource
@@ -32,6 +33,7 @@ from spcore.inference import resolve_cov_type, warn
 from spcore.weights import WeightsLike
 
 
+@staged_methods
 class Flow(BaseFlowModel):
     """The spatial autoregressive flow model of Jeong, Lin and Lee (2021).
 

@@ -11,6 +11,7 @@ from spcore._base.aliases import ClusterLabels, Coordinates, Table
 from spcore._base.checks import check_option
 from spcore._data import StartsLike, ValuesLike, capture_context, parameter_vector
 from spcore._data.design import require_response
+from spcore._progress import staged_methods
 from spcore._typing import FloatArray, Seed
 from spcore.exceptions import InputError
 from spcore.flow.arrays import ArraySource
@@ -30,6 +31,7 @@ from spcore.inference.optimize import check_stopping_rule
 from spcore.weights import WeightsLike
 
 
+@staged_methods
 class FlowPoisson(BaseFlowModel):
     """A gravity model of flows in levels, with spatial lags of their log mean.
 

@@ -13,6 +13,7 @@ from spcore._data import (
 )
 from spcore._data.censoring import read_censoring_point
 from spcore._data.design import require_response
+from spcore._progress import staged_methods
 from spcore._typing import Seed
 from spcore.flow.arrays import ArraySource
 from spcore.flow.base import BaseFlowModel, Lags
@@ -32,6 +33,7 @@ from spcore.inference import resolve_cov_type, warn
 from spcore.weights import WeightsLike
 
 
+@staged_methods
 class FlowTobit(BaseFlowModel):
     """The flow model with flows censored from below (Jeong, Lin and Lee 2021, section 3).
 

@@ -26,6 +26,7 @@ from spcore._data import (
     read_spatial,
 )
 from spcore._data.panel_rows import on_axis, read_long, wide_axes
+from spcore._progress import staged_methods
 from spcore._threads import serial_blas
 from spcore._typing import FloatArray, Seed
 from spcore.exceptions import InputError
@@ -43,6 +44,7 @@ from spcore.inference.dynamics import TimeLags
 from spcore.weights import Weights, WeightsLike, shared_matrix, take
 
 
+@staged_methods
 class HSAR:
     """A spatial panel in which every unit has its own coefficients and variance.
 

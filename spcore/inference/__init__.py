@@ -3,6 +3,7 @@
 Only the names in ``__all__`` are public. The others are gathered here for the families.
 """
 
+from spcore._progress import progress_bar
 from spcore.inference.algebra import (
     delta_method,
     invert_information,
@@ -28,7 +29,6 @@ from spcore.inference.multipliers import LinearMultipliers, inverse_filter
 from spcore.inference.notices import Notice, warn
 from spcore.inference.optimize import Optimum, maximize, rival_notices
 from spcore.inference.profiles import grid_around, held_maximum, profile_curve
-from spcore.inference.progress import progress_bar
 from spcore.inference.resampling import Draws, fixed_seed, monte_carlo
 from spcore.inference.result import Result
 from spcore.inference.roots import Root, find_root, numerical_jacobian

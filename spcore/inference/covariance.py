@@ -24,6 +24,7 @@ import numpy as np
 
 from spcore._base.checks import check_option
 from spcore._base.labels import describe_labels
+from spcore._progress import staged
 from spcore._typing import FloatArray
 from spcore.inference.algebra import invert_information, propagate, sandwich, standard_errors
 from spcore.inference.equations import EstimatingEquations, ScoreVariance
@@ -81,6 +82,7 @@ def resolve_cov_type(
     return cov_type
 
 
+@staged("standard errors")
 def covariance_of(
     equations: EstimatingEquations,
     cov_type: str,
@@ -106,6 +108,7 @@ def covariance_of(
     raise ValueError(f"{cov_type!r} was not resolved, or lacks its arguments.")
 
 
+@staged("standard errors")
 def sandwich_of(equations: EstimatingEquations, variance: ScoreVariance) -> Covariance:
     """J⁻¹VJ⁻ᵀ, with the jackknife's estimate of any simulation error."""
     jacobian, meats = equations.jacobian(), (variance.matrix, *variance.replicates)

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 
+from spcore._progress import erase_line
 from spcore.exceptions import SpcoreWarning
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -49,6 +50,7 @@ def warn(notices: Iterable[Notice]) -> None:
         if collected is not None:
             collected.append(notice)
         elif notice.category is not None:
+            erase_line()
             warnings.warn(notice.message, notice.category, stacklevel=_caller_level())
 
 

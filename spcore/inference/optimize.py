@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg.lapack import dposv
 
+from spcore._progress import Search
 from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import (
     ConvergenceWarning,
@@ -152,34 +153,38 @@ def maximize(
         evaluations += 1
         return _Iterate(x, *objective(x))
 
-    point = evaluate(x)
-    if not _is_finite(point):
-        raise InputError("The objective or its gradient is not finite at the starting values.")
-    rescale = point.hessian is None and hessian is None
-    if rescale:
-        # Knowing nothing of the curvature, make the first step a tenth long.
-        hessian = -10 * (np.abs(point.gradient).max(initial=0) or 1) * np.eye(x.size)
-    if point.hessian is None:
-        point = point._replace(hessian=hessian)
+    with Search(tol) as search:
+        point = evaluate(x)
+        if not _is_finite(point):
+            raise InputError("The objective or its gradient is not finite at the starting values.")
+        rescale = point.hessian is None and hessian is None
+        if rescale:
+            # Knowing nothing of the curvature, make the first step a tenth long.
+            hessian = -10 * (np.abs(point.gradient).max(initial=0) or 1) * np.eye(x.size)
+        if point.hessian is None:
+            point = point._replace(hessian=hessian)
 
-    best, stalls, patience = math.inf, 0, 2
-    for iteration in range(max_iter + 1):
-        target, distance = _newton_target(point, box)
-        stalls = stalls + 1 if distance >= best else 0
-        best = min(best, distance)
-        converged = distance <= tol or (stalls >= patience and distance <= _STALL_TOL)
-        message = f"it used all {max_iter} iterations (max_iter)"
-        if converged or iteration == max_iter:
-            break
-        trial = _line_search(evaluate, point, target, box, max_step)
-        if trial is None:
-            converged, message = distance <= _STALL_TOL, "no step improved the objective"
-            break
-        if trial.hessian is None:
-            trial = trial._replace(hessian=_bfgs_update(point, trial, rescale and iteration == 0))
-            # Quasi-Newton distances rise and fall while the updates are still learning.
-            patience = 2 + min(x.size, 10)
-        point = trial
+        best, stalls, patience = math.inf, 0, 2
+        for iteration in range(max_iter + 1):
+            target, distance = _newton_target(point, box)
+            stalls = stalls + 1 if distance >= best else 0
+            best = min(best, distance)
+            search.reach(distance)
+            converged = distance <= tol or (stalls >= patience and distance <= _STALL_TOL)
+            message = f"it used all {max_iter} iterations (max_iter)"
+            if converged or iteration == max_iter:
+                break
+            trial = _line_search(evaluate, point, target, box, max_step)
+            if trial is None:
+                converged, message = distance <= _STALL_TOL, "no step improved the objective"
+                break
+            if trial.hessian is None:
+                trial = trial._replace(
+                    hessian=_bfgs_update(point, trial, rescale and iteration == 0)
+                )
+                # Quasi-Newton distances rise and fall while the updates are still learning.
+                patience = 2 + min(x.size, 10)
+            point = trial
 
     at_bound = np.zeros(x.size, dtype=bool) if box is None else (point.x == box).any(axis=0)
     return Optimum(

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from numbers import Integral
 from typing import TypeVar
 
+from spcore._progress import Stage
 from spcore._threads import ThreadLimits
 from spcore.exceptions import InputError
 
@@ -52,5 +53,5 @@ def _map_on_workers(
 def _map_batch(
     function: Callable[[Item], Value], items: Sequence[Item], limits: ThreadLimits
 ) -> list[Value]:
-    with limits.applied():
+    with limits.applied(), Stage("", progress=False):
         return [function(item) for item in items]

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from spcore._base.arrays import float_array
 from spcore._base.checks import check_option
+from spcore._progress import progress_bar
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
 from spcore.inference.optimize import OUTSIDE, maximize
-from spcore.inference.progress import progress_bar
 
 Start = TypeVar("Start")
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from spcore._progress import progress_bar
 from spcore._typing import FloatArray, IntArray, Seed
 from spcore.exceptions import (
     ConvergenceError,
@@ -19,7 +20,6 @@ from spcore.exceptions import (
 )
 from spcore.inference.notices import Notice, collect_notices
 from spcore.inference.parallel import parallel_map
-from spcore.inference.progress import progress_bar
 
 Task = Callable[[np.random.Generator], Any]
 Failures = tuple[type[Exception], ...]

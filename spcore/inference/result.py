@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from spcore._progress import staged_methods
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
 from spcore.inference.algebra import standard_errors
@@ -68,6 +69,11 @@ class Result:
     full_likelihood: ClassVar[bool] = True
     # What `loglik` is then called.
     likelihood_kind: ClassVar[str] = "Composite"
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.__module__.startswith("spcore."):
+            staged_methods(cls)
 
     def __post_init__(self) -> None:
         for name in ("estimates", "covariance"):

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg.lapack import dgesv
 
+from spcore._progress import Search
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
 from spcore.inference.notices import Notice
@@ -87,31 +88,35 @@ def find_root(
     """
     check_stopping_rule(tol, max_iter)
     x = np.array(start, dtype=float, ndmin=1)
-    residual = np.asarray(function(x))
-    if not np.isfinite(residual).all():
-        raise InputError("The estimating equations are not finite at the starting values.")
-    slope = None if callable(jacobian) else jacobian
-    refresh = slope is None
-    for iteration in range(max_iter + 1):
-        if np.abs(residual).max(initial=0) <= tol:
-            return Root(x, residual, slope, True, iteration, "converged")
-        if iteration == max_iter:
-            break
-        if callable(jacobian):
-            slope = jacobian(x)
-        elif refresh or slope is None:
-            slope = numerical_jacobian(function, x, value=residual)
-        moved = _damped_step(function, x, residual, slope, max_step, 20 if refresh else 2)
-        if moved is None:
-            if refresh:
-                return Root(x, residual, slope, False, iteration, "no step reduced the equations")
-            refresh = True
-            continue
-        if not callable(jacobian):
-            step = moved[0] - x
-            slope = slope + np.outer(moved[1] - residual - slope @ step, step / (step @ step))
-            refresh = bool(moved[1] @ moved[1] > 0.8 * (residual @ residual))
-        x, residual = moved
+    with Search(tol) as search:
+        residual = np.asarray(function(x))
+        if not np.isfinite(residual).all():
+            raise InputError("The estimating equations are not finite at the starting values.")
+        slope = None if callable(jacobian) else jacobian
+        refresh = slope is None
+        for iteration in range(max_iter + 1):
+            search.reach(error := np.abs(residual).max(initial=0))
+            if error <= tol:
+                return Root(x, residual, slope, True, iteration, "converged")
+            if iteration == max_iter:
+                break
+            if callable(jacobian):
+                slope = jacobian(x)
+            elif refresh or slope is None:
+                slope = numerical_jacobian(function, x, value=residual)
+            moved = _damped_step(function, x, residual, slope, max_step, 20 if refresh else 2)
+            if moved is None:
+                if refresh:
+                    return Root(
+                        x, residual, slope, False, iteration, "no step reduced the equations"
+                    )
+                refresh = True
+                continue
+            if not callable(jacobian):
+                step = moved[0] - x
+                slope = slope + np.outer(moved[1] - residual - slope @ step, step / (step @ step))
+                refresh = bool(moved[1] @ moved[1] > 0.8 * (residual @ residual))
+            x, residual = moved
     return Root(
         x, residual, slope, False, max_iter, f"it used all {max_iter} iterations (max_iter)"
     )

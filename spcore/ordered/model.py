@@ -21,6 +21,7 @@ from spcore._data import (
     read_arrays,
 )
 from spcore._data.design import require_response
+from spcore._progress import staged_methods
 from spcore._threads import serial_blas
 from spcore._typing import Seed
 from spcore.inference import fixed_seed, resolve_cov_type, warn
@@ -37,6 +38,7 @@ from spcore.weights import WeightsLike
 _MODEL = "probit for grades"
 
 
+@staged_methods
 class OrderedProbit(PairedModel):
     """Grade j if cutⱼ₋₁ < y* ≤ cutⱼ, where y* = ρWy* + Xβ + u, u = λMu + ε and ε is N(0, 1).
 

@@ -29,6 +29,7 @@ from spcore._data import (
 )
 from spcore._data.design import require_response
 from spcore._data.panel_rows import on_axis, read_long, wide_axes
+from spcore._progress import staged_methods
 from spcore._threads import serial_blas
 from spcore._typing import BoolArray, FloatArray, Seed
 from spcore.exceptions import InputError
@@ -47,6 +48,7 @@ ByPeriod: TypeAlias = WeightsLike | Mapping[Any, WeightsLike]
 Networks: TypeAlias = ByPeriod | Sequence[ByPeriod] | None
 
 
+@staged_methods
 class Panel:
     """yₜ = λWₜyₜ + Xₜβ + μ + αₜ1 + uₜ,  uₜ = ρMₜuₜ + vₜ, with some responses missing.
 

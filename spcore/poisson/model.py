@@ -26,6 +26,7 @@ from spcore._data import (
     read_spatial,
 )
 from spcore._data.design import require_response
+from spcore._progress import staged_methods
 from spcore._threads import serial_blas
 from spcore._typing import Seed
 from spcore.exceptions import InputError
@@ -39,6 +40,7 @@ from spcore.poisson.scores import error_options
 from spcore.weights import WeightsLike
 
 
+@staged_methods
 class Poisson:
     """E y = exposure × exp(η), where η = λWη + Xβ + effects, by Poisson pseudo-likelihood.
 

@@ -22,6 +22,7 @@ from spcore._data import (
     read_arrays,
 )
 from spcore._data.design import require_response
+from spcore._progress import staged_methods
 from spcore._threads import serial_blas
 from spcore._typing import Seed
 from spcore.exceptions import InputError
@@ -35,6 +36,7 @@ from spcore.probit.results import ProbitResult, probit_result
 from spcore.weights import WeightsLike
 
 
+@staged_methods
 class Probit(PairedModel):
     """y = 1(y* > 0), where y* = ρWy* + Xβ + u, u = λMu + ε and ε is standard normal.
 

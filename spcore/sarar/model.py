@@ -31,6 +31,7 @@ from spcore._data import (
     read_spatial,
 )
 from spcore._data.design import require_response
+from spcore._progress import staged_methods
 from spcore._typing import Seed
 from spcore.exceptions import InputError
 from spcore.inference import resolve_cov_type, warn
@@ -46,6 +47,7 @@ from spcore.sarar.simulation import normal_response
 from spcore.weights import WeightsLike
 
 
+@staged_methods
 class SARAR:
     """A cross-section with p spatial lags of the response and q of the errors.
 

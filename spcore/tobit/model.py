@@ -24,6 +24,7 @@ from spcore._data import (
 )
 from spcore._data.censoring import put_on_limit, read_censoring_point
 from spcore._data.design import require_response
+from spcore._progress import staged_methods
 from spcore._threads import serial_blas
 from spcore._typing import IntArray, Seed
 from spcore.exceptions import InputError
@@ -38,6 +39,7 @@ from spcore.tobit.results import TobitResult
 from spcore.weights import WeightsLike
 
 
+@staged_methods
 class Tobit(PairedModel):
     """A response that is censored at c, with normal errors. For censoring from below,
 

@@ -34,6 +34,7 @@ from spcore._base.labels import (
     unique_ids,
 )
 from spcore._base.tables import as_frame, column
+from spcore._progress import staged_methods
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
 from spcore.linalg.eigenvalues import spectral_radius
@@ -47,6 +48,7 @@ _EXACT_ROW_SUM = 1e-6
 _ROUNDED_ROW_SUM = 5e-3
 
 
+@staged_methods
 class Weights:
     """An immutable spatial weights matrix with the ids of its units.
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from spcore.exceptions import ConvergenceError, ConvergenceWarning, InputError
-from spcore.inference import Notice, monte_carlo, progress, progress_bar, warn
+from spcore.inference import Notice, monte_carlo, warn
 
 
 def normals(rng):
@@ -79,16 +79,6 @@ def test_draws_do_not_silence_other_threads():
 def test_errors(task, draws, error, words):
     with pytest.raises(error, match=words):
         monte_carlo(task, draws)
-
-
-@pytest.mark.parametrize(
-    ("setting", "patience", "shown"),
-    [(True, 1e9, True), (None, 1e9, False), (None, -1, True), (False, -1, False)],
-)
-def test_progress_shows_only_when_wanted(setting, patience, shown, capsys, monkeypatch):
-    monkeypatch.setattr(progress, "_PATIENCE", patience)
-    assert list(progress_bar(range(4), setting, label="Work")) == [0, 1, 2, 3]
-    assert ("Work" in capsys.readouterr().err) == shown
 
 
 def test_a_local_dask_cluster_gives_the_serial_numbers():

@@ -12,6 +12,8 @@ from typing import Any
 def capture_context(depth: int = 1) -> Mapping[str, Any]:
     """The names visible `depth` calls above the caller: 1, in a constructor, is the user's."""
     frame = sys._getframe(depth + 1)
+    while frame.f_back and frame.f_globals.get("__name__") == "spcore._progress":
+        frame = frame.f_back
     return ChainMap(frame.f_locals, frame.f_globals)
 
 

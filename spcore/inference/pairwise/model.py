@@ -6,10 +6,12 @@ import pandas as pd
 
 from spcore._base.labels import counted
 from spcore._data import CrossSection, Design, Parameters, SpatialTerms, UnitRows, check_rank
+from spcore._progress import staged_methods
 from spcore.exceptions import InputError
 from spcore.inference.pairwise.pairs import Pairing
 
 
+@staged_methods
 class PairedModel:
     """A cross-section's inputs, parameters and pairs."""
 
