@@ -1,6 +1,7 @@
-"""Profile likelihoods: the walk along the grid, and the search with one coefficient held."""
+"""Profiles: the walk along a grid, the search with a coefficient held, and inverted tests."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,7 +15,11 @@ from spcore._typing import FloatArray
 from spcore.exceptions import InputError
 from spcore.inference.optimize import OUTSIDE, maximize
 
+_STEPS = 200
+
 Start = TypeVar("Start")
+# From a coefficient's value, and a guess at all, to the size of a z statistic and a better guess.
+Test = Callable[[float, FloatArray], tuple[float, FloatArray]]
 
 
 def profile_curve(
@@ -84,3 +89,48 @@ def held_maximum(
         return search(start)
     except OUTSIDE:
         return search(0.0)
+
+
+def accepted_range(
+    test: Test, seeds: Sequence[FloatArray], a: int, step: float, critical: float
+) -> tuple[float, float]:
+    """The least and the greatest value of coefficient `a` that `test` accepts near the `seeds`.
+
+    The first seed is the estimate, and the others are its rivals.
+    """
+    low = high = seeds[0][a]
+    for seed in seeds:
+        if seed is seeds[0] or not low <= seed[a] <= high:
+            low = min(low, _last_accepted(test, seed, a, -step, critical, low))
+            high = max(high, _last_accepted(test, seed, a, step, critical, high))
+    return low, high
+
+
+def _last_accepted(
+    test: Test, seed: FloatArray, a: int, step: float, critical: float, known: float
+) -> float:
+    """Where acceptance ends on a walk from `seed`, unless it cannot pass the `known` end."""
+    from scipy.optimize import brentq
+
+    value, guess = seed[a], seed
+
+    @cache
+    def outcome(at: float) -> tuple[float, FloatArray]:
+        try:
+            return test(at, guess)
+        except OUTSIDE:
+            return np.nan, guess
+
+    if (value - known) * step < 0 or not outcome(value)[0] <= critical:
+        return known
+    tolerance = 0.002 * abs(step)
+    for _ in range(_STEPS):
+        size, point = outcome(value + step)
+        if size > critical:
+            excess = lambda at: np.nan_to_num(outcome(at)[0], nan=2 * critical) - critical  # noqa: E731
+            return float(brentq(excess, value, value + step, xtol=tolerance))
+        if size <= critical:
+            value, guess = value + step, point
+        elif abs(step := step / 2) < tolerance:
+            return float(value)  # The edge of the parameter space.
+    return float(np.copysign(np.inf, step))

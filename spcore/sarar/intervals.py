@@ -4,15 +4,14 @@ Each holds the values that a test of that one coefficient accepts: the likelihoo
 maximum likelihood, and otherwise Neyman's C(α) test on the estimating equations.
 """
 
-from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 from scipy import special
 
 from spcore._typing import FloatArray
 from spcore.inference import held_maximum
-from spcore.inference.optimize import OUTSIDE
+from spcore.inference.profiles import accepted_range
 from spcore.sarar.adjusted import AdjustedEquations, AdjustedScores
 from spcore.sarar.binding import Binding
 from spcore.sarar.likelihood import SumOfSquares, concentrated_loglik
@@ -22,10 +21,6 @@ from spcore.sarar.starts import approximate_peaks, is_new, pull_inside
 
 # A point whose log-likelihood is further than this below the estimate's is no rival to it.
 _RIVAL = 8.0
-_STEPS = 200
-
-# From a coefficient's value, and a guess at all, to the size of a z statistic and a better guess.
-Test = Callable[[float, FloatArray], tuple[float, FloatArray]]
 
 
 def accepted_intervals(
@@ -53,43 +48,8 @@ def accepted_intervals(
     critical, ends = special.ndtri(0.5 + level / 2), []
     for a, step in enumerate(np.fmin(errors, 0.2 * problem.scales)):
         test = partial(likelihood_ratio, a) if exact else partial(_score_test, problem, method, a)
-        low, high = gamma[a], gamma[a]
-        for seed in seeds:
-            if seed is gamma or not low <= seed[a] <= high:
-                low = min(low, _last_accepted(test, seed, a, -step, critical, low))
-                high = max(high, _last_accepted(test, seed, a, step, critical, high))
-        ends.append((low, high))
+        ends.append(accepted_range(test, seeds, a, step, critical))
     return np.array(ends)
-
-
-def _last_accepted(
-    test: Test, seed: FloatArray, a: int, step: float, critical: float, known: float
-) -> float:
-    """Where acceptance ends on a walk from `seed`, unless it cannot pass the `known` end."""
-    from scipy.optimize import brentq
-
-    value, guess = seed[a], seed
-
-    @cache
-    def outcome(at: float) -> tuple[float, FloatArray]:
-        try:
-            return test(at, guess)
-        except OUTSIDE:
-            return np.nan, guess
-
-    if (value - known) * step < 0 or not outcome(value)[0] <= critical:
-        return known
-    tolerance = 0.002 * abs(step)
-    for _ in range(_STEPS):
-        size, point = outcome(value + step)
-        if size > critical:
-            excess = lambda at: np.nan_to_num(outcome(at)[0], nan=2 * critical) - critical  # noqa: E731
-            return float(brentq(excess, value, value + step, xtol=tolerance))
-        if size <= critical:
-            value, guess = value + step, point
-        elif abs(step := step / 2) < tolerance:
-            return float(value)  # The edge of the parameter space.
-    return float(np.copysign(np.inf, step))
 
 
 def _score_test(
