@@ -10,6 +10,7 @@ independent normal x. Skewed errors are a centred gamma of shape 2. Tables are p
 import argparse
 import os
 import sys
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -19,11 +20,13 @@ import pandas as pd
 from scipy.optimize import brentq
 
 import spcore as sp
+from benchmarks.replication.effects_design import at_truth
 from spcore.linalg import KroneckerFilter, solve_censored
 
 LAGS = np.array([0.15, 0.2, 0.1])
 TERMS = ["km", "x", "λ", "γ", "ρ", "σ²"]
 FLAGS = ["unequal_variances", "place_effects", "diagonal_misfit"]
+TRUE_IMPACTS = {}
 
 
 @dataclass(frozen=True)
@@ -34,16 +37,19 @@ class Geography:
     weights: sp.Weights
     x: np.ndarray
     effects: np.ndarray
+    coords: np.ndarray
 
     @classmethod
     def of(cls, name, weights, lon, lat):
+        coords = np.column_stack([lon, lat])
         lon, lat, rng = np.radians(lon), np.radians(lat), np.random.default_rng(0)
         points = np.column_stack(
             [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
         )
         km = 2 * 6371 * np.arcsin(np.linalg.norm(points[:, None] - points, axis=2) / 2)
         x = np.dstack([np.log1p(km), rng.normal(size=km.shape)])
-        return cls(name, weights, x, rng.normal(size=(len(km), 1)) + rng.normal(size=len(km)))
+        effects = rng.normal(size=(len(km), 1)) + rng.normal(size=len(km))
+        return cls(name, weights, x, effects, coords)
 
     def model(self, y, kind=sp.Flow, effects="twoway", **options):
         x = self.x if effects else np.dstack([self.x, np.ones(y.shape)])
@@ -52,7 +58,10 @@ class Geography:
 
 @dataclass(frozen=True)
 class Design:
-    """The errors' `spread`, x's `slope`, and a regressor whose slope is `varying` at both ends."""
+    """The errors' `spread`, x's `slope`, and a regressor whose slope is `varying` at both ends.
+
+    Places within `reach` km of a third share some of that variation.
+    """
 
     name: str
     spread: np.ndarray
@@ -60,6 +69,8 @@ class Design:
     varying: int | None = None
     effects: str | None = "twoway"
     lags: str | list = "all"
+    reach: float = 0.0
+    diagonal: bool = True
 
 
 def states(folder):
@@ -105,28 +116,38 @@ def covered(table, truth):
     return ((table["conf_low"] < truth) & (truth < table["conf_high"])).to_numpy()
 
 
+def true_impacts(places, design, result, truth):
+    key = places.name, design.name
+    if key not in TRUE_IMPACTS:
+        known = at_truth(result, defaultdict(float, truth))
+        TRUE_IMPACTS[key] = known.impacts().loc["x1", "estimate"].to_numpy()
+    return TRUE_IMPACTS[key]
+
+
 def linear_draw(places, design, fits, rng):
     """For each fit, whether the slopes, lags, σ² and km's three impacts are covered."""
     flows, spread = KroneckerFilter(places.weights.sparse), design.spread
     delta, slopes = LAGS * (design.lags != []), [-1.0, design.slope]
-    errors, sigma2 = spread * skewed(rng, spread.shape), np.mean(spread**2)
+    present = design.diagonal | ~np.eye(len(spread), dtype=bool)
+    errors, sigma2 = spread * skewed(rng, spread.shape), np.mean(spread[present] ** 2)
     if design.varying is not None:
         column = places.x[..., design.varying]
-        into, out_of = 0.3 * rng.normal(size=(2, len(column)))
+        near = places.x[..., 0] <= np.log1p(design.reach)
+        into, out_of = 0.3 * rng.normal(size=(2, len(column))) @ near / np.sqrt(near.sum(axis=0))
         errors += (column - column.mean()) / column.std() * (into[:, None] + out_of)
         sigma2 += 2 * 0.3**2
-    y = flows.solve(delta, places.x @ slopes + places.effects * bool(design.effects) + errors)
+    index = places.x @ slopes + places.effects * bool(design.effects) + errors
+    y = (flows if design.diagonal else flows.restrict(present)).solve(delta, index)
     names = ["x1", "x2", "lag_dest", "lag_origin", "lag_both", "sigma2"]
     truth = pd.Series([*slopes, *delta, sigma2], names)
-    direct, total = flows.inverse_diagonal(delta).mean(), 1 / (1 - delta.sum())
-    model, rows = places.model(y, effects=design.effects, lags=design.lags), []
+    model, rows = places.model(y, effects=design.effects, lags=design.lags, present=present), []
     for fit in fits.values():
         result = model.fit(tol=1e-3, **fit)
         table, impacts = result.tidy().reindex(names), np.full(3, np.nan)
         own = np.where(table["estimate"].isna(), np.nan, covered(table, truth))
         if delta.any():
             impacts = covered(
-                result.impacts().loc["x1"], -np.array([direct, total - direct, total])
+                result.impacts().loc["x1"], true_impacts(places, design, result, truth)
             )
         rows.append([*own, *impacts, "unequal_variances" in result.flags])
     return np.array(rows)
@@ -202,6 +223,24 @@ def clusters(folder, options):
     linear_table("Slopes that differ by origin and destination", cells, fits, options)
 
 
+def no_diagonal(folder, options):
+    (us, residuals), iowa = states(folder), counties(folder, "IA", 99)
+    cells = [
+        (places, Design("by place", variance_patterns(residuals, places)[0], diagonal=False))
+        for places in (us, iowa)
+    ]
+    linear_table("No diagonal", cells, {"robust": {"method": "robust"}}, options)
+
+
+def kernel(folder, options):
+    texas = counties(folder, "TX", 254)
+    spread = variance_patterns(states(folder)[1], texas)[0]
+    reach = {"coords": texas.coords, "metric": "great_circle", "cutoff": 80, "kernel": "uniform"}
+    fits = {"robust, hac": {"method": "robust", "cov_type": "hac", **reach}}
+    cells = [(texas, Design("slope of x, by region", spread, varying=1, reach=40))]
+    linear_table("Slopes that near places share", cells, fits, options)
+
+
 def tobit(folder, options):
     designs = [(-1, 1, 0.9), (-1, 1, 0.95), (-3, 2, 0.9), (-3, 2, 0.95)]
     tobit_table(counties(folder, "IA", 50), designs, options)
@@ -253,7 +292,8 @@ def alarms(folder, options):
 
 
 def main():
-    parts = {part.__name__: part for part in (variances, clusters, tobit, large_tobit, alarms)}
+    studies = variances, no_diagonal, clusters, kernel, tobit, large_tobit, alarms
+    parts = {part.__name__: part for part in studies}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}; all by default")
     parser.add_argument("--draws", type=int, default=500)
