@@ -20,7 +20,7 @@ from spcore._base.tables import as_frame, column
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
 from spcore.inference import Result
-from spcore.inference.result import loglik_label
+from spcore.inference.result import VARIANCES, loglik_label
 from spcore.inference.tables import merged_names, named_results
 from spcore.weights._points import are_degrees, latitude_first
 
@@ -60,7 +60,7 @@ def coefficients(
     fits = named_results(*results)
     tables, known = {heading: fit.tidy(level) for heading, fit in fits.items()}, merged_names(fits)
     if terms is None:
-        terms = [name for name in known if name not in ("Intercept", "sigma2")] or known
+        terms = [name for name in known if name not in ("Intercept", *VARIANCES)] or known
     label = f"Estimate and {100 * level:g}% interval"
     return _intervals(tables, _chosen(terms, known), label, ax)
 

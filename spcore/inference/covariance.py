@@ -30,6 +30,7 @@ from spcore.inference.algebra import invert_information, propagate, sandwich, st
 from spcore.inference.equations import EstimatingEquations, ScoreVariance
 from spcore.inference.kernels import conley_variance
 from spcore.inference.notices import Notice
+from spcore.inference.result import VARIANCES
 
 # The share of an estimate's unclustered variance from which one cluster counts as its source.
 _ONE_CLUSTER = 0.8
@@ -144,7 +145,7 @@ def _one_cluster_notices(
     ):
         squares = (scores @ row) ** 2
         shares = [np.bincount(codes + 1, squares)[1:] for codes in ways]
-        if name != "sigma2" and any(one.max() > _ONE_CLUSTER * one.sum() for one in shares):
+        if name not in VARIANCES and any(s.max() > _ONE_CLUSTER * s.sum() for s in shares):
             found.append(name)
     if not found:
         return ()

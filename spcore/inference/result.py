@@ -18,6 +18,9 @@ from spcore.inference.notices import Notice, warn
 from spcore.inference.restrictions import RestrictionsLike, read_restrictions
 from spcore.inference.summary import Summary, format_number, make_summary
 
+# The parameters that are variances, which default tests and plots leave out.
+VARIANCES = ("sigma2_unit", "sigma2")
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result:
@@ -285,7 +288,7 @@ class Result:
 
     def _tested(self) -> list[str]:
         """The parameters of the default Wald test."""
-        return [name for name in self.names if name not in ("Intercept", "sigma2")]
+        return [name for name in self.names if name not in ("Intercept", *VARIANCES)]
 
     def _title(self) -> str:
         """The first line of the summary."""

@@ -12,7 +12,7 @@ import pandas as pd
 
 from spcore._base.checks import check_count
 from spcore.exceptions import InputError
-from spcore.inference.result import Result, loglik_label
+from spcore.inference.result import VARIANCES, Result, loglik_label
 from spcore.inference.summary import Summary, format_number, make_summary
 
 _STAR_LEVELS = (0.1, 0.05, 0.01)
@@ -189,7 +189,7 @@ def named_results(*results: Any) -> dict[str, Result]:
 def merged_names(fits: Mapping[str, Result]) -> list[str]:
     """Every parameter once: regressors, then spatial parameters, then the variance."""
     names = dict.fromkeys(name for fit in fits.values() for name in fit.names)
-    return sorted(names, key=lambda name: (name == "sigma2", bool(_SPATIAL.fullmatch(name))))
+    return sorted(names, key=lambda name: (name in VARIANCES, bool(_SPATIAL.fullmatch(name))))
 
 
 def _cell(table: pd.DataFrame, name: str, digits: int, stars: bool) -> str:

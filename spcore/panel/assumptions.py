@@ -9,6 +9,7 @@ from spcore.inference.assumptions import excess_autocorrelation, spread_differs,
 from spcore.inference.instruments import orthonormal
 from spcore.panel.problem import PanelProblem
 from spcore.panel.regression import PanelRegression
+from spcore.panel.serial import MovingAverage
 
 # Regressors beyond these few would only dilute the test of the variances.
 _COVARIATES = 5
@@ -18,16 +19,24 @@ _PAIRS = 4000
 
 def assumption_notices(point: PanelRegression) -> tuple[Notice, ...]:
     """The flags serial_correlation and unequal_variances."""
-    problem, notices = point.problem, []
-    remedy = 'Use fit(method="robust")' + (", without ma=." if problem.ma else ".")
-    if excess := _autocorrelation(point):
+    problem = point.problem
+    source = unequal_spread(problem, point.residuals, point.serial)
+    return departure_notices(problem, _autocorrelation(point), source, 'fit(method="robust")')
+
+
+def departure_notices(
+    problem: PanelProblem, excess: float, source: str, way_out: str
+) -> tuple[Notice, ...]:
+    """The flags for any `excess` autocorrelation, and any `source` of unequal variances."""
+    notices, remedy = [], f"Use {way_out}" + (", without ma=." if problem.ma else ".")
+    if excess:
         message = (
             f"The residuals are correlated over time ({excess:+.2f} at lag {problem.ma + 1}, "
             "beyond what the fit itself causes). The standard errors assume that they are not, "
             f"and can be far too small. {remedy}"
         )
         notices.append(Notice("serial_correlation", message))
-    if source := _unequal_spread(point):
+    if source:
         message = (
             f"The residuals' variance {source}. The standard errors assume one variance, and so "
             f"do the estimates of any spatial coefficients. {remedy}"
@@ -74,23 +83,22 @@ def _autocorrelation(point: PanelRegression) -> float:
     )
 
 
-def _unequal_spread(point: PanelRegression) -> str:
+def unequal_spread(problem: PanelProblem, residuals: FloatArray, serial: MovingAverage) -> str:
     """What the variance follows, in words, if anything.
 
     A unit's effect ties its residuals together, but differences within separate pairs of its
     periods are independent, whatever the errors' distribution.
     """
-    problem = point.problem
     first, second = _pairs(problem)
     units = first // problem.periods
     kept = units % (1 + len(first) // _PAIRS) == 0
     first, second, units = first[kept], second[kept], units[kept]
     if len(units) == 0:
         return ""
-    columns = point.residuals[:, : 1 + _COVARIATES]
+    columns = residuals[:, : 1 + _COVARIATES]
     if problem.ma:
         # Whitening would spread one large innovation over all of a unit's periods.
-        columns = point.serial.colour(columns)
+        columns = serial.colour(columns)
     # Each pair is weighted so that the unit's effect drops out.
     level = np.ones((len(columns), 1)) if problem.roots is None else problem.roots
     a, b = level[second], level[first]

@@ -8,18 +8,29 @@ the share of neighbours that the pattern does not already link.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from spcore._data import PanelRows
 from spcore._typing import FloatArray, IntArray
-from spcore.inference import Clusters, ErrorDependence, Notice, ScoreVariance, inconsistency_notice
+from spcore.inference import (
+    Clusters,
+    ErrorDependence,
+    Notice,
+    ScoreVariance,
+    check_arguments,
+    inconsistency_notice,
+    read_dependence,
+)
 from spcore.inference.hac import PeriodKernel
 from spcore.panel.colouring import Colouring
 from spcore.panel.filters import on_cells
 from spcore.panel.problem import PanelProblem
 from spcore.panel.regression import PanelRegression
+from spcore.panel.robust import MIN_COLOURS
+from spcore.panel.scores import Probing
 
 DEPENDENT = ("cluster", "robust", "hac", "driscoll_kraay")
 
@@ -29,6 +40,30 @@ def own_clusters(rows: PanelRows, by: str, small_sample: bool) -> Clusters:
     cells = np.arange(len(rows.sources))
     codes = cells // rows.grid.shape[1] if by == "unit" else cells
     return Clusters.of([np.where(rows.sources < 0, -1, codes)], [by], small_sample)
+
+
+def read_pattern(
+    kind: str, rows: PanelRows, problem: PanelProblem, small_sample: bool, **pattern: Any
+) -> ErrorDependence | None:
+    """The dependence that a cov_type allows. `pattern` holds the arguments of `read_dependence`."""
+    dependence: ErrorDependence | None
+    if kind == "robust" or (kind == "cluster" and pattern["cluster"] is None):
+        check_arguments(kind, small_sample, **pattern)
+        dependence = own_clusters(rows, "cell" if kind == "robust" else "unit", small_sample)
+    else:
+        dependence = read_dependence(kind, rows, small_sample=small_sample, **pattern)
+    return dependence and over_responses(dependence, problem)
+
+
+def unit_colourings(problem: PanelProblem, probing: Probing) -> list[Colouring]:
+    """The exact one, or else four sets of signs, whose spread shows their error."""
+    if probing.is_exact(len(problem.data)) or not (len(problem.lag) or len(problem.error)):
+        return [Colouring.distinct(problem.units)]
+    count = max(probing.draws // 4, 2) if probing.draws else MIN_COLOURS
+    colouring = Colouring.of(problem, count, probing.rng)
+    if colouring.exact:
+        return [colouring]
+    return [colouring.with_new_signs(probing.rng) for _ in range(4)]
 
 
 def over_responses(dependence: ErrorDependence, problem: PanelProblem) -> ErrorDependence:

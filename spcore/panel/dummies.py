@@ -12,6 +12,7 @@ from spcore._kernels import panel_gram
 from spcore._memory import require_memory
 from spcore._threads import thread_count
 from spcore._typing import FloatArray, IntArray
+from spcore.linalg import Factor
 from spcore.linalg.sparse.compressed import CompressedRows
 from spcore.linalg.sparse.dissection import dissected_analysis
 from spcore.panel.filters import Filter, SpatialProcess, on_cells
@@ -21,7 +22,10 @@ _REMEDY = "Fewer missing responses, sparser weights or the autoregressive form n
 
 
 class Dummies:
-    """The patterns of B[AE, D] and of H, which no parameter changes."""
+    """The patterns of B[AE, D] and of H, which no parameter changes.
+
+    An autoregressive B leaves the first `bare` effects as they are.
+    """
 
     def __init__(
         self,
@@ -32,8 +36,9 @@ class Dummies:
         periods: int,
         coupled: bool,
         blocks: bool,
+        bare: int = 0,
     ) -> None:
-        self.missing, self.effects, self.periods = missing, effects, periods
+        self.missing, self.effects, self.periods, self.bare = missing, effects, periods, bare
         dense = error.exponential or (lag.exponential and len(missing) > 0)
         self.entries = (_FilteredEntries if dense else _BilinearEntries)(self, lag, error)
         pattern = self.entries.pattern
@@ -67,7 +72,12 @@ class _BilinearEntries:
         select.resize(plain.shape)
         inner = [plain, *(on_cells(w, cells) @ select if m else select for w in lag.matrices)]
         outer = [on_cells(matrix, cells) for matrix in error.matrices]
-        terms = [*inner, *(matrix @ term for matrix in outer for term in inner)]
+        filtered = inner
+        if dummies.bare:
+            kept = np.ones(plain.shape[1])
+            kept[m : m + dummies.bare] = 0
+            filtered = [plain @ sparse.diags_array(kept), *inner[1:]]
+        terms = [*inner, *(matrix @ term for matrix in outer for term in filtered)]
         for term in terms:
             term.sort_indices()
         self.pattern = sum((abs(term) for term in terms[1:]), abs(plain))
@@ -167,7 +177,10 @@ class Projection:
             an.mirror,
             self._threads,
         )
-        self.factor = an.cholesky(gram)
+        self.factor = self._factorize(gram)
+
+    def _factorize(self, gram: FloatArray) -> Factor:
+        return self.dummies.analysis.cholesky(gram)
 
     def expand(self, coefficients: FloatArray) -> FloatArray:
         """Zc."""

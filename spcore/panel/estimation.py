@@ -8,6 +8,7 @@ import numpy as np
 from spcore._typing import FloatArray
 from spcore.exceptions import BoundaryWarning, IdentificationWarning, InputError
 from spcore.inference import Notice, Optimum, Root, find_root, held_maximum, maximize
+from spcore.panel.filters import Filter
 from spcore.panel.problem import PanelProblem
 from spcore.panel.regression import PanelRegression
 from spcore.panel.serial import inverse_roots, invertible
@@ -82,7 +83,7 @@ class ScaledSearch:
     def best_climb(self, starts: FloatArray, max_iter: int) -> Optimum:
         """The highest of the rough maxima from zero and from `starts`."""
         climbs = [self.climb(self.origin().delta, max_iter)]
-        for x in [*_exchanged(self.problem, climbs[0].x), *(starts * self.scales)]:
+        for x in [*exchanged(self.problem, climbs[0].x), *(starts * self.scales)]:
             climbs.append(self.climb(x, max_iter))
         return max(climbs, key=lambda climb: climb.value)
 
@@ -108,7 +109,8 @@ class ScaledSearch:
 
     def notices(self, point: PanelRegression, rough: Optimum) -> tuple[Notice, ...]:
         """Whether the estimates are on an edge, or else undetermined."""
-        return _boundary_notices(point) or _flat_notices(-rough.hessian)
+        ma = self.problem.split(point.delta)[2]
+        return boundary_notices(point.lag, point.error, ma) or flat_notices(-rough.hessian)
 
     def canonical(self, x: FloatArray) -> FloatArray:
         """x with its moving average made invertible, which changes only σ²."""
@@ -164,7 +166,7 @@ def profile_climb(
     return climb
 
 
-def _exchanged(problem: PanelProblem, x: FloatArray) -> list[FloatArray]:
+def exchanged(problem: PanelProblem, x: FloatArray) -> list[FloatArray]:
     """λ and ρ swapped, if they share their weights: only the regressors tell the two apart."""
     lags, errors = problem.lag.matrices, problem.error.matrices
     if not lags or len(lags) != len(errors):
@@ -175,7 +177,8 @@ def _exchanged(problem: PanelProblem, x: FloatArray) -> list[FloatArray]:
     return [np.r_[error, lag, ma]]
 
 
-def _flat_notices(information: FloatArray) -> tuple[Notice, ...]:
+def flat_notices(information: FloatArray) -> tuple[Notice, ...]:
+    """A notice if the `information` in the scaled coefficients leaves some undetermined."""
     if np.linalg.eigvalsh(information)[0] > _FLAT:
         return ()
     message = (
@@ -186,14 +189,15 @@ def _flat_notices(information: FloatArray) -> tuple[Notice, ...]:
     return (Notice("weak_identification", message, IdentificationWarning),)
 
 
-def _boundary_notices(point: PanelRegression) -> tuple[Notice, ...]:
+def boundary_notices(lag: Filter, error: Filter, ma: FloatArray) -> tuple[Notice, ...]:
+    """A notice for each process that is on the edge of its parameter space."""
     edges = []
-    for name, filter in (("lag", point.lag), ("error", point.error)):
+    for name, filter in (("lag", lag), ("error", error)):
         process = filter.process
         autoregressive = len(process) and not process.exponential
         if autoregressive and not process.analysed.contains(filter.coefficients * (1 + _MARGIN)):
             edges.append(f"The {name} coefficient is at the edge of its parameter space")
-    if np.abs(inverse_roots(point.problem.split(point.delta)[2])).max(initial=0) > 1 - _MARGIN:
+    if np.abs(inverse_roots(ma)).max(initial=0) > 1 - _MARGIN:
         edges.append("The moving average has a unit root")
     return tuple(
         Notice("boundary", f"{edge}, where standard errors do not apply.", BoundaryWarning)

@@ -12,16 +12,20 @@ from spcore.exceptions import InputError
 from spcore.inference import (
     Covariance,
     ErrorDependence,
-    check_arguments,
     covariance_of,
-    read_dependence,
     resolve_cov_type,
     sandwich_of,
 )
 from spcore.inference.instruments import weak_instrument_notices
 from spcore.panel.assumptions import assumption_notices
 from spcore.panel.colouring import Colouring
-from spcore.panel.dependence import DEPENDENT, dependent_variance, over_responses, own_clusters
+from spcore.panel.dependence import (
+    DEPENDENT,
+    dependent_variance,
+    own_clusters,
+    read_pattern,
+    unit_colourings,
+)
 from spcore.panel.estimation import METHODS, PanelSolution, estimate
 from spcore.panel.gaps import gap_notices
 from spcore.panel.inputs import PanelInputs
@@ -30,7 +34,7 @@ from spcore.panel.moments import RecentredEquations
 from spcore.panel.prediction import dummy_errors, fitted_cells
 from spcore.panel.problem import PanelProblem
 from spcore.panel.results import PanelResult, panel_result
-from spcore.panel.robust import MIN_COLOURS, estimate_recentred
+from spcore.panel.robust import estimate_recentred
 from spcore.panel.scores import PanelEquations, Probing, simulation_notices
 
 # The covariances that rest on independent innovations with one variance.
@@ -71,14 +75,7 @@ class FitChoices:
         offered = [*groups[0], *groups[1]]
         kind = resolve_cov_type(cov_type, offered, {"corrected": "sandwich"})
         _check_covariance(inputs, problem, method, kind)
-        dependence: ErrorDependence | None
-        if kind == "robust" or (kind == "cluster" and pattern["cluster"] is None):
-            check_arguments(kind, small_sample, **pattern)
-            by = "cell" if kind == "robust" else "unit"
-            dependence = own_clusters(inputs.rows, by, small_sample)
-        else:
-            dependence = read_dependence(kind, inputs.rows, small_sample=small_sample, **pattern)
-        dependence = dependence and over_responses(dependence, problem)
+        dependence = read_pattern(kind, inputs.rows, problem, small_sample, **pattern)
         return cls(method, kind, cov_type or kind, dependence, small_sample)
 
 
@@ -142,7 +139,7 @@ def fit_panel(
     else:
         solution = estimate(problem, method == "m", starts, tol, max_iter)
         equations = PanelEquations(names, solution.point, probing, choices.small_sample)
-        colourings = _colourings(problem, probing) if choices.dependence else []
+        colourings = unit_colourings(problem, probing) if choices.dependence else []
         covariance = _covariance(equations, choices, colourings)
         error, draws = covariance.simulation_error or 0.0, _count(colourings)
         more = simulation_notices(error)
@@ -172,6 +169,7 @@ def fit_panel(
         cov_details="" if kind == "robust" else covariance.details,
         cov_df=covariance.df,
         model=model,
+        dependence=choices.dependence,
         skewness=variance.skewness if variance else np.nan,
         kurtosis=variance.kurtosis if variance else np.nan,
         draws=draws,
@@ -191,17 +189,6 @@ def _covariance(
         equations.point, scores, choices.dependence, colourings, recentred
     )
     return sandwich_of(equations, variance)
-
-
-def _colourings(problem: PanelProblem, probing: Probing) -> list[Colouring]:
-    """The exact one, or else four sets of signs, whose spread shows their error."""
-    if probing.is_exact(len(problem.data)) or not (len(problem.lag) or len(problem.error)):
-        return [Colouring.distinct(problem.units)]
-    count = max(probing.draws // 4, 2) if probing.draws else MIN_COLOURS
-    colouring = Colouring.of(problem, count, probing.rng)
-    if colouring.exact:
-        return [colouring]
-    return [colouring.with_new_signs(probing.rng) for _ in range(4)]
 
 
 def _count(colourings: list[Colouring]) -> int:

@@ -23,6 +23,8 @@ class FittedCells:
     innovations: FloatArray
     effects: FloatArray
     effect_errors: FloatArray
+    # The sum of each cell's absorbed effects.
+    absorbed: FloatArray | None = None
 
 
 def fitted_cells(
@@ -34,6 +36,7 @@ def fitted_cells(
     errors = np.zeros(len(point.residuals))
     errors[missing], effect_errors = found or (np.nan, np.nan)
     roots = 1.0 if point.problem.roots is None else point.problem.roots
+    further = slice(effects.unit_count, effects.unit_count + effects.absorbed_count)
     return FittedCells(
         point.trend.reshape(shape),
         point.completed[:, 0].reshape(shape).copy(),
@@ -41,6 +44,7 @@ def fitted_cells(
         (point.residuals[:, :1] / roots).reshape(shape),
         np.where(effects.identified, effects.report(point.free_effects), np.nan),
         np.where(effects.identified, effect_errors, np.nan),
+        effects.dummies[:, further] @ point.free_effects[further],
     )
 
 

@@ -15,6 +15,7 @@ from spcore.exceptions import InputError
 from spcore.inference import (
     COV_TYPES,
     EffectRequest,
+    ErrorDependence,
     HypothesisTest,
     ModelResult,
     Multipliers,
@@ -77,6 +78,7 @@ class PanelResult(ModelResult):
     _cells: FittedCells
     _cov_kind: str
     _checks: InstrumentChecks
+    _dependence: ErrorDependence | None
 
     @property
     def n_params(self) -> int:
@@ -95,6 +97,14 @@ class PanelResult(ModelResult):
         """α and its standard error by period, or None. Beside unit effects they sum to zero."""
         count, rows = self._problem.effects.unit_count, self._inputs.rows
         return self._fixed_effects(slice(count, None), rows.grid.periods, rows.places[1])
+
+    @property
+    def absorbed_effects(self) -> pd.Series | None:
+        """The effects of `absorb` by (set, category), or None. A redundant one is zero."""
+        absorb, sums = self._inputs.absorb, self._cells.absorbed
+        if absorb is None or sums is None:
+            return None
+        return absorb.table(absorb.projection().coefficients(sums))
 
     @property
     def pseudo_r2(self) -> float:
@@ -390,6 +400,7 @@ def panel_result(
     cells: FittedCells,
     cov_kind: str,
     checks: InstrumentChecks,
+    dependence: ErrorDependence | None = None,
     **attributes: Any,
 ) -> PanelResult:
     """A result from what it works with, and those of its `attributes` that the fit decides."""
@@ -402,5 +413,6 @@ def panel_result(
         _cells=cells,
         _cov_kind=cov_kind,
         _checks=checks,
+        _dependence=dependence,
         **attributes,
     )
