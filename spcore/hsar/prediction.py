@@ -6,17 +6,13 @@ import numpy as np
 import pandas as pd
 
 from spcore._base.arrays import float_array
-from spcore._base.tables import as_frame
-from spcore._data import FormulaSpec, PanelRows, WideAxes
-from spcore._data.axes import first_labelled
-from spcore._data.panel_rows import period_axis
+from spcore._data import FormulaSpec, PanelRows
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
 from spcore.hsar.intervals import SimulatedIntervals
-from spcore.hsar.layout import HSARInputs, balanced_rows
-from spcore.hsar.problem import HSARProblem
+from spcore.hsar.layout import HSARInputs
 from spcore.hsar.simulation import UnitSystem
-from spcore.inference.dynamics import forecast_periods, held_regressors
+from spcore.inference.dynamics import future_regressors, later_regressors
 
 
 def predict(inputs: HSARInputs, system: UnitSystem, data: Any, kind: str) -> Any:
@@ -27,7 +23,7 @@ def predict(inputs: HSARInputs, system: UnitSystem, data: Any, kind: str) -> Any
         given = None
         if inputs.design.spec is None and isinstance(data, tuple) and len(data) == 2:
             given, data = data
-        rows, x = _new_regressors(inputs, problem, data, given)
+        rows, x = later_regressors(rows, inputs.design, data, given, dynamic=first > 0)
         if x.shape[1] <= first:
             raise InputError(
                 f"The new data need more periods than the {first} that serve only as lags. To "
@@ -54,9 +50,9 @@ def forecast(
 ) -> pd.DataFrame:
     """Equation (E.58) from the end of the sample, indexed by unit and by period or horizon."""
     problem = system.problem
-    held = held_regressors(problem.x, data, steps)
-    rows, x = _new_regressors(inputs, problem, data, future=True) if held is None else (None, held)
-    periods = forecast_periods(inputs.rows, rows, x.shape[1], dynamic=problem.presample > 0)
+    periods, x = future_regressors(
+        inputs.rows, inputs.design, data, steps, dynamic=problem.presample > 0
+    )
 
     def path(system: UnitSystem, rng: np.random.Generator | None) -> FloatArray:
         trend = system.mean_input(x)
@@ -66,34 +62,6 @@ def forecast(
 
     table = intervals.table(pd.MultiIndex.from_product([problem.units, periods]), system, path)
     return table.drop(columns=["statistic", "p_value"])
-
-
-def _new_regressors(
-    inputs: HSARInputs,
-    problem: HSARProblem,
-    data: Any,
-    response: Any = None,
-    *,
-    future: bool = False,
-) -> tuple[PanelRows, FloatArray]:
-    old, spec = inputs.rows, inputs.design.spec
-    if old.axes is None:
-        assert spec is not None
-        frame = as_frame(data)
-        rows = balanced_rows(frame, old.unit, old.time, old.units)
-        if problem.presample:
-            rows.require_consecutive("time lags")
-        return rows, rows.to_grid(spec.transform(frame))
-    shape, k = np.shape(data), problem.x.shape[2]
-    shape = (*shape, 1) if len(shape) == 2 else shape
-    if len(shape) != 3 or (shape[0], shape[2]) != (problem.n, k) or shape[1] == 0:
-        raise InputError(f"x must have the shape ({problem.n}, periods, {k}), not {shape}.")
-    (index, wide), axes = first_labelled((response, data), shape[:2]), old.axes
-    if wide is not None or future or shape[1] != len(axes.columns):
-        units = axes.rows.like(index, "x", later=True)
-        axes = WideAxes(units, period_axis(wide, shape[1]))
-    x = float_array(axes.read(data, "x"), "x").reshape(shape)
-    return PanelRows.of_axes(axes, old.units), x
 
 
 def _new_response(

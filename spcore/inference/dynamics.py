@@ -7,9 +7,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from spcore._base.arrays import float_array
 from spcore._base.checks import check_count
 from spcore._base.labels import describe_labels
-from spcore._data import PanelRows
+from spcore._base.tables import as_frame
+from spcore._data import Design, PanelRows, WideAxes
+from spcore._data.axes import first_labelled
+from spcore._data.panel_rows import period_axis
 from spcore._data.periods import carry_on
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
@@ -39,6 +43,11 @@ class TimeLags:
 
     def __bool__(self) -> bool:
         return bool(self.own or self.spatial)
+
+    @property
+    def presample(self) -> int:
+        """The number of first periods that serve only as lags."""
+        return max((0, *self.own, *self.spatial))
 
     def terms(self, lag_names: Sequence[str]) -> list[PastTerm]:
         """The terms that go with the spatial lags called `lag_names`.
@@ -156,31 +165,61 @@ def require_long_run(stability: DynamicStability) -> None:
         raise InputError(f"There are no long-run effects. {stability}")
 
 
-def held_regressors(x: FloatArray, data: object, steps: int | None) -> FloatArray | None:
-    """A forecast's (n, `steps`, k) regressors from the fitted `x`, or None if `data` has them."""
+def later_regressors(
+    fitted: PanelRows,
+    design: Design,
+    data: Any,
+    response: Any = None,
+    *,
+    dynamic: bool,
+    future: bool = False,
+) -> tuple[PanelRows, FloatArray]:
+    """The rows of new data on the fitted units in any periods, and x without Durbin columns."""
+    if fitted.axes is None:
+        assert design.spec is not None
+        frame = as_frame(data)
+        rows = PanelRows.of_table(frame, fitted.unit, fitted.time, fitted.units)
+        rows.grid.require_balanced(
+            "Every unit needs every period: drop those periods, or fill the gaps."
+        )
+        if dynamic:
+            rows.require_consecutive("time lags")
+        return rows, rows.to_grid(design.spec.transform(frame))
+    shape, n, k = np.shape(data), len(fitted.units), len(design.names) - len(design.durbin)
+    shape = (*shape, 1) if len(shape) == 2 else shape
+    if len(shape) != 3 or (shape[0], shape[2]) != (n, k) or shape[1] == 0:
+        raise InputError(f"x must have the shape ({n}, periods, {k}), not {shape}.")
+    (index, wide), axes = first_labelled((response, data), shape[:2]), fitted.axes
+    if wide is not None or future or shape[1] != len(axes.columns):
+        units = axes.rows.like(index, "x", later=True)
+        axes = WideAxes(units, period_axis(wide, shape[1]))
+    x = float_array(axes.read(data, "x"), "x").reshape(shape)
+    return PanelRows.of_axes(axes, fitted.units), x
+
+
+def future_regressors(
+    fitted: PanelRows, design: Design, data: Any, steps: int | None, *, dynamic: bool
+) -> tuple[pd.Index, FloatArray]:
+    """A forecast's periods or horizons, and x without Durbin columns: from `data`, or held.
+
+    In a `dynamic` model a table's periods must carry on directly from the `fitted` ones.
+    """
     if (data is None) == (steps is None):
         raise InputError("Give either the future regressors as data, or the number of steps.")
-    if steps is None:
-        return None
-    check_count("steps", steps, 1)
-    if np.ptp(x, axis=1).any():
-        raise InputError("The regressors vary over time, so give their future values as data.")
-    return np.repeat(x[:, -1:], steps, axis=1)
-
-
-def forecast_periods(
-    fitted: PanelRows, future: PanelRows | None, steps: int, *, dynamic: bool
-) -> pd.Index:
-    """The periods of a `future` table, or else the horizons 1 … `steps`.
-
-    In a `dynamic` model they must carry on directly from the `fitted` ones.
-    """
-    if future is None or future.frame is None:
-        return pd.Index(np.arange(1, steps + 1), name="horizon")
-    earlier, later = fitted.grid.periods, future.grid.periods
+    if steps is not None:
+        check_count("steps", steps, 1)
+        x = design.x[..., : len(design.names) - len(design.durbin)]
+        if np.ptp(x, axis=1).any():
+            raise InputError("The regressors vary over time, so give their future values as data.")
+        x = np.repeat(x[:, -1:], steps, axis=1)
+    else:
+        rows, x = later_regressors(fitted, design, data, dynamic=dynamic, future=True)
+    if steps is not None or rows.frame is None:
+        return pd.Index(np.arange(1, x.shape[1] + 1), name="horizon"), x
+    earlier, later = fitted.grid.periods, rows.grid.periods
     if dynamic and not carry_on(earlier, later):
         raise InputError(
             f"A forecast starts right after {describe_labels(earlier[-1:])} and "
             f"skips no period, but the new data have {describe_labels(later)}."
         )
-    return later
+    return later, x
