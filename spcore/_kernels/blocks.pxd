@@ -2,12 +2,20 @@
 
 from libc.stdint cimport int64_t
 
+from spcore._kernels.interrupts cimport Watch
+
 
 # Entry (i, j) is at[i * row + j * col]; one of the two strides is 1.
 cdef struct Block:
     double* at
     int64_t row
     int64_t col
+
+
+# The threads that share a front.
+cdef struct Team:
+    int threads
+    Watch* watch
 
 
 cdef enum:
@@ -33,7 +41,11 @@ cdef inline Block flipped(Block view) noexcept nogil:
     return view
 
 
+cdef inline Team alone(Watch* watch) noexcept nogil:
+    return Team(1, watch)
+
+
 cdef void product(
-    int64_t m, int64_t n, int64_t k, double alpha, Block a, Block b, Block c, int mode, int threads
+    int64_t m, int64_t n, int64_t k, double alpha, Block a, Block b, Block c, int mode, Team team
 ) noexcept nogil
 cdef void copy(int64_t m, int64_t n, Block source, Block target) noexcept nogil

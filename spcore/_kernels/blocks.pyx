@@ -8,6 +8,7 @@ from libc.math cimport sqrt
 from libc.string cimport memcpy
 
 from spcore._kernels.blas cimport gemm
+from spcore._kernels.interrupts cimport interrupted
 
 cdef extern from "small_product.h" nogil:
     bint cpu_has_avx2()
@@ -19,6 +20,7 @@ cdef extern from "small_product.h" nogil:
 cdef enum:
     CACHED_ENTRIES = 40000  # operands up to this size stay in cache without packing
     THREADED_WORK = 150000  # multiply-adds that repay waking a thread
+    UNWATCHED_WORK = 2000000000  # multiply-adds between two looks for a signal
     TRIANGLE = 96  # the widest triangle that is not split
 
 cdef bint have_tiles = cpu_has_avx2()
@@ -81,23 +83,32 @@ cdef void product_part(
         serial_product(m, high - low, k, alpha, a, corner(b, 0, low), corner(c, 0, low), mode)
 
 
-cdef void threaded_product(
-    int64_t m, int64_t n, int64_t k, double alpha, Block a, Block b, Block c, int mode, int parts
+cdef void divided_product(
+    int64_t m, int64_t n, int64_t k, double alpha, Block a, Block b, Block c, int mode, Team team
 ) noexcept nogil:
-    cdef int part
-    for part in prange(parts, num_threads=parts, schedule="static"):
-        product_part(m, n, k, alpha, a, b, c, mode, part, parts)
+    cdef double work = <double>m * n * k
+    cdef int part, threads = <int>min(team.threads, work / THREADED_WORK)
+    cdef int parts = threads * (1 + <int>(work / threads / UNWATCHED_WORK))
+    for part in prange(parts, num_threads=threads, schedule="dynamic"):
+        if not interrupted(team.watch):
+            product_part(m, n, k, alpha, a, b, c, mode, part, parts)
 
 
 cdef void product(
-    int64_t m, int64_t n, int64_t k, double alpha, Block a, Block b, Block c, int mode, int threads
+    int64_t m, int64_t n, int64_t k, double alpha, Block a, Block b, Block c, int mode, Team team
 ) noexcept nogil:
-    """C (m × n) from alpha A B as `mode` says. A and C are column-major; B may be flipped."""
+    """C (m × n) from alpha A B as `mode` says. A and C are column-major; B may be flipped.
+
+    After an interruption C is undefined.
+    """
+    cdef double work = <double>m * n * k
     if k == 0:
         return
-    if threads > 1 and m * n * k >= 2 * THREADED_WORK:
-        threaded_product(m, n, k, alpha, a, b, c, mode, min(threads, m * n * k // THREADED_WORK))
-    else:
+    if work < 2 * THREADED_WORK:
+        serial_product(m, n, k, alpha, a, b, c, mode)
+    elif team.threads > 1 or work > UNWATCHED_WORK:
+        divided_product(m, n, k, alpha, a, b, c, mode, team)
+    elif not interrupted(team.watch):
         serial_product(m, n, k, alpha, a, b, c, mode)
 
 

@@ -2,6 +2,8 @@
 
 from cython.parallel cimport prange
 
+from spcore._kernels.interrupts cimport Watch, interrupted_at, new_watch, raise_if_interrupted
+
 ctypedef void (*Block)(
     int n, const double* h, const double* k, const double* r, int log,
     double* out, double* dh, double* dk, double* dr,
@@ -69,13 +71,19 @@ def evaluate(
     cdef double* dh = NULL if gradient is None else &gradient[0, 0]
     cdef double* dk = advance(dh, n)
     cdef double* dr = advance(dh, 2 * n)
+    cdef Watch watch = new_watch()
     with nogil:
         if threads == 1:
             for index in range(blocks):
+                if interrupted_at(&watch, index):
+                    break
                 run_block(block, index, n, &h[0], &k[0], &r[0], log, out, dh, dk, dr)
         else:
             for index in prange(blocks, num_threads=threads, schedule="dynamic", chunksize=8):
+                if interrupted_at(&watch, index):
+                    continue
                 run_block(block, index, n, &h[0], &k[0], &r[0], log, out, dh, dk, dr)
+    raise_if_interrupted(&watch)
 
 
 def instruction_set():

@@ -3,6 +3,8 @@
 from cython.parallel cimport prange
 from libc.math cimport erfc, exp, log, log1p
 
+from spcore._kernels.interrupts cimport Watch, interrupted, new_watch, raise_if_interrupted
+
 cdef enum:
     CENSORED = 1
     UNCENSORED = 2
@@ -69,5 +71,9 @@ def cell_terms(
     Writes f′ to `slope`, −f″ to `weight`, and each row's sum of f to `row_totals`.
     """
     cdef Py_ssize_t i
+    cdef Watch watch = new_watch()
     for i in prange(z.shape[0], nogil=True, num_threads=threads, schedule="static"):
+        if interrupted(&watch):
+            continue
         row_totals[i] = row_terms(&z[i, 0], &state[i, 0], &slope[i, 0], &weight[i, 0], z.shape[1])
+    raise_if_interrupted(&watch)

@@ -7,6 +7,8 @@ origin-destination flows". Callers check shapes and indices; the inner loops are
 from cython.parallel cimport prange, threadid
 from libc.stdint cimport int32_t, int64_t, uint8_t
 
+from spcore._kernels.interrupts cimport Watch, interrupted, new_watch, raise_if_interrupted
+
 import numpy as np
 
 cdef extern from "kronecker.h" nogil:
@@ -92,6 +94,7 @@ def apply_map(
     cdef int64_t stage, width, task, chunk
     cdef int thread, repeat
     cdef double change
+    cdef Watch watch = new_watch()
     with nogil:
         for repeat in range(repeats):
             spec.measured = repeat == repeats - 1
@@ -99,6 +102,8 @@ def apply_map(
             for stage in range(stages.shape[0] - 1):
                 width = stages[stage + 1] - stages[stage]
                 for task in prange(count * width, num_threads=threads, schedule="dynamic"):
+                    if interrupted(&watch):
+                        continue
                     thread = threadid()
                     chunk = stages[stage] + task % width
                     change = map_chunk(
@@ -107,6 +112,7 @@ def apply_map(
                         &tables[0, 0, 0], &out[0, 0, 0], &work[thread, 0],
                     )
                     changes[thread] = max(changes[thread], change)
+                raise_if_interrupted(&watch)
     return max(changes)
 
 
@@ -116,8 +122,12 @@ def real_spectrum_sums(
 ):
     """For each i and z = a[i] - b[i] x, sum log z and (1/z, x/z, 1/z², x/z², x²/z²) over x."""
     cdef int64_t i
+    cdef Watch watch = new_watch()
     for i in prange(a.shape[0], nogil=True, num_threads=threads, schedule="static"):
+        if interrupted(&watch):
+            continue
         logs[i] = real_sums(a[i], b[i], &x[0], x.shape[0], &sums[i, 0])
+    raise_if_interrupted(&watch)
 
 
 def complex_spectrum_sums(
@@ -129,10 +139,14 @@ def complex_spectrum_sums(
     `a`, `b` and `x` have a row of real parts and a row of imaginary ones; `sums` alternates them.
     """
     cdef int64_t i
+    cdef Watch watch = new_watch()
     for i in prange(a.shape[1], nogil=True, num_threads=threads, schedule="static"):
+        if interrupted(&watch):
+            continue
         logs[i] = complex_sums(
             a[0, i], a[1, i], b[0, i], b[1, i], &x[0, 0], &x[1, 0], x.shape[1], &sums[i, 0]
         )
+    raise_if_interrupted(&watch)
 
 
 def gather_entries(
@@ -144,11 +158,15 @@ def gather_entries(
     These are chosen entries of a sum of Kronecker products, whose terms lie along the last axis.
     """
     cdef int64_t t
+    cdef Watch watch = new_watch()
     for t in prange(out.shape[0], nogil=True, num_threads=threads, schedule="static"):
+        if interrupted(&watch):
+            continue
         paired_dots(
             &left[outer[0, t], 0, 0], &right[outer[1, t], 0, 0], &inner[0, 0], &inner[1, 0],
             out.shape[1], left.shape[2], &out[t, 0],
         )
+    raise_if_interrupted(&watch)
 
 
 def scatter_entries(
@@ -157,8 +175,10 @@ def scatter_entries(
 ):
     """Add to `right` the gradient, in `right`, of Σ weights ∘ (what `gather_entries` writes)."""
     cdef int64_t t
+    cdef Watch watch = new_watch()
     with nogil:
         for t in range(weights.shape[0]):
+            raise_if_interrupted(&watch)
             paired_updates(
                 &left[outer[0, t], 0, 0], &right[outer[1, t], 0, 0], &inner[0, 0], &inner[1, 0],
                 weights.shape[1], left.shape[2], &weights[t, 0],

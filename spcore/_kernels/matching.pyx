@@ -7,6 +7,8 @@ import numpy as np
 
 from libc.stdint cimport int64_t
 
+from spcore._kernels.interrupts cimport Watch, new_watch, raise_if_interrupted_at
+
 
 def greedy(const int64_t[::1] first, const int64_t[::1] second, Py_ssize_t n):
     """Each node's mate, or -1, from taking the edges in the order given."""
@@ -46,8 +48,10 @@ def improve(
     """
     cdef int64_t a, b, c, d, e, f, best_e, best_f, changes = 0
     cdef double gain, extra, best
+    cdef Watch watch = new_watch()
     with nogil:
         for a in range(mate.shape[0]):
+            raise_if_interrupted_at(&watch, a)
             c, best, best_e, best_f = mate[a], 0, -1, -1
             for e in range(indptr[a], indptr[a + 1]):
                 b = indices[e]
@@ -88,12 +92,15 @@ def auction_prices(
     prices = np.zeros(n)
     cdef double[::1] price = prices
     cdef int64_t[::1] owner = np.full(n, -1, dtype=np.int64)
-    cdef int64_t start, bidder, e, chosen
+    cdef int64_t start, bidder, e, chosen, bids = 0
     cdef double best, runner_up, profit
+    cdef Watch watch = new_watch()
     with nogil:
         for start in range(n):
             bidder = start
             while bidder >= 0:
+                raise_if_interrupted_at(&watch, bids)
+                bids += 1
                 best, runner_up, chosen = 0, 0, -1
                 for e in range(indptr[bidder], indptr[bidder + 1]):
                     profit = weights[e] - price[indices[e]]

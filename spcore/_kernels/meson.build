@@ -33,6 +33,7 @@ kernels = [
   'blocks',
   'bvn',
   'flow_cells',
+  'interrupts',
   'kronecker',
   'matching',
   'openmp_info',

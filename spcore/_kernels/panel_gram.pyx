@@ -10,6 +10,8 @@ import numpy as np
 from cython.parallel cimport prange, threadid
 from libc.stdint cimport int64_t
 
+from spcore._kernels.interrupts cimport Watch, interrupted_at, new_watch, raise_if_interrupted
+
 
 cdef struct Layout:
     const int64_t* row_start
@@ -78,7 +80,10 @@ def gram(
     cdef double* own
     values = np.empty(indices.shape[0])
     cdef double[::1] out = values
+    cdef Watch watch = new_watch()
     for a in prange(order, nogil=True, num_threads=threads, schedule="dynamic", chunksize=16):
+        if interrupted_at(&watch, a):
+            continue
         own = &work[threadid(), 0]
         add_lower_row(&at, &z[0], &r[0, 0], a, own)
         for e in range(indptr[a], indptr[a + 1]):
@@ -87,6 +92,7 @@ def gram(
             out[e] = own[indices[e]]
             out[mirror[e]] = own[indices[e]]
             own[indices[e]] = 0
+    raise_if_interrupted(&watch)
     return values
 
 
@@ -105,9 +111,13 @@ def inverse_products(
     cdef double* own
     values = np.zeros((r.shape[0], z.shape[0]))
     cdef double[:, ::1] out = values
+    cdef Watch watch = new_watch()
     for a in prange(order, nogil=True, num_threads=threads, schedule="dynamic", chunksize=16):
+        if interrupted_at(&watch, a):
+            continue
         own = &work[threadid(), 0]
         for e in range(indptr[a], indptr[a + 1]):
             own[indices[e]] = inverse[e]
         add_column_products(&at, &z[0], &r[0, 0, 0], r.shape[0], a, own, &out[0, 0], z.shape[0])
+    raise_if_interrupted(&watch)
     return values

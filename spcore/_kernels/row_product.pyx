@@ -3,6 +3,8 @@
 from cython.parallel cimport prange
 from libc.stdint cimport int64_t
 
+from spcore._kernels.interrupts cimport Watch, interrupted_at, new_watch, raise_if_interrupted
+
 cdef extern from "row_product.h" nogil:
     double rows_times(
         const int64_t* indptr, const int64_t* indices, const double* data, int64_t low,
@@ -19,8 +21,12 @@ def multiply(
 ):
     """Write the product to `out`. The matrix must have an entry, and x a column."""
     cdef int64_t low, rows = out.shape[0]
+    cdef Watch watch = new_watch()
     for low in prange(0, rows, CHUNK, nogil=True, num_threads=threads, schedule="guided"):
+        if interrupted_at(&watch, low // CHUNK):
+            continue
         rows_times(
             &indptr[0], &indices[0], &data[0], low, min(low + CHUNK, rows), &x[0, 0], x.shape[1],
             &out[0, 0],
         )
+    raise_if_interrupted(&watch)

@@ -17,7 +17,12 @@ from libc.math cimport INFINITY, copysign, fabs, sqrt
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memset
 
-from spcore._kernels.blocks cimport ADD, LOWER, SET, Block, block, copy, corner, flipped, product
+from spcore._kernels.blocks cimport (
+    ADD, LOWER, SET, Block, Team, alone, block, copy, corner, flipped, product,
+)
+from spcore._kernels.interrupts cimport (
+    Watch, enter_lane, interrupted, leave_lane, new_watch, raise_if_interrupted,
+)
 from spcore._kernels.sparse_tree cimport MAX_PANEL, Tree, TreeView, panel_width, rows_below, width
 
 
@@ -35,7 +40,8 @@ cdef struct Job:
 
 cdef struct Front:
     int64_t height, panel
-    int sides, threads
+    int sides
+    Team team
     bint differentiate
     Block factor[2]
     Block opposite[2]
@@ -146,7 +152,7 @@ cdef bint factor_panel(Front* front, int64_t start, int64_t size) noexcept nogil
         copy(below, size, lower, saved)
         product(
             below, size, size, 1, saved, flipped(corner(front.factor[1 - side], start, start)),
-            lower, SET, front.threads,
+            lower, SET, front.team,
         )
     return True
 
@@ -164,8 +170,8 @@ cdef void differentiate_panel(Front* front, int64_t start, int64_t size) noexcep
     for j in range(size):
         for i in range(size):
             t.at[i + j * size] = own.at[i + j * ld] if i >= j else other.at[j + i * ld]
-    product(size, size, size, 1, corner(front.factor[0], start, start), t, spare, SET, 1)
-    product(size, size, size, 1, spare, flipped(corner(front.factor[1], start, start)), t, SET, 1)
+    product(size, size, size, 1, corner(front.factor[0], start, start), t, spare, SET, front.team)
+    product(size, size, size, 1, spare, flipped(corner(front.factor[1], start, start)), t, SET, front.team)
     for side in range(front.sides):
         if side == 1:
             copy(size, size, flipped(t), spare)
@@ -174,11 +180,11 @@ cdef void differentiate_panel(Front* front, int64_t start, int64_t size) noexcep
         lower = corner(front.target[side], start + size, start)
         product(
             size, size, size, -0.5, t, corner(front.opposite[side], start, start),
-            corner(front.target[side], start, start), SET, 1,
+            corner(front.target[side], start, start), SET, front.team,
         )
         copy(below, size, lower, saved)
-        product(below, size, size, 1, saved, flipped(other), lower, SET, front.threads)
-        product(below, size, size, -0.5, corner(own, size, 0), t, lower, ADD, front.threads)
+        product(below, size, size, 1, saved, flipped(other), lower, SET, front.team)
+        product(below, size, size, -0.5, corner(own, size, 0), t, lower, ADD, front.team)
 
 
 cdef void subtract_outer(
@@ -190,13 +196,13 @@ cdef void subtract_outer(
     cdef Block partner = flipped(corner(front.factor[1 - side], row, low))
     product(
         m, columns, high - low, -1, corner(front.target[side], row, low), partner,
-        target, mode | LOWER, front.threads,
+        target, mode | LOWER, front.team,
     )
     if front.differentiate:
         partner = flipped(corner(front.target[1 - side], row, low))
         product(
             m, columns, high - low, -1, corner(front.factor[side], row, low), partner,
-            target, ADD | LOWER, front.threads,
+            target, ADD | LOWER, front.team,
         )
 
 
@@ -204,6 +210,8 @@ cdef bint eliminate(Front* front, int64_t low, int64_t high) noexcept nogil:
     """Eliminate columns low … high by halves, so that most of the work is in large products."""
     cdef int64_t middle
     cdef int side
+    if front.team.watch.stopped:
+        return False
     if high - low <= front.panel:
         if not front.differentiate:
             return factor_panel(front, low, high - low)
@@ -220,7 +228,7 @@ cdef bint eliminate(Front* front, int64_t low, int64_t high) noexcept nogil:
     return eliminate(front, middle, high)
 
 
-cdef bint factor_node(const Job* job, int64_t node, double* scratch, int threads) noexcept nogil:
+cdef bint factor_node(const Job* job, int64_t node, double* scratch, Team team) noexcept nogil:
     cdef const Tree* tree = job.tree
     cdef int64_t e, k = width(tree, node), m = rows_below(tree, node), at = tree.factor_start[node]
     cdef const int64_t* source
@@ -229,7 +237,7 @@ cdef bint factor_node(const Job* job, int64_t node, double* scratch, int threads
     cdef Front front
     cdef int side
     front.height, front.panel = k + m, panel_width(k + m)
-    front.sides, front.threads, front.scratch = job.sides, threads, scratch
+    front.sides, front.team, front.scratch = job.sides, team, scratch
     front.differentiate = job.tangent[0] != NULL
     front.pivots = NULL if front.differentiate else job.pivots + tree.first[node]
     for side in range(2):
@@ -242,24 +250,28 @@ cdef bint factor_node(const Job* job, int64_t node, double* scratch, int threads
         memset(columns, 0, (k + m) * k * sizeof(double))
         for e in range(tree.entry_start[node], tree.entry_start[node + 1]):
             columns[tree.entry_row[e] + tree.entry_col[e] * (k + m)] = job.values[source[e]]
-        add_children(job, node, side, True, front.target[side], threads)
+        add_children(job, node, side, True, front.target[side], team.threads)
     if not eliminate(&front, 0, k):
         return False
     for side in range(job.sides):
         update = block(job.stack + job.sides * job.update_start[node] + side * m * m, m)
         subtract_outer(&front, side, 0, k, k, m, update, SET)
-        add_children(job, node, side, False, update, threads)
+        add_children(job, node, side, False, update, team.threads)
     return True
 
 
 cdef bint factor_lane(
-    const Job* job, const int64_t* nodes, int64_t low, int64_t high, double* scratch, int threads
+    const Job* job, const int64_t* nodes, int64_t low, int64_t high, double* scratch, Team team
 ) noexcept nogil:
     cdef int64_t i
+    cdef bint done = True
+    enter_lane(team.watch)
     for i in range(low, high):
-        if not factor_node(job, nodes[i], scratch, threads):
-            return False
-    return True
+        if interrupted(team.watch) or not factor_node(job, nodes[i], scratch, team):
+            done = False
+            break
+    leave_lane(team.watch)
+    return done
 
 
 cdef bint run(Job* job, schedule) except -1:
@@ -268,16 +280,19 @@ cdef bint run(Job* job, schedule) except -1:
     cdef int lane, failures = 0, threads = start.shape[0] - 2
     cdef double[::1] stack = np.empty(job.sides * schedule.update_size + 1)
     cdef double[:, ::1] scratch = np.empty((threads, MAX_PANEL * (job.tree.tallest + 2 * MAX_PANEL)))
+    cdef Watch watch = new_watch()
     job.stack, job.update_start = &stack[0], &update_start[0]
     with nogil:
         for lane in prange(threads, num_threads=threads, schedule="static"):
             failures += not factor_lane(
-                job, &nodes[0], start[lane], start[lane + 1], &scratch[lane, 0], 1
+                job, &nodes[0], start[lane], start[lane + 1], &scratch[lane, 0], alone(&watch)
             )
         if failures == 0:
             failures = not factor_lane(
-                job, &nodes[0], start[threads], start[threads + 1], &scratch[0, 0], threads
+                job, &nodes[0], start[threads], start[threads + 1], &scratch[0, 0],
+                Team(threads, &watch),
             )
+    raise_if_interrupted(&watch)
     return failures == 0
 
 

@@ -14,7 +14,10 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.stdint cimport int32_t, int64_t
 
-from spcore._kernels.blocks cimport ADD, SET, Block, block, copy, corner, flipped, product
+from spcore._kernels.blocks cimport ADD, SET, Block, Team, alone, block, copy, corner, flipped, product
+from spcore._kernels.interrupts cimport (
+    Watch, enter_lane, interrupted, leave_lane, new_watch, raise_if_interrupted,
+)
 from spcore._kernels.sparse_tree cimport MAX_PANEL, Tree, TreeView, panel_width, rows_below, width
 
 
@@ -71,14 +74,14 @@ cdef inline Dual swapped(Dual dual) noexcept nogil:
 
 cdef inline void multiply(
     const Job* job, int64_t m, int64_t n, int64_t k, double alpha, Dual a, Dual b, Dual c,
-    int mode, int threads,
+    int mode, Team team,
 ) noexcept nogil:
-    product(m, n, k, alpha, a.plane[FIRST], b.plane[FIRST], c.plane[FIRST], mode, threads)
+    product(m, n, k, alpha, a.plane[FIRST], b.plane[FIRST], c.plane[FIRST], mode, team)
     if job.planes > SLOPE:
-        product(m, n, k, alpha, a.plane[SLOPE], b.plane[SECOND], c.plane[SLOPE], mode, threads)
-        product(m, n, k, alpha, a.plane[FIRST], b.plane[SLOPE], c.plane[SLOPE], ADD, threads)
+        product(m, n, k, alpha, a.plane[SLOPE], b.plane[SECOND], c.plane[SLOPE], mode, team)
+        product(m, n, k, alpha, a.plane[FIRST], b.plane[SLOPE], c.plane[SLOPE], ADD, team)
     if job.planes > SECOND:
-        product(m, n, k, alpha, a.plane[SECOND], b.plane[SECOND], c.plane[SECOND], mode, threads)
+        product(m, n, k, alpha, a.plane[SECOND], b.plane[SECOND], c.plane[SECOND], mode, team)
 
 
 cdef inline void transpose(
@@ -92,27 +95,27 @@ cdef inline void transpose(
 
 cdef void invert_panel(
     const Job* job, Dual l, Dual u, Dual z, int64_t size, int64_t below, bint want_upper,
-    double* scratch, int threads,
+    double* scratch, Team team,
 ) noexcept nogil:
     """One step of the recurrence; `l`, `u` and `z` start at the panel's diagonal."""
     cdef int64_t room = job.planes * size * below
     cdef Dual y = planar(job, scratch, below, size), xt = planar(job, scratch + room, size, below)
     cdef Dual ut = planar(job, scratch + 2 * room, size, size)
     cdef Dual z21 = part(z, size, 0), z22 = part(z, size, size)
-    multiply(job, below, size, size, 1, part(l, size, 0), l, y, SET, threads)
-    multiply(job, below, size, below, -1, z22, y, z21, SET, threads)
+    multiply(job, below, size, size, 1, part(l, size, 0), l, y, SET, team)
+    multiply(job, below, size, below, -1, z22, y, z21, SET, team)
     if not job.symmetric:
         multiply(
-            job, below, size, size, 1, swapped(part(u, size, 0)), swapped(u), swapped(y), SET, threads
+            job, below, size, size, 1, swapped(part(u, size, 0)), swapped(u), swapped(y), SET, team
         )
     transpose(job, size, below, y, xt)
     if not job.symmetric:
-        multiply(job, size, below, below, -1, xt, z22, part(z, 0, size), SET, threads)
+        multiply(job, size, below, below, -1, xt, z22, part(z, 0, size), SET, team)
     elif want_upper:
         transpose(job, size, below, z21, part(z, 0, size))
     transpose(job, size, size, u, ut)
-    multiply(job, size, size, size, 1, ut, l, z, SET, 1)
-    multiply(job, size, size, below, -1, xt, z21, z, ADD, threads)
+    multiply(job, size, size, size, 1, ut, l, z, SET, team)
+    multiply(job, size, size, below, -1, xt, z21, z, ADD, team)
 
 
 cdef void gather_columns(
@@ -156,7 +159,7 @@ cdef void keep_entries(const Job* job, int64_t node, Block front, double* out) n
         out[tree.entry_mirror[e]] = value if job.symmetric else front.at[j + i * front.col]
 
 
-cdef void invert_node(const Job* job, int64_t node, double* scratch, int threads) noexcept nogil:
+cdef void invert_node(const Job* job, int64_t node, double* scratch, Team team) noexcept nogil:
     cdef const Tree* tree = job.tree
     cdef int64_t k = width(tree, node), height = k + rows_below(tree, node), size
     cdef int64_t at = tree.factor_start[node], panel = panel_width(height)
@@ -166,23 +169,29 @@ cdef void invert_node(const Job* job, int64_t node, double* scratch, int threads
     cdef bint has_children = tree.child_start[node + 1] > tree.child_start[node]
     cdef int plane
     while start >= 0:
+        if team.watch.stopped:
+            return
         size = min(panel, k - start)
         invert_panel(
             job, part(l, start, start), part(u, start, start), part(z, start, start),
-            size, height - start - size, start > 0 or has_children, scratch, threads,
+            size, height - start - size, start > 0 or has_children, scratch, team,
         )
         start -= panel
     for plane in range(job.planes):
         keep_entries(job, node, z.plane[plane], job.out[plane])
-        hand_down(job, node, plane, z.plane[plane], threads)
+        hand_down(job, node, plane, z.plane[plane], team.threads)
 
 
 cdef void invert_lane(
-    const Job* job, const int64_t* nodes, int64_t low, int64_t high, double* scratch, int threads
+    const Job* job, const int64_t* nodes, int64_t low, int64_t high, double* scratch, Team team
 ) noexcept nogil:
     cdef int64_t i
+    enter_lane(team.watch)
     for i in range(high - 1, low - 1, -1):
-        invert_node(job, nodes[i], scratch, threads)
+        if interrupted(team.watch):
+            break
+        invert_node(job, nodes[i], scratch, team)
+    leave_lane(team.watch)
 
 
 cdef const double* address(const double[::1] array) except NULL:
@@ -201,11 +210,13 @@ def selected_inverse(TreeView view, schedule, list l, list u, bint symmetric, do
     job.tree, job.planes, job.symmetric = &view.tree, len(l), symmetric
     cdef double[::1] stack = np.empty(job.planes * schedule.front_size)
     cdef double[:, ::1] scratch = np.empty((threads, 2 * job.planes * MAX_PANEL * job.tree.tallest))
+    cdef Watch watch = new_watch()
     job.stack, job.front_start = &stack[0], &front_start[0]
     for p in range(3):
         given = p if p < job.planes else 0
         job.l[p], job.u[p], job.out[p] = address(l[given]), address(u[given]), &out[given, 0]
     with nogil:
-        invert_lane(&job, &nodes[0], start[threads], start[threads + 1], &scratch[0, 0], threads)
+        invert_lane(&job, &nodes[0], start[threads], start[threads + 1], &scratch[0, 0], Team(threads, &watch))
         for lane in prange(threads, num_threads=threads, schedule="static"):
-            invert_lane(&job, &nodes[0], start[lane], start[lane + 1], &scratch[lane, 0], 1)
+            invert_lane(&job, &nodes[0], start[lane], start[lane + 1], &scratch[lane, 0], alone(&watch))
+    raise_if_interrupted(&watch)

@@ -11,6 +11,10 @@ from libc.math cimport frexp
 from libc.stdint cimport int32_t, int64_t, uint32_t
 from libc.stdlib cimport free, realloc
 
+from spcore._kernels.interrupts cimport (
+    Watch, interrupted, new_watch, raise_if_interrupted, raise_if_interrupted_at,
+)
+
 cdef enum:
     EXACT = 1024  # scores below this have a bucket each
     PER_OCTAVE = 256  # and larger ones share them
@@ -219,11 +223,12 @@ cdef void rescore(Graph* g, Vertex* clique) noexcept nogil:
     clique.length, g.used = kept, clique.start + kept
 
 
-cdef bint eliminate_all(Graph* g, uint32_t* seen) noexcept nogil:
+cdef bint eliminate_all(Graph* g, uint32_t* seen, Watch* watch) noexcept nogil:
     """False if memory runs out."""
     cdef int32_t p, m
     cdef int32_t* members
     cdef uint32_t tag = 0
+    cdef int64_t touched = 0
     while g.done < g.n:
         if g.room < g.used + g.n:
             g.room = 2 * (g.used + g.n)
@@ -243,6 +248,11 @@ cdef bint eliminate_all(Graph* g, uint32_t* seen) noexcept nogil:
             update_vertex(g, members[m], p)
         merge_twins(g, members, g.v[p].length, seen, &tag)
         rescore(g, &g.v[p])
+        touched += 1 + g.v[p].length
+        if touched > 1000:
+            touched = 0
+            if interrupted(watch):
+                break
     return True
 
 
@@ -273,13 +283,15 @@ def minimum_fill(const int64_t[::1] indptr, const int64_t[::1] indices, const in
     cdef uint32_t[::1] seen = np.zeros(n, np.uint32)
     cdef Graph g
     cdef bint done
+    cdef Watch watch = new_watch()
     g.v, g.links, g.twins, g.heads = <Vertex*>&storage[0], &links[0], &twins[0], &heads[0]
     g.members, g.order = NULL, &order[0]
     g.n, g.used, g.room, g.done, g.stamp, g.lowest = n, 0, 0, 0, 1, BUCKETS - 1
     with nogil:
         load(&g, indptr, indices, label, vertices)
-        done = eliminate_all(&g, &seen[0])
+        done = eliminate_all(&g, &seen[0], &watch)
         free(g.members)
+    raise_if_interrupted(&watch)
     if not done:
         raise MemoryError("There is not enough memory to order this sparse pattern.")
     return order_array
@@ -291,8 +303,10 @@ def breadth_first(const int64_t[::1] indptr, const int64_t[::1] indices):
     queue_array = np.empty(n, np.int64)
     cdef int64_t[::1] queue = queue_array
     cdef unsigned char[::1] seen = np.zeros(n, np.uint8)
+    cdef Watch watch = new_watch()
     with nogil:
         for head in range(n):
+            raise_if_interrupted_at(&watch, head)
             if head == tail:
                 while seen[seed]:
                     seed += 1

@@ -5,6 +5,8 @@ import numpy as np
 from libc.math cimport fabs
 from libc.stdint cimport int32_t, int64_t
 
+from spcore._kernels.interrupts cimport Watch, new_watch, raise_if_interrupted_at
+
 ctypedef fused index_t:
     int32_t
     int64_t
@@ -18,9 +20,11 @@ def symmetric_union(int64_t n, const int64_t[::1] rows, const int64_t[::1] cols)
     indptr_array = np.zeros(n + 2, np.int64)
     cdef int64_t[::1] indptr = indptr_array
     cdef int64_t e, i, j
+    cdef Watch watch = new_watch()
     with nogil:
         # Counts go two places on, so that filling leaves each row's start in its own place.
         for e in range(rows.shape[0]):
+            raise_if_interrupted_at(&watch, e)
             start[rows[e] + 2] += 1
             start[cols[e] + 2] += 1
         for i in range(n):
@@ -29,12 +33,14 @@ def symmetric_union(int64_t n, const int64_t[::1] rows, const int64_t[::1] cols)
             listed[start[i + 1]] = i
             start[i + 1] += 1
         for e in range(rows.shape[0]):
+            raise_if_interrupted_at(&watch, e)
             i, j = rows[e], cols[e]
             listed[start[i + 1]] = j
             start[i + 1] += 1
             listed[start[j + 1]] = i
             start[j + 1] += 1
         for i in range(n):
+            raise_if_interrupted_at(&watch, i)
             indptr[i + 2] = indptr[i + 1]
             for e in range(start[i], start[i + 1]):
                 indptr[i + 2] += last[listed[e]] != i
@@ -45,6 +51,7 @@ def symmetric_union(int64_t n, const int64_t[::1] rows, const int64_t[::1] cols)
         # Transposing a symmetric pattern sorts it.
         last[:] = -1
         for i in range(n):
+            raise_if_interrupted_at(&watch, i)
             for e in range(start[i], start[i + 1]):
                 j = listed[e]
                 if last[j] != i:
@@ -60,8 +67,10 @@ def mirror_positions(const int64_t[::1] indptr, const int64_t[::1] indices):
     mirror_array = np.empty(indices.shape[0], np.int64)
     cdef int64_t[::1] mirror = mirror_array
     cdef int64_t e
+    cdef Watch watch = new_watch()
     with nogil:
         for e in range(indices.shape[0]):
+            raise_if_interrupted_at(&watch, e)
             mirror[e] = cursor[indices[e]]
             cursor[indices[e]] += 1
     return mirror_array
@@ -75,8 +84,10 @@ def locate(
     found_array = np.full(rows.shape[0], -1, np.int64)
     cdef int64_t[::1] found = found_array
     cdef int64_t e, low, size, half, n = indptr.shape[0] - 1
+    cdef Watch watch = new_watch()
     with nogil:
         for e in range(rows.shape[0]):
+            raise_if_interrupted_at(&watch, e)
             if not 0 <= rows[e] < n:
                 continue
             low = indptr[rows[e]]
@@ -99,8 +110,10 @@ def place(
     cdef int64_t i, j, e, n = indptr.shape[0] - 1, stray = -1
     cdef int64_t stored = min(their_indices.shape[0], data.shape[0])
     cdef int64_t[::1] position = np.full(n, -1, np.int64)
+    cdef Watch watch = new_watch()
     with nogil:
         for i in range(n):
+            raise_if_interrupted_at(&watch, i)
             for e in range(indptr[i], indptr[i + 1]):
                 position[indices[e]] = e
             for e in range(max(their_indptr[i], 0), min(their_indptr[i + 1], stored)):
@@ -134,8 +147,10 @@ def balancing_weights(
     cdef int64_t[::1] queue = np.empty(n, np.int64)
     cdef double out, back
     cdef bint balanced = True
+    cdef Watch watch = new_watch()
     with nogil:
         while head < n and balanced:
+            raise_if_interrupted_at(&watch, head)
             if head == tail:
                 while d[seed] != 0:
                     seed += 1

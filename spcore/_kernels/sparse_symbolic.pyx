@@ -9,6 +9,8 @@ import numpy as np
 
 from libc.stdint cimport int32_t, int64_t
 
+from spcore._kernels.interrupts cimport Watch, new_watch, raise_if_interrupted_at
+
 
 def elimination_tree(
     const int64_t[::1] indptr, const int64_t[::1] indices,
@@ -18,8 +20,10 @@ def elimination_tree(
     cdef int64_t n = order.shape[0], i, j, e, above
     parent_array = np.full(n, -1, np.int64)
     cdef int64_t[::1] parent = parent_array, ancestor = parent_array.copy()
+    cdef Watch watch = new_watch()
     with nogil:
         for i in range(n):
+            raise_if_interrupted_at(&watch, i)
             for e in range(indptr[order[i]], indptr[order[i] + 1]):
                 j = step[indices[e]]
                 while 0 <= j < i:
@@ -64,8 +68,10 @@ def column_counts(
     counts_array = np.zeros(n, np.int64)
     cdef int64_t[::1] counts = counts_array
     cdef int64_t[::1] previous = np.full(n, -1, np.int64), merged = np.arange(n, dtype=np.int64)
+    cdef Watch watch = new_watch()
     with nogil:
         for j in range(n):
+            raise_if_interrupted_at(&watch, j)
             for e in range(indptr[order[j]], indptr[order[j] + 1]):
                 i = step[indices[e]]
                 if i < j:
@@ -148,8 +154,10 @@ def front_structure(
     cdef int32_t[::1] entry_row = arrays[3], entry_col = arrays[4]
     cdef int64_t[::1] next_row = np.array(row_start), next_entry = np.array(entry_start)
     cdef int64_t[::1] seen = np.full(nodes, -1, np.int64), place = np.empty(nodes, np.int64)
+    cdef Watch watch = new_watch()
     with nogil:
         for i in range(order.shape[0]):
+            raise_if_interrupted_at(&watch, i)
             seen[owner[i]], place[owner[i]] = i, i - first[owner[i]]
             for e in range(indptr[order[i]], indptr[order[i] + 1]):
                 j = step[indices[e]]
@@ -179,8 +187,10 @@ def lower_entry_counts(const int64_t[::1] indptr, const int64_t[::1] indices, co
     counts_array = np.zeros(step.shape[0], np.int64)
     cdef int64_t[::1] counts = counts_array
     cdef int64_t i, e, total
+    cdef Watch watch = new_watch()
     with nogil:
         for i in range(step.shape[0]):
+            raise_if_interrupted_at(&watch, i)
             total = 0
             for e in range(indptr[i], indptr[i + 1]):
                 total += step[indices[e]] >= step[i]

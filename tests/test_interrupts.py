@@ -1,0 +1,135 @@
+"""Signals are answered inside kernels, which then stop short and leave everything usable."""
+
+import signal
+import sys
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from threadpoolctl import threadpool_limits
+
+from spcore import Weights
+from spcore._kernels import bvn, flow_cells, kronecker, sparse_factor, sparse_inverse, sparse_solve
+from spcore.linalg import analyze
+from spcore.linalg.sparse import ordering
+
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no interval timer")
+
+
+@contextmanager
+def alarms(handler):
+    before = signal.signal(signal.SIGALRM, handler)
+    timer = signal.setitimer(signal.ITIMER_REAL, 2e-4, 2e-4)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, *timer)
+        signal.signal(signal.SIGALRM, before)
+
+
+def stop_midway(call, out):
+    """Interrupt `call` once it has begun to fill `out`, which must then stay unfinished."""
+    armed, sample = [True], out.reshape(-1)[:: out.size // 500]
+
+    def handler(*_):
+        if not np.isnan(sample).all() and armed:
+            armed.clear()
+            raise KeyboardInterrupt
+
+    out[...] = np.nan
+    with pytest.raises(KeyboardInterrupt), alarms(handler):
+        call()
+    assert np.isnan(out).any()
+
+
+@pytest.fixture(scope="module")
+def system():
+    band = sparse.diags_array([1.0, 1.0, 1.0], offsets=[-1, 0, 1], shape=(18, 18))
+    links = sparse.kron(sparse.kron(band, band), band)
+    matrix = sparse.csr_array(30 * sparse.eye_array(18**3) - links)
+    return analyze(matrix), matrix
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("method", ["cholesky", "lu"])
+@pytest.mark.parametrize(
+    ("module", "name", "place"),
+    [
+        (sparse_factor, "factorize", 3),
+        (sparse_factor, "differentiate", -1),
+        (sparse_inverse, "selected_inverse", -1),
+        (sparse_solve, "solve", 4),
+    ],
+)
+def test_sparse_kernels_stop_short(system, module, name, place, method, threads, monkeypatch):
+    (analysis, matrix), kernel = system, getattr(module, name)
+
+    def interrupted_first(*arguments):
+        stop_midway(lambda: kernel(*arguments), arguments[place])
+        calls.append(name)
+        return kernel(*arguments)
+
+    calls = []
+    monkeypatch.setattr(module, name, interrupted_first)
+    with threadpool_limits(threads, user_api="openmp"):
+        factor = getattr(analysis, method)(matrix)
+        if name == "solve":
+            assert_allclose(matrix @ factor.solve(np.ones((analysis.n, 300)))[:, -1], 1)
+        elif name == "factorize":
+            assert_allclose(matrix @ factor.solve(np.ones(analysis.n)), 1)
+        else:
+            assert_allclose(factor.inverse_derivative(matrix).diagonal(matrix), -1)
+    assert calls
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_dense_kernels_stop_short(threads):
+    z, out = np.full((1500, 1500), -7.0), np.empty((1500, 1500))
+    state, flat = np.ones(z.shape, np.uint8), z.ravel()
+    stop_midway(lambda: flow_cells.cell_terms(z, state, out, z.copy(), z[0].copy(), threads), out)
+    stop_midway(lambda: bvn.evaluate(flat, flat, flat / 9, True, out.ravel(), None, threads), out)
+    a, logs, sums = np.ones(2000), np.empty(2000), np.empty((2000, 5))
+    stop_midway(
+        lambda: kronecker.real_spectrum_sums(a, a, flat[:50_000], logs, sums, threads), logs
+    )
+
+
+def test_an_interrupted_ordering_leaks_nothing_and_can_be_repeated():
+    links = Weights.lattice(250, 250, "queen").sparse
+    analysis, inside = analyze(links), []
+
+    def handler(_, frame):
+        # Python alone would run a handler once for the whole call, on its return.
+        if frame.f_code.co_filename == ordering.__file__:
+            inside.append(frame.f_lineno)
+            if inside.count(frame.f_lineno) == 3:
+                raise KeyboardInterrupt
+
+    tracemalloc.start()
+    with pytest.raises(KeyboardInterrupt), alarms(handler):
+        _ = analysis.flops
+    held = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert held < 8 * analysis.n
+    assert analysis.flops == analyze(links).flops
+
+
+def test_a_handler_that_returns_changes_nothing(system):
+    analysis, matrix = system
+    expected, calls = analysis.lu(matrix).inverse().values, []
+    with alarms(lambda *_: calls.append(1)):
+        assert_array_equal(analysis.lu(matrix).inverse().values, expected)
+    assert calls
+
+
+def test_other_threads_are_not_interrupted(system):
+    analysis, matrix = system
+    with ThreadPoolExecutor(1) as pool:
+        job = pool.submit(lambda: analysis.lu(matrix).inverse().diagonal(matrix))
+        with pytest.raises(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+        assert_allclose(job.result(), 1)
