@@ -32,6 +32,7 @@ cython_args = [
 kernels = [
   'blocks',
   'bvn',
+  'columns',
   'flow_cells',
   'interrupts',
   'kronecker',

@@ -1,4 +1,4 @@
-"""Exact multipliers of a spatial filter S, from its selected inverse and a few solves.
+"""The multipliers of a spatial filter S, from diagonals of its inverse and a few solves.
 
 With Z = S⁻¹, a shift s in a regressor moves Sy's mean by Σ βₘDₘs, where D₀ = I and the other Dₘ are
 the Durbin matrices. Each m is a *channel*. Row i's own shift moves y there by (ZDₘ)ᵢᵢsᵢ for each
@@ -8,16 +8,15 @@ An array "with slopes" has a last axis that holds a value and then its derivativ
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
 from spcore._data import Change, Design
 from spcore._typing import FloatArray, IntArray
-from spcore.exceptions import InputError
 from spcore.inference.impacts import (
     EFFECTS,
     UNIT_EFFECTS,
@@ -27,6 +26,7 @@ from spcore.inference.impacts import (
     split_total,
 )
 from spcore.linalg import Factor, SpatialFilter
+from spcore.linalg.sparse.resolvent import selected_multipliers
 
 
 class InverseFilter(ABC):
@@ -82,24 +82,26 @@ class IdentityInverse(InverseFilter):
         return np.array([matrix.diagonal() for matrix in self.channels])[..., None]
 
 
-class SparseInverse(InverseFilter):
-    """Z from a factor of S whose pattern holds the Durbin matrices.
+class SolvedInverse(InverseFilter):
+    """Z from a solver, and a function that finds the `diagonals`.
 
     `numerators` holds a Bₖ = −∂S/∂δₖ for each of `lags`, so that ∂Z/∂δₖ = ZBₖZ.
     """
 
     def __init__(
         self,
-        factor: Factor,
+        size: int,
+        solve: Callable[[FloatArray, bool], FloatArray],
+        diagonals: Callable[[], FloatArray],
         numerators: Sequence[sparse.csr_array],
         durbin: Sequence[sparse.csr_array],
         lags: IntArray,
     ) -> None:
-        super().__init__(factor.pattern.n, durbin, lags)
-        self._factor, self._numerators = factor, numerators
+        super().__init__(size, durbin, lags)
+        self._solve, self._diagonals, self._numerators = solve, diagonals, numerators
 
     def solve(self, b: FloatArray, transpose: bool = False) -> FloatArray:
-        return self._factor.solve(b, transpose)
+        return self._solve(b, transpose)
 
     def solve_with_slopes(self, b: FloatArray, transpose: bool = False) -> FloatArray:
         solved = self.solve(b, transpose)
@@ -108,12 +110,21 @@ class SparseInverse(InverseFilter):
 
     @cached_property
     def diagonals(self) -> FloatArray:
-        factor, pattern = self._factor, self._factor.pattern
-        # The derivatives come first, since the inverse is then free.
-        slopes = [-factor.inverse_derivative(b).values for b in self._numerators]
-        inverses = [factor.inverse().values, *slopes]
-        transposes = (pattern.values(matrix)[pattern.mirror] for matrix in self.channels)
-        return np.array([[pattern.row_sums(z * d) for z in inverses] for d in transposes]).mT
+        return self._diagonals()
+
+
+class SparseInverse(SolvedInverse):
+    """Z from any factor whose pattern holds the numerators and the Durbin matrices."""
+
+    def __init__(
+        self,
+        factor: Factor,
+        numerators: Sequence[sparse.csr_array],
+        durbin: Sequence[sparse.csr_array],
+        lags: IntArray,
+    ) -> None:
+        diagonals = partial(selected_multipliers, factor, numerators, durbin)
+        super().__init__(factor.pattern.n, factor.solve, diagonals, numerators, durbin, lags)
 
 
 def inverse_filter(
@@ -125,17 +136,14 @@ def inverse_filter(
     *,
     slopes: bool = True,
 ) -> InverseFilter:
-    """Z at the lag coefficients ``estimates[lags]``. Without `slopes` it treats them as known."""
+    """The exact Z at ``estimates[lags]``. Without `slopes` it treats those as known."""
     if filter is None:
         return IdentityInverse(size, durbin)
-    try:
-        for matrix in durbin:
-            filter.analysis.values(matrix)
-    except InputError:
-        filter = SpatialFilter(filter.matrices, extra=list(durbin))
     count = len(lags) if slopes else 0
-    factor = filter.factor(estimates[lags])
-    return SparseInverse(factor, filter.matrices[:count], durbin, lags[:count])
+    factor = filter.with_probes(exact=True).factor(estimates[lags])
+    diagonals = partial(factor.resolvent.multipliers, durbin, slopes)
+    numerators = filter.matrices[:count]
+    return SolvedInverse(filter.n, factor.solve, diagonals, numerators, durbin, lags[:count])
 
 
 def channel_shifts(

@@ -1,11 +1,16 @@
 """Random probes: for signs z, E[zᵀAz] = tr(A) and E[z ∘ Az] = diag(A) (Hutchinson, 1990)."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from spcore._typing import FloatArray
 
 # Probes are stacked up to this many cells, enough to make Python's overhead negligible.
 _STACK_CELLS = 1 << 18
+
+REPLICATES = 16
+"""The number of independent sets in which `replicated_signs` come."""
 
 PRODUCTS = 7
 """The number of probes that `sign_products` gives."""
@@ -31,6 +36,12 @@ def numbered_signs(seed: int, numbers: range, shape: tuple[int, ...]) -> FloatAr
     return (2 * np.array(bits) - 1).astype(np.float64)
 
 
+def replicated_signs(seed: int, count: int, size: int) -> Iterator[FloatArray]:
+    """`count` probes in blocks, each with one column for every replicate."""
+    for batch in range(count // REPLICATES):
+        yield numbered_signs(seed, range(batch, batch + 1), (size, REPLICATES))[0]
+
+
 def sign_products(rng: np.random.Generator, size: int) -> FloatArray:
     """The seven products of three vectors of random signs, as columns.
 
@@ -49,3 +60,8 @@ def probe_batches(count: int, cells: int) -> list[range]:
 def mean_and_error(readings: FloatArray, axis: int = 0) -> tuple[FloatArray, FloatArray]:
     """The mean of independent probes' readings along `axis`, and its standard error."""
     return readings.mean(axis), readings.std(axis, ddof=1) / np.sqrt(readings.shape[axis])
+
+
+def deviations(readings: FloatArray) -> FloatArray:
+    """Independent readings, one to a row, as E such that EᵀE is the covariance of their mean."""
+    return (readings - readings.mean(axis=0)) / np.sqrt(len(readings) * (len(readings) - 1))

@@ -87,7 +87,7 @@ class _Factorized:
 
     def __init__(self, filt: SpatialFilter, exact_hessian: bool) -> None:
         self._filter = filt
-        self._patience = 0 if exact_hessian or filt.analysis.backend == "dense" else _PATIENCE
+        self._patience = 0 if exact_hessian or filt.route != "supernodal" else _PATIENCE
         self._last: tuple[FloatArray, FloatArray, FloatArray] | None = None
 
     def __call__(self, at: FloatArray) -> tuple[float, FloatArray, FloatArray, Any]:

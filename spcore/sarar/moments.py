@@ -10,6 +10,7 @@ from spcore._data import column_scales
 from spcore._typing import FloatArray
 from spcore.inference import HypothesisTest
 from spcore.inference.instruments import orthonormal, quadratic_statistic
+from spcore.linalg.sparse.products import sparse_product
 from spcore.sarar import starts
 from spcore.sarar.criterion import (
     PolynomialMoments,
@@ -55,7 +56,7 @@ def _simple_gmm(problem: SARARProblem, options: SearchOptions) -> FloatArray:
     squares = SumOfSquares(problem)
     start = starts.approximate_peaks(problem, squares)[0][1]
     weights = problem.lag if problem.shares_weights else problem.lag + problem.error
-    forms = weights + tuple(off_diagonal(w @ w) for w in weights)
+    forms = weights + tuple(off_diagonal(sparse_product(w, w)) for w in weights)
     center = np.concatenate([squares.beta(start), start])
     columns, v, origin = _centered_columns(problem, center)
     basis = instruments(problem)

@@ -18,6 +18,7 @@ from spcore._memory import require_memory
 from spcore._typing import FloatArray
 from spcore.linalg import Factor, FilterFactor, analyze
 from spcore.linalg.probes import random_signs
+from spcore.linalg.sparse.products import sparse_product
 from spcore.sarar import traces
 from spcore.sarar.problem import SARARProblem, filter_matrix, filtered
 from spcore.sarar.terms import CentredForms
@@ -160,51 +161,47 @@ class SparseOperators(ScoreOperators):
         self, problem: SARARProblem, gamma: FloatArray, factors: list[FilterFactor]
     ) -> None:
         super().__init__(problem, gamma)
-        self._factors = factors
+        self._factors, self._resolvents = factors, [factor.resolvent for factor in factors]
         # With one filter, or one matrix, Pᵢ is simply WᵢS⁻¹.
         self._nested = bool(problem.p and problem.q) and not problem.has_one_matrix
 
     def apply(self, b: FloatArray) -> FloatArray:
-        problem, rho = self.problem, self.gamma[self.problem.p :]
-        unfiltered = self._factors[-1].solve(b) if problem.q else b
-        lags = []
-        if problem.p:
-            solved = self._factors[0].solve(unfiltered if self._nested else b)
-            lags = [w @ solved for w in problem.lag]
-            lags = [filtered(problem.error, rho, lag) for lag in lags] if self._nested else lags
-        return np.array([*lags, *(m @ unfiltered for m in problem.error)])
+        if not self._nested:
+            return np.array([g for one in self._resolvents for g in one.apply(b)])
+        (lag, error), rho = self._resolvents, self.gamma[self.problem.p :]
+        unfiltered = error.solve(b)
+        lags = [filtered(error.weights.operators, rho, g) for g in lag.apply(unfiltered)]
+        return np.array([*lags, *(m @ unfiltered for m in error.weights.operators)])
 
     def apply_errors(self, b: FloatArray) -> FloatArray:
-        unfiltered = self._factors[-1].solve(b)
-        return np.array([m @ unfiltered for m in self.problem.error])
+        return np.array(self._resolvents[-1].apply(b))
 
     def apply_transpose(self, b: FloatArray) -> FloatArray:
-        problem, rho = self.problem, self.gamma[self.problem.p :]
-        start = filtered([m.T for m in problem.error], rho, b) if self._nested else b
-        lags = [self._factors[0].solve(w.T @ start, transpose=True) for w in problem.lag]
-        if self._nested:
-            lags = [self._factors[1].solve(lag, transpose=True) for lag in lags]
-        errors = [self._factors[-1].solve(m.T @ b, transpose=True) for m in problem.error]
-        return np.array([*lags, *errors])
+        if not self._nested:
+            return np.array([g for one in self._resolvents for g in one.apply(b, True)])
+        (lag, error), rho = self._resolvents, self.gamma[self.problem.p :]
+        start = filtered([m.T for m in error.weights.operators], rho, b)
+        lags = [error.solve(g, True) for g in lag.apply(start, True)]
+        return np.array([*lags, *error.apply(b, True)])
 
     @cached_property
     def _lag_numerators(self) -> list[sparse.csr_array]:
         """RWᵢ."""
         r = filter_matrix(self.problem.error, self.gamma[self.problem.p :], self.problem.n)
-        return [r @ w for w in self.problem.lag]
+        return [sparse_product(r, w) for w in self.problem.lag]
 
     @cached_property
     def numerators(self) -> list[sparse.csr_array]:
         """Bₐ = −∂(RS)/∂γₐ, so that Pₐ = Bₐ(RS)⁻¹."""
         s = filter_matrix(self.problem.lag, self.gamma[: self.problem.p], self.problem.n)
-        return [*self._lag_numerators, *(m @ s for m in self.problem.error)]
+        return [*self._lag_numerators, *(sparse_product(m, s) for m in self.problem.error)]
 
     @cached_property
     def product(self) -> sparse.csr_array:
         """RS."""
         if not (self.problem.p and self.problem.q):
             return self._factors[0].matrix
-        return self._factors[1].matrix @ self._factors[0].matrix
+        return sparse_product(self._factors[1].matrix, self._factors[0].matrix)
 
     @cached_property
     def product_factor(self) -> Factor:
@@ -268,7 +265,9 @@ class SparseOperators(ScoreOperators):
         problem, p = self.problem, self.problem.p
         normal = traces.NormalEquations(problem.reach, self.product)
         # P_{p+j}Pᵢ = MⱼWᵢ(RS)⁻¹, so these traces need no derivative.
-        mixed = np.array([[normal.trace(m @ w) for m in problem.error] for w in problem.lag])
+        mixed = np.array(
+            [[normal.trace(sparse_product(m, w)) for m in problem.error] for w in problem.lag]
+        )
         products = normal.traces(self.numerators)
         products[:p, p:] += mixed
         products[p:, :p] += mixed.T
@@ -285,7 +284,7 @@ class SparseOperators(ScoreOperators):
             groups = [(factor.matrix, factor.filter.matrices) for factor in self._factors]
         columns = []
         for base, numerators in groups:
-            wanted = [[c @ b for b in numerators] for c in matrices]
+            wanted = [[sparse_product(c, b) for b in numerators] for c in matrices]
             inverse = analyze([base, *(cb for row in wanted for cb in row)]).lu(base).inverse()
             columns.append([[inverse.trace(cb) for cb in row] for row in wanted])
         return np.hstack(columns)

@@ -24,8 +24,9 @@ from spcore._data.rows import refuse_repeats, reproducing
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
 from spcore.linalg import analyze
+from spcore.linalg.sparse.products import same_matrix
 from spcore.sarar.inputs import SARARInputs
-from spcore.sarar.problem import SARARProblem, filter_matrix, filtered, same_matrix
+from spcore.sarar.problem import SARARProblem, filter_matrix, filtered
 from spcore.sarar.simulation import reduced_form
 from spcore.weights import Weights, identity_of
 

@@ -19,6 +19,7 @@ from spcore._memory import require_memory
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import ParameterSpaceError
 from spcore.linalg import Analysis, FilterFactor, SpatialFilter, analyze
+from spcore.linalg.sparse.products import radius_bounds, same_matrix, sparse_product
 from spcore.sarar.absorption import Absorption, EffectColumns, NoAbsorption
 
 Matrices = tuple[sparse.csr_array, ...]
@@ -58,13 +59,7 @@ def wide_product(a: sparse.csr_array, b: sparse.csr_array) -> sparse.csr_array:
         "the product of these weights",
         'For maximum likelihood, cov_type="observed" does without it.',
     )
-    return a @ b
-
-
-def same_matrix(a: sparse.csr_array, b: sparse.csr_array) -> bool:
-    """Whether two canonical matrices are equal."""
-    parts = ("indptr", "indices", "data")
-    return a is b or all(np.array_equal(getattr(a, part), getattr(b, part)) for part in parts)
+    return sparse_product(a, b)
 
 
 @dataclass(frozen=True, eq=False)
@@ -206,10 +201,9 @@ class SARARProblem:
 
     @cached_property
     def scales(self) -> FloatArray:
-        """1/‖W‖∞ for each matrix: the natural unit of its coefficient."""
-        ones, plain = np.ones(self.n), self.unweighted
-        sizes = (w if w.data.min() > 0 else abs(w) for w in plain.lag + plain.error)
-        return np.array([1 / (w @ ones).max() for w in sizes])
+        """One over a bound on each matrix's spectral radius: its coefficient's natural unit."""
+        groups = self.unweighted.lag, self.unweighted.error
+        return 1 / np.concatenate([[], *(radius_bounds(group) for group in groups if group)])
 
     @cached_property
     def columns(self) -> FloatArray:

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from spcore._typing import FloatArray
 from spcore.linalg import Factor, FilterFactor, SpatialFilter, analyze
+from spcore.linalg.sparse.products import sparse_product
 from spcore.sarar.problem import wide_product
 
 
@@ -38,11 +39,11 @@ class NormalEquations:
     def __init__(self, reach: sparse.csr_array, matrix: sparse.csr_array) -> None:
         self._matrix, self._transpose = matrix, sparse.csr_array(matrix.T)
         self._analysis = analyze(wide_product(sparse.csr_array(reach.T), reach))
-        self._factor = self._analysis.cholesky(self._transpose @ matrix)
+        self._factor = self._analysis.cholesky(sparse_product(self._transpose, matrix))
 
     def trace(self, b: sparse.csr_array) -> float:
         """tr(BA⁻¹) = tr(AᵀB Q⁻¹)."""
-        return self._factor.inverse().trace(self._transpose @ b)
+        return self._factor.inverse().trace(sparse_product(self._transpose, b))
 
     def traces(
         self, numerators: Sequence[sparse.csr_array], variances: FloatArray | None = None
@@ -52,40 +53,29 @@ class NormalEquations:
             middle, weighted = self._factor.inverse().values, numerators
         else:
             direction = self._analysis.values(
-                self._transpose @ _scale_rows(variances, self._matrix)
+                sparse_product(self._transpose, _scale_rows(variances, self._matrix))
             )
             direction = (direction + direction[self._analysis.mirror]) / 2
             middle = -self._factor.inverse_derivative(direction).values
             weighted = [_scale_rows(variances, b) for b in numerators]
         out = np.empty((len(numerators), len(numerators)))
         for a, b in combinations_with_replacement(range(len(numerators)), 2):
-            product = sparse.csr_array(numerators[b].T) @ weighted[a]
+            product = sparse_product(numerators[b].T, weighted[a])
             out[a, b] = out[b, a] = self._analysis.values(product) @ middle
         return out
-
-
-def _commuting_gram(first: FilterFactor, second: FilterFactor, variances: FloatArray) -> float:
-    """tr(ΣG₁ΣG₂ᵀ) for G = WZ = ZW and Z = (I − δW)⁻¹, which is tr(ΣW Z₁ ΣWᵀ Z₂ᵀ)."""
-    pattern, w = first.pattern, first.filter.values[0]
-    sigma = variances[pattern.rows]
-    return first.inverse_product(sigma * w[pattern.mirror], second, (False, True)).trace(sigma * w)
 
 
 def commuting_second_order(
     factors: Sequence[FilterFactor], variances: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """tr(Σ ∂Pₐ/∂γ_b) and tr(ΣPₐΣ(P_b + P_bᵀ)) when one matrix serves the whole model."""
-    filt = factors[0].filter
-    w = filt.values[0]
-    weighted = variances[filt.analysis.rows] * w
     slopes, products = np.zeros((2, len(factors), len(factors)))
     for a, b in combinations_with_replacement(range(len(factors)), 2):
-        between = factors[a].inverse_product(weighted, factors[b])
+        first, second = factors[a].resolvent, factors[b].resolvent
+        chain, crossed = first.chain_traces(second, variances)
         if a == b:
-            slopes[a, a] = between.trace(w)
-        crossed = gram = between.trace(weighted)
-        if not _is_symmetric(filt):
-            gram = _commuting_gram(factors[a], factors[b], variances)
+            slopes[a, a] = chain
+        gram = crossed if _is_symmetric(factors[a].filter) else first.outer_trace(second, variances)
         products[a, b] = products[b, a] = crossed + gram
     return slopes, products
 
@@ -107,7 +97,7 @@ def commuting_unit_products(lag: FilterFactor, error: FilterFactor) -> FloatArra
         crossed = squares.mean()
     gram = crossed
     if not _is_symmetric(lag.filter):
-        gram = _commuting_gram(lag, error, np.ones(lag.filter.n))
+        gram = lag.resolvent.outer_trace(error.resolvent, np.ones(lag.filter.n))
     products = np.full((2, 2), crossed + gram)
     np.fill_diagonal(products, squares + grams)
     return products

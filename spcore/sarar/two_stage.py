@@ -15,6 +15,7 @@ from spcore.inference.instruments import (
     orthonormal,
     overidentification_test,
 )
+from spcore.linalg.sparse.products import sparse_product
 from spcore.sarar.absorption import Absorption, NoAbsorption
 from spcore.sarar.criterion import (
     PolynomialMoments,
@@ -174,7 +175,7 @@ def fit_gs2sls(problem: SARARProblem, options: SearchOptions) -> SARAREstimate:
         m * scale for m, scale in zip(problem.error, problem.scales[problem.p :], strict=True)
     )
     matrices = error + tuple(
-        off_diagonal(error[j].T @ error[i]) for j in range(q) for i in range(j, q)
+        off_diagonal(sparse_product(error[j].T, error[i])) for j in range(q) for i in range(j, q)
     )
     rho, search = np.zeros(q), None
     model = used = Filtered.at(problem, basis, rho)

@@ -14,9 +14,15 @@ from spcore.linalg.sparse.pattern import Pattern
 
 def to_dense(pattern: Pattern, values: FloatArray) -> FloatArray:
     """The matrix with these values, in LAPACK's column-major order."""
+    if pattern.nnz == pattern.n**2:
+        return np.array(values.reshape(pattern.n, -1), order="F")
     matrix = np.zeros((pattern.n, pattern.n), order="F")
     matrix[pattern.rows, pattern.indices] = values
     return matrix
+
+
+def _on_pattern(pattern: Pattern, matrix: FloatArray) -> FloatArray:
+    return matrix.flatten() if pattern.nnz == matrix.size else matrix[pattern.rows, pattern.indices]
 
 
 class DenseDecomposition(Decomposition):
@@ -40,13 +46,14 @@ class DenseDecomposition(Decomposition):
             self.sign = -self.sign
 
     @cached_property
-    def _full_inverse(self) -> FloatArray:
+    def full_inverse(self) -> FloatArray:
+        """All of A⁻¹."""
         if self._swaps is not None:
             return lapack.dgetri(self._factor, self._swaps.copy(), lwork=64 * self.pattern.n)[0]
         lower = lapack.dpotri(self._factor, lower=True)[0]
         full = lower + lower.T
         np.fill_diagonal(full, lower.diagonal())
-        return np.asfortranarray(full)
+        return full if full.flags.f_contiguous else full.T
 
     def solve(self, b: FloatArray, transpose: bool) -> FloatArray:
         if self._swaps is None:
@@ -55,9 +62,18 @@ class DenseDecomposition(Decomposition):
         return lapack.dgetrs(self._factor, self._swaps.copy(), b, trans=int(transpose))[0]
 
     def invert(self) -> FloatArray:
-        return self._full_inverse[self.pattern.rows, self.pattern.indices]
+        return _on_pattern(self.pattern, self.full_inverse)
 
     def differentiate(self, direction: FloatArray) -> FloatArray:
-        inverse = self._full_inverse
-        right = blas.dgemm(1.0, to_dense(self.pattern, direction), inverse)
-        return blas.dgemm(-1.0, inverse, right)[self.pattern.rows, self.pattern.indices]
+        return -self.product(direction, self, (False, False))
+
+    def product(
+        self, middle: FloatArray, right: Decomposition, transposes: tuple[bool, bool]
+    ) -> FloatArray:
+        if not isinstance(right, DenseDecomposition):
+            return super().product(middle, right, transposes)
+        matrix = to_dense(self.pattern, middle)
+        half = blas.dgemm(1.0, matrix, right.full_inverse, trans_b=transposes[1])
+        # The transpose in LAPACK's order is the product itself in the pattern's.
+        whole = blas.dgemm(1.0, half, self.full_inverse, trans_a=True, trans_b=not transposes[0])
+        return _on_pattern(self.pattern, whole.T)

@@ -1,5 +1,6 @@
 """What every factorization offers, whichever back end made it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -94,6 +95,21 @@ class SelectedInverse:
         return float(self.diagonal(left).sum())
 
 
+def checked_solve(
+    solve: Callable[[FloatArray, bool], FloatArray], n: int, b: ArrayLike, transpose: bool
+) -> FloatArray:
+    """A caller's right-hand sides, through a solver that takes C-ordered columns of length n."""
+    rhs = b.toarray() if sparse.issparse(b) else np.asarray(b)  # type: ignore[union-attr]
+    if rhs.dtype.kind not in "biuf":
+        raise TypeError(f"The right-hand side must hold real numbers, not {rhs.dtype}.")
+    if rhs.ndim not in (1, 2) or len(rhs) != n:
+        raise InputError(f"The right-hand side has shape {rhs.shape}; it needs {n} rows.")
+    if rhs.size == 0:
+        return np.empty(rhs.shape)
+    columns = np.ascontiguousarray(rhs.reshape(n, -1), dtype=np.float64)
+    return solve(columns, bool(transpose)).reshape(rhs.shape)
+
+
 class Factor:
     """A factorized square matrix A. It never changes, so threads may share it.
 
@@ -139,16 +155,7 @@ class Factor:
         ndarray
             The solution, in the shape of `b`.
         """
-        rhs = b.toarray() if sparse.issparse(b) else np.asarray(b)  # type: ignore[union-attr]
-        if rhs.dtype.kind not in "biuf":
-            raise TypeError(f"The right-hand side must hold real numbers, not {rhs.dtype}.")
-        n = self.pattern.n
-        if rhs.ndim not in (1, 2) or len(rhs) != n:
-            raise InputError(f"The right-hand side has shape {rhs.shape}; it needs {n} rows.")
-        if rhs.size == 0:
-            return np.empty(rhs.shape)
-        columns = np.ascontiguousarray(rhs.reshape(n, -1), dtype=np.float64)
-        return self.decomposition.solve(columns, bool(transpose)).reshape(rhs.shape)
+        return checked_solve(self.decomposition.solve, self.pattern.n, b, transpose)
 
     def inverse(self) -> SelectedInverse:
         """A⁻¹ on the pattern, computed once.

@@ -1,22 +1,30 @@
 """The spatial filter S = I − Σ δₖWₖ: its parameter space, factor and traces."""
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
 from numbers import Integral, Real
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from spcore._kernels.sparse_pattern import balancing_weights
+from spcore._base.checks import check_count, check_option
 from spcore._typing import FloatArray
-from spcore.exceptions import FactorizationError, InputError, ParameterSpaceError
+from spcore.exceptions import InputError
+from spcore.linalg.probes import REPLICATES
 from spcore.linalg.sparse.analysis import Analysis, Backend
-from spcore.linalg.sparse.decomposition import ScaledDecomposition, Similarity
-from spcore.linalg.sparse.factor import Factor
-from spcore.linalg.sparse.pattern import MatrixLike, as_square_csr
+from spcore.linalg.sparse.decomposition import Decomposition
+from spcore.linalg.sparse.factor import Factor, checked_solve
+from spcore.linalg.sparse.fill import fills_in
+from spcore.linalg.sparse.iterative import IterativeResolvent
+from spcore.linalg.sparse.matrices import FilterMatrices, filter_values, outside_space
+from spcore.linalg.sparse.pattern import MatrixLike, Pattern, as_square_csr
+from spcore.linalg.sparse.resolvent import DenseResolvent, Resolvent
 from spcore.linalg.sparse.series import LogdetSeries
-from spcore.linalg.sparse.space import EDGE, ParameterSpace, filter_values
+from spcore.linalg.sparse.space import EDGE, IterativeSpace, ParameterSpace
+from spcore.linalg.sparse.spectral import SpectralResolvent
 
 
 def _as_list(matrices: MatrixLike | Sequence[MatrixLike] | None) -> list[sparse.csr_array]:
@@ -32,7 +40,8 @@ class SpatialFilter:
     The parameter space holds the δ that can be reached from zero along a line on which S stays
     non-singular: those at which Σ δₖWₖ has no real eigenvalue of one or more. If one diagonal
     scaling makes every Wₖ symmetric, as it does a row-standardised symmetric matrix, Cholesky is
-    used, and otherwise LU.
+    used, and otherwise LU. One such matrix that is dense, or that links whole groups with equal
+    weights, goes through its spectrum instead. All of this is exact, unlike `with_probes`.
 
     Parameters
     ----------
@@ -47,8 +56,8 @@ class SpatialFilter:
 
     Attributes
     ----------
-    values : ndarray
-        The matrices on the pattern of `analysis`, one row each.
+    draws : int
+        The number of random probes, which is zero for an exact filter.
     symmetric : bool
         Whether Cholesky is used.
     scaling : ndarray or None
@@ -72,23 +81,68 @@ class SpatialFilter:
         listed = _as_list(matrices)
         if not listed:
             raise InputError("A spatial filter needs at least one matrix.")
-        self.analysis = an = analysis or Analysis(listed + _as_list(extra), backend)
-        self.n = an.n
-        self.matrices = tuple(matrix.copy() for matrix in listed)
-        self.values = np.array([an.values(matrix) for matrix in listed])
-        if not np.isfinite(self.values).all():
-            raise InputError("The weights hold NaN or infinity.")
-        balance = balancing_weights(an.indptr, an.indices, an.mirror, self.values, 1e-12)
-        self.symmetric = balance is not None
-        # The factorized matrix is R S R⁻¹ with R = diag(scaling); `_working` holds the R Wₖ R⁻¹.
-        self.scaling = None if balance is None or (balance == 1).all() else np.sqrt(balance)
-        self._working, self._similarity = self.values, None
-        if self.scaling is not None:
-            self._similarity = Similarity(an, self.scaling)
-            self._working = np.copysign(
-                np.sqrt(self.values * self.values[:, an.mirror]), self.values
-            )
-        self._space = ParameterSpace(an, self.values, self._working, symmetric=self.symmetric)
+        self._weights = weights = FilterMatrices(listed, _as_list(extra), backend, analysis)
+        self.n, self.matrices = weights.n, weights.matrices
+        self.symmetric, self.scaling = weights.symmetric, weights.scaling
+        self.draws, self._seed = 0, 0
+        self._spaces = ParameterSpace(weights), IterativeSpace(weights)
+
+    @property
+    def analysis(self) -> Analysis:
+        """The pattern of the matrices, with its order of elimination."""
+        return self._weights.analysis
+
+    @property
+    def values(self) -> FloatArray:
+        """The matrices on the pattern of `analysis`, one row each."""
+        return self._weights.values
+
+    @property
+    def route(self) -> str:
+        """How `factor` works: "iterative", "groups", "spectrum", or the back end of `analysis`."""
+        if self.draws:
+            return "iterative"
+        if self._weights.spectrum is None:
+            return self.analysis.backend
+        return "spectrum" if self._weights.groups is None else "groups"
+
+    @property
+    def _space(self) -> ParameterSpace:
+        return self._spaces[bool(self.draws)]
+
+    @cached_property
+    def _fills_in(self) -> bool:
+        return self._weights.groups is None and fills_in(self.analysis)
+
+    def with_probes(self, draws: int = 16, rng: int = 0, *, exact: bool | None = None) -> Self:
+        """The same filter without factorizations, if they would fill in, as those of networks do.
+
+        Its solves are iterative and accurate, and its determinants, traces and diagonals are
+        simulated. Selected inverses still come from a factorization.
+
+        Parameters
+        ----------
+        draws : int
+            The number of random probes, which is rounded up to a multiple of 16.
+        rng : int
+            Their seed. The same probes serve every δ.
+        exact : bool, optional
+            True gives an exact filter and False a simulated one, whatever the predicted work.
+
+        Returns
+        -------
+        SpatialFilter
+            It shares this one's analysis. Its `route` tells which was chosen.
+        """
+        check_count("draws", draws, 1)
+        check_count("rng", rng, 0)
+        check_option("exact", exact, (None, True, False))
+        simulated = self._fills_in if exact is None else not exact
+        if not (simulated or self.draws):
+            return self
+        changed = copy(self)
+        changed.draws, changed._seed = simulated * REPLICATES * -(-draws // REPLICATES), int(rng)
+        return changed
 
     def _coefficients(self, coefficients: ArrayLike) -> FloatArray:
         delta = np.array(coefficients, dtype=np.float64, ndmin=1)
@@ -167,32 +221,36 @@ class SpatialFilter:
             The determinant, solves and traces at δ.
         """
         delta = self._coefficients(coefficients)
-        reach = np.abs(delta) @ self._space.norms
-        # Cholesky is its own test, except on an edge, where rounding may let it through.
-        self_testing = self.symmetric and np.isfinite(reach) and abs(reach - 1) > EDGE
-        if self_testing or self.contains(delta):
-            method = self.analysis.cholesky if self.symmetric else self.analysis.lu
-            try:
-                inner = method(filter_values(self.analysis, delta, self._working))
-            except FactorizationError:
-                pass
-            else:
-                return FilterFactor(self, delta, inner)
-        raise ParameterSpaceError(
-            f"The spatial coefficients {delta.tolist()} lie outside the parameter space: "
-            "I − Σ δW turns singular on the way there from zero."
-        )
+        if self.route in ("iterative", "groups", "spectrum"):
+            if self.contains(delta):
+                return FilterFactor(self, delta)
+        else:
+            reach = np.abs(delta) @ self._weights.norms
+            # Cholesky is its own test, except on an edge, where rounding may let it through.
+            self_testing = self.symmetric and np.isfinite(reach) and abs(reach - 1) > EDGE
+            if self_testing or self.contains(delta):
+                return FilterFactor(self, delta, self._weights.factorize(delta))
+        raise outside_space(delta)
+
+    def _resolvent(self, delta: FloatArray, inner: Factor | None) -> Resolvent:
+        weights = self._weights
+        if self.draws:
+            return IterativeResolvent(weights, delta, self.draws, self._seed)
+        if weights.spectrum is not None:
+            return SpectralResolvent(weights, delta, weights.spectrum)
+        return (DenseResolvent if self.route == "dense" else Resolvent)(weights, delta, inner)
 
     @cached_property
     def _series(self) -> LogdetSeries:
-        return LogdetSeries(self.analysis, self.matrices, self.values, self._space.norms)
+        return LogdetSeries(self._weights)
 
     def approximate_logdet(self, coefficients: ArrayLike) -> tuple[float, FloatArray, FloatArray]:
         """A cheap stand-in for log|S|, with its gradient and Hessian, to find starting values.
 
         It is the series −Σ tr((Σ δₖWₖ)ᵖ)/p: exact to p = 2, then each matrix's own powers only.
-        The tail repeats the last two traces, which puts the barrier at |δₖ| = 1/‖Wₖ‖∞; beyond that
-        `ParameterSpaceError` is raised.
+        The tail repeats the last two traces, which puts the barrier at |δₖ| = 1/‖Wₖ‖∞, or for
+        weights with hubs near one over the spectral radius. Beyond it `ParameterSpaceError` is
+        raised. A filter that has a spectrum gives the exact values.
 
         Parameters
         ----------
@@ -206,16 +264,10 @@ class SpatialFilter:
         gradient, hessian : ndarray
             Its derivatives in δ.
         """
-        return self._series.evaluate(self._coefficients(coefficients))
-
-    @cached_property
-    def _normal(self) -> tuple[Analysis, FloatArray, FloatArray]:
-        """The analysis of SᵀS, and on it the values of Wₖ + Wₖᵀ and of WₖᵀWₗ."""
-        products = [[sparse.csr_array(a.T) @ b for b in self.matrices] for a in self.matrices]
-        an = Analysis([*self.matrices, *(product for row in products for product in row)])
-        linear = np.array([an.values(matrix) for matrix in self.matrices])
-        quadratic = np.array([[an.values(product) for product in row] for row in products])
-        return an, linear + linear[:, an.mirror], quadratic
+        if self.route not in ("groups", "spectrum"):
+            return self._series.evaluate(self._coefficients(coefficients))
+        factor = self.factor(coefficients)
+        return factor.logdet, -factor.traces(), -factor.cross_traces()
 
 
 class FilterFactor(Factor):
@@ -229,8 +281,13 @@ class FilterFactor(Factor):
         The filter whose `factor` method makes this object.
     coefficients : ndarray
         δ.
-    inner : Factor
-        The factor of S, or of the symmetric matrix similar to it.
+    inner : Factor, optional
+        The factor of S, or of the symmetric matrix similar to it. Otherwise it is made if needed.
+
+    Attributes
+    ----------
+    resolvent : Resolvent
+        The back end's work.
 
     Examples
     --------
@@ -239,10 +296,28 @@ class FilterFactor(Factor):
     (-0.2877, [1.3333])
     """
 
-    def __init__(self, filter: SpatialFilter, coefficients: FloatArray, inner: Factor) -> None:
-        own, similarity = inner.decomposition, filter._similarity
-        super().__init__(own if similarity is None else ScaledDecomposition(own, similarity))
-        self.filter, self.coefficients, self._inner = filter, coefficients, inner
+    def __init__(
+        self, filter: SpatialFilter, coefficients: FloatArray, inner: Factor | None = None
+    ) -> None:
+        self.filter, self.coefficients = filter, coefficients
+        self.resolvent, self._inverse = filter._resolvent(coefficients, inner), None
+        # Inside the parameter space the determinant has not passed through zero.
+        self.sign = 1.0 if inner is None else inner.sign
+
+    @cached_property
+    def logdet(self) -> float:  # type: ignore[override]
+        """log|S|."""
+        return self.resolvent.logdet()
+
+    @cached_property
+    def decomposition(self) -> Decomposition:  # type: ignore[override]
+        """The factorization behind selected inverses."""
+        return self.resolvent.factor.decomposition
+
+    @cached_property
+    def pattern(self) -> Pattern:  # type: ignore[override]
+        """The entries on which inverses are given."""
+        return self.filter.analysis
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
@@ -252,11 +327,22 @@ class FilterFactor(Factor):
         matrix.eliminate_zeros()
         return matrix
 
-    def _transposed(self, values: FloatArray) -> FloatArray:
-        return values if self.filter.symmetric else values[self.pattern.mirror]
+    def solve(self, b: ArrayLike, transpose: bool = False) -> FloatArray:
+        """S⁻¹b, or S⁻ᵀb, for a vector or for the columns of a matrix.
 
-    def _traces_with(self, values: FloatArray) -> FloatArray:
-        return np.einsum("ke,e->k", self.filter._working, self._transposed(values))
+        Parameters
+        ----------
+        b : array_like of shape (n,) or (n, k)
+            The right-hand sides.
+        transpose : bool
+            Whether to solve with Sᵀ.
+
+        Returns
+        -------
+        ndarray
+            The solution, in the shape of `b`.
+        """
+        return checked_solve(self.resolvent.solve, self.filter.n, b, transpose)
 
     def traces(self) -> FloatArray:
         """tr(Gₖ) for each k.
@@ -266,7 +352,7 @@ class FilterFactor(Factor):
         ndarray
             One trace for each matrix.
         """
-        return self._traces_with(self._inner.inverse().values)
+        return self.resolvent.traces()
 
     def diagonals(self) -> FloatArray:
         """diag(Gₖ), one row for each k.
@@ -276,8 +362,7 @@ class FilterFactor(Factor):
         ndarray
             Of shape (matrices, n).
         """
-        inverse = self._transposed(self._inner.inverse().values)
-        return np.array([self.pattern.row_sums(w * inverse) for w in self.filter._working])
+        return self.resolvent.diagonals()
 
     def cross_traces(self) -> FloatArray:
         """tr(GₖGₗ). Ask for these before `traces`, which then come free.
@@ -287,13 +372,7 @@ class FilterFactor(Factor):
         ndarray
             Symmetric, with a row and a column for each matrix.
         """
-        return self._cross_traces.copy()
-
-    @cached_property
-    def _cross_traces(self) -> FloatArray:
-        slopes = (self._inner.inverse_derivative(w).values for w in self.filter._working)
-        traces = -np.array([self._traces_with(slope) for slope in slopes])
-        return (traces + traces.T) / 2
+        return self.resolvent.cross_traces.copy()
 
     def gram_traces(self) -> FloatArray:
         """tr(GₖᵀGₗ) = tr(WₖᵀWₗ (SᵀS)⁻¹).
@@ -303,34 +382,4 @@ class FilterFactor(Factor):
         ndarray
             Symmetric, with a row and a column for each matrix.
         """
-        filter, delta = self.filter, self.coefficients
-        if filter.symmetric and filter.scaling is None and len(delta) == 1:
-            return self.cross_traces()
-        if filter.analysis.backend == "dense":
-            inverse = self.solve(np.eye(filter.n))
-            g = np.array([(w @ inverse).ravel() for w in filter.matrices])
-            return g @ g.T
-        if filter.symmetric and len(delta) == 1 and abs(delta[0]) * filter._space.norms[0] > 1e-5:
-            return np.array([[self._similar_gram_trace()]])
-        if len(delta) == 1:
-            # One W commutes with S, so tr(GᵀG) = tr(W S⁻ᵀ Wᵀ S⁻¹) stays on W's own pattern.
-            w = filter.values[0]
-            product = self.inverse_product(w[self.pattern.mirror], self, (True, False))
-            return np.array([[product.trace(w)]])
-        an, linear, quadratic = filter._normal
-        normal = np.einsum("k,l,kle->e", delta, delta, quadratic) - delta @ linear
-        normal[an.diagonal] += 1
-        return np.einsum("kle,e->kl", quadratic, an.cholesky(normal).inverse().values)
-
-    def _similar_gram_trace(self) -> float:
-        """tr(GᵀG) without the wider pattern of SᵀS, for one W that is similar to a symmetric V.
-
-        With D = R² and Z = (I − δV)⁻¹ it is tr(VZ D⁻¹ ZV D), and VZ = (Z − I)/δ.
-        """
-        filter, an = self.filter, self.pattern
-        assert filter.scaling is not None
-        balance, direction = filter.scaling**2, np.zeros(an.nnz)
-        direction[an.diagonal] = 1 / balance
-        slope = self._inner.inverse_derivative(direction).values
-        weighted = -an.row_sums(filter._working[0] * slope) @ balance
-        return float((weighted - self.traces()[0]) / self.coefficients[0])
+        return self.resolvent.gram_traces()

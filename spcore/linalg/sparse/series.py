@@ -1,24 +1,22 @@
 """A power series for log|S|, good enough to find starting values."""
 
-from collections.abc import Sequence
-
 import numpy as np
-from scipy import sparse
 
 from spcore._typing import FloatArray
 from spcore.exceptions import ParameterSpaceError
 from spcore.linalg.probes import random_signs
-from spcore.linalg.sparse.pattern import Pattern
+from spcore.linalg.sparse.matrices import FilterMatrices
+from spcore.linalg.sparse.pattern import Matrix
 
 _POWERS = 24
 
 
-def _power_traces(matrix: sparse.csr_array, radius: float) -> FloatArray:
+def _power_traces(matrix: Matrix, radius: float) -> FloatArray:
     """tr((A / radius)ᵖ) for p = 1, 2, …: exact for small matrices, else from fixed probes."""
     n = matrix.shape[0]
     probes: np.ndarray
     if n <= 100:
-        probes, weight, operator = np.eye(n), 1.0, matrix.toarray() / radius
+        probes, weight, operator = np.eye(n), 1.0, matrix @ np.eye(n) / radius
     else:
         count = int(np.clip(100_000 // n, 1, 24))
         probes = random_signs(0, (n, count))
@@ -33,18 +31,13 @@ def _power_traces(matrix: sparse.csr_array, radius: float) -> FloatArray:
 class LogdetSeries:
     """Holds tr(Wₖ), tr(WₖWₗ), bounds rₖ on the spectral radii, and tr((Wₖ/rₖ)ᵖ) from p = 3."""
 
-    def __init__(
-        self,
-        pattern: Pattern,
-        matrices: Sequence[sparse.csr_array],
-        values: FloatArray,
-        norms: FloatArray,
-    ) -> None:
+    def __init__(self, weights: FilterMatrices) -> None:
+        pattern, values = weights.analysis, weights.values
         self._first = values[:, pattern.diagonal].sum(axis=1)
         self._second = np.einsum("ke,le->kl", values, values[:, pattern.mirror])
-        self._radii = np.where(norms > 0, norms, 1.0)
+        self._radii = np.where(weights.norms > 0, weights.norms, 1.0)
         self._traces = np.array(
-            [_power_traces(w, r)[2:] for w, r in zip(matrices, self._radii, strict=True)]
+            [_power_traces(w, r)[2:] for w, r in zip(weights.operators, self._radii, strict=True)]
         )
 
     def evaluate(self, delta: FloatArray) -> tuple[float, FloatArray, FloatArray]:

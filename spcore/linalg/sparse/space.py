@@ -19,6 +19,7 @@ from spcore.linalg.eigenvalues import (
 )
 from spcore.linalg.sparse.analysis import Analysis
 from spcore.linalg.sparse.dense import to_dense
+from spcore.linalg.sparse.matrices import FilterMatrices, filter_values
 
 EDGE = 1e-12
 """Coefficients this close to an edge, relatively, count as on it."""
@@ -27,46 +28,19 @@ _DENSE_SYMMETRIC = 600
 _DENSE_GENERAL = 400
 
 
-def filter_values(analysis: Analysis, delta: FloatArray, matrices: FloatArray) -> FloatArray:
-    """I − Σ δₖWₖ on the pattern, from one row of values for each matrix."""
-    values = -delta[0] * matrices[0]
-    for coefficient, matrix in zip(delta[1:], matrices[1:], strict=True):
-        values -= coefficient * matrix
-    values[analysis.diagonal] += 1
-    return values
-
-
 class ParameterSpace:
-    """The δ at which Σ δₖWₖ has no real eigenvalue of one or more.
+    """The δ at which Σ δₖWₖ has no real eigenvalue of one or more."""
 
-    `values` holds the Wₖ on the pattern, and `working` matrices similar to them, which are
-    symmetric if `symmetric` is true.
-    """
-
-    def __init__(
-        self, analysis: Analysis, values: FloatArray, working: FloatArray, *, symmetric: bool
-    ) -> None:
-        self._analysis, self._values, self._working = analysis, values, working
-        self._symmetric = symmetric
+    def __init__(self, weights: FilterMatrices) -> None:
+        self._weights = weights
         self._edges: dict[tuple[int, float], float] = {}
-        self.norms = np.array([analysis.row_sums(np.abs(matrix)).max() for matrix in values])
 
     def edge(self, k: int, sign: float) -> float:
         """How far δₖ can go in the direction `sign`, with the others at zero."""
         if (k, sign) not in self._edges:
-            an, values, norm = self._analysis, sign * self._values[k], self.norms[k]
-            sums = an.row_sums(values)
-            linked = sums != 0
-            # Equal row sums are the Perron root, provided no link leads to an empty row.
-            if (
-                values.min() >= 0
-                and (sums[linked] >= norm * (1 - EDGE)).all()
-                and (linked.all() or not values[~linked[an.indices]].any())
-            ):
-                largest = norm
-            else:
-                solver = _largest_symmetric if self._symmetric else _largest_general
-                largest = solver(an, sign * self._working[k])
+            largest = _common_sum(self._weights.matrices[k], sign)
+            if largest is None:
+                largest = self._largest(sign * np.eye(len(self._weights.matrices))[k])
             edge = 1 / largest if largest > 0 else np.inf
             self._edges[k, sign] = 1.0 if abs(edge - 1) < EDGE else float(edge)
         return self._edges[k, sign]
@@ -75,24 +49,86 @@ class ParameterSpace:
         """Whether δ lies inside, by the cheapest test that settles it."""
         if not np.isfinite(delta).all():
             return False
-        if np.abs(delta) @ self.norms < 1 - EDGE:
+        if np.abs(delta) @ self._weights.norms < 1 - EDGE:
             return True
-        an = self._analysis
         active = np.flatnonzero(delta)
         k, sign = int(active[0]), float(np.sign(delta[active[0]]))
-        if len(active) == 1 and (sign > 0 or (k, sign) in self._edges):
+        by_edge = len(active) == 1 and (sign > 0 or (k, sign) in self._edges)
+        if not by_edge and (verdict := self._by_cholesky(delta)) is not None:
+            return verdict
+        if len(active) == 1:
             return abs(delta[k]) < self.edge(k, sign) * (1 - EDGE)
-        # A positive definite symmetric part is sufficient, and for symmetric weights necessary.
-        values = filter_values(an, delta * (1 + EDGE), self._working)
+        return self._largest(delta) < 1 - EDGE
+
+    def _by_cholesky(self, delta: FloatArray) -> bool | None:
+        """A positive definite symmetric part is sufficient, and for symmetric weights necessary."""
+        weights = self._weights
+        if weights.spectrum is not None:
+            return None
+        an = weights.analysis
+        values = filter_values(an, delta * (1 + EDGE), weights.working)
         try:
             an.cholesky((values + values[an.mirror]) / 2)
         except FactorizationError:
-            if self._symmetric:
-                return False
-            if len(active) == 1:
-                return abs(delta[k]) < self.edge(k, sign) * (1 - EDGE)
-            return _largest_general(an, delta @ self._values) < 1 - EDGE
+            return False if weights.symmetric else None
         return True
+
+    def _largest(self, delta: FloatArray) -> float:
+        """The largest real eigenvalue of Σ δₖWₖ, or 0 if none is positive."""
+        weights = self._weights
+        if weights.spectrum is not None:
+            return _largest_real(delta[0] * weights.spectrum.values, weights.norms[0])
+        solver = _largest_symmetric if weights.symmetric else _largest_general
+        return solver(weights.analysis, delta @ weights.working)
+
+
+class IterativeSpace(ParameterSpace):
+    """The same space from products with the weights alone."""
+
+    def _by_cholesky(self, delta: FloatArray) -> None:
+        return None
+
+    def _largest(self, delta: FloatArray) -> float:
+        weights = self._weights
+        if weights.n <= _DENSE_GENERAL:
+            return super()._largest(delta)
+        matrix = weights.analysis.matrix(delta @ weights.working)
+        matrix.eliminate_zeros()
+        norm = float(np.abs(delta) @ weights.norms)
+        if weights.symmetric:
+            start = _start_vector(weights.n)
+            top = sparse_linalg.eigsh(matrix, 1, which="LA", tol=1e-9, v0=start, ncv=40)[0]
+            return _largest_real(top, norm)
+        cyclic = without_empty_rows(cyclic_parts([matrix])[0])
+        if cyclic.data.min(initial=0) >= 0:
+            return spectral_radius(cyclic)
+        if cyclic.shape[0] <= _DENSE_GENERAL:
+            core = Analysis(cyclic, "dense")
+            return _largest_general(core, core.values(cyclic))
+        first, second = (_rightmost_bound(one, norm) for one in (cyclic, cyclic.T))
+        # The radius of |A| bounds every eigenvalue.
+        agree = abs(first - second) < 1e-4 * norm
+        return max(first, second) if agree else spectral_radius(abs(cyclic))
+
+
+def _common_sum(matrix: sparse.csr_array, sign: float) -> float | None:
+    """Equal row sums of ±W ≥ 0 are its Perron root, provided that no link leads to an empty row."""
+    if (matrix.data.min(initial=0) if sign > 0 else -matrix.data.max(initial=0)) < 0:
+        return None
+    sums = sign * (matrix @ np.ones(matrix.shape[0]))
+    linked, largest = sums != 0, float(sums.max())
+    equal = (sums[linked] >= largest * (1 - EDGE)).all()
+    return largest if equal and (linked.all() or not (matrix @ ~linked).any()) else None
+
+
+def _rightmost_bound(matrix: sparse.sparray, norm: float) -> float:
+    """The largest real eigenvalue among the rightmost few, or else a bound on the later ones."""
+    options = {"tol": 1e-8, "v0": _start_vector(matrix.shape[0]), "return_eigenvectors": False}
+    try:
+        found = sparse_linalg.eigs(matrix, 8, which="LR", ncv=60, maxiter=100, **options)
+    except sparse_linalg.ArpackError:
+        return np.nan
+    return _largest_real(found, norm) or max(float(found.real.min()), 0.0)
 
 
 def _start_vector(n: int) -> FloatArray:
