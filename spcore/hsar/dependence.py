@@ -18,6 +18,7 @@ from spcore._data.panel_rows import period_axis
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
 from spcore.inference import HypothesisTest
+from spcore.inference.correlations import cd_statistic
 
 _ROWS = 512
 
@@ -54,7 +55,7 @@ def cd_test(
 ) -> HypothesisTest:
     """Pesaran's test of weak cross-sectional dependence, CD = √(2T / N(N − 1)) Σ_{i<j} r_ij.
 
-    Periods in which every unit is missing, as after differencing, are skipped.
+    With gaps, each pair has the T and the correlation of the periods that both units have.
 
     Parameters
     ----------
@@ -75,10 +76,9 @@ def cd_test(
     >>> cd_test(rng.normal(size=(30, 50)) + rng.normal(size=50)).p_value < 0.001
     True
     """
-    z = _unit_length(_deviations(data, variable, unit, time))
-    n, periods = z.shape
-    total = z.sum(axis=0)
-    statistic = np.sqrt(periods / (2 * n * (n - 1))) * (total @ total - n)
+    values, units = _grid_values(data, variable, unit, time, ordered=False)
+    values = values[:, ~np.isnan(values).all(axis=0)]
+    statistic = cd_statistic(values if np.isnan(values).any() else _deviations(values, units))
     return HypothesisTest.normal(statistic, "CD test", "weak cross-sectional dependence")
 
 
@@ -96,7 +96,7 @@ def dependence_exponent(
     Parameters
     ----------
     data, variable, unit, time
-        As for `cd_test`.
+        As for `cd_test`. Only periods in which every unit is missing may have gaps.
     method
         "average" (2016) uses the variance of the cross-section mean, and holds for α above ½.
         Residuals and de-factored series have a mean near zero by construction, so for them use
@@ -111,7 +111,7 @@ def dependence_exponent(
     check_option("method", method, ("average", "correlations"))
     if not 0 < significance < 1:
         raise InputError(f"significance must lie between 0 and 1, not {significance!r}.")
-    x = _deviations(data, variable, unit, time, ordered=method == "average")
+    x = _deviations(*_grid_values(data, variable, unit, time, ordered=method == "average"))
     if method == "correlations":
         return DependenceExponent(_from_correlations(_unit_length(x), significance), np.nan, method)
     return DependenceExponent(*_from_average(x, significance), method)
@@ -173,11 +173,8 @@ def _unit_length(x: FloatArray) -> FloatArray:
     return x / np.linalg.norm(x, axis=1, keepdims=True)
 
 
-def _deviations(
-    data: Any, variable: Any, unit: Hashable, time: Hashable, ordered: bool = False
-) -> FloatArray:
+def _deviations(values: FloatArray, units: pd.Index) -> FloatArray:
     """Each unit's deviations from its own mean, as an array of units by periods."""
-    values, units = _grid_values(data, variable, unit, time, ordered)
     missing = np.isnan(values)
     observed = ~missing.all(axis=0)
     values, gaps = values[:, observed], missing[:, observed].any(axis=1)

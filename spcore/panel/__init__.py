@@ -1,4 +1,4 @@
-"""Fixed-effects spatial panels with missing responses (Meng and Yang, 2024)."""
+"""Spatial panels with missing responses (Meng and Yang, 2024)."""
 
 from spcore.panel.model import Panel
 from spcore.panel.results import PanelResult

@@ -21,11 +21,13 @@ from spcore.panel.gaps import Gaps
 def within_effects(
     x: FloatArray,
     cells: BoolArray,
-    kind: str,
+    kind: str | None,
     absorb: Absorbed | None,
     weights: FloatArray | None = None,
 ) -> FloatArray:
     """The residuals of an (n, T, k) array on all the effects, over the marked `cells`."""
+    if kind is None:
+        return x * cells[..., None]
     if absorb is None and weights is None:
         return demean(x, cells, kind)
     columns = (x * cells[..., None]).reshape(cells.size, -1)

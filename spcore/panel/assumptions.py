@@ -53,6 +53,7 @@ def breusch_pagan(problem: PanelProblem, innovations: FloatArray) -> HypothesisT
     if problem.ma:
         raise InputError("The Breusch-Pagan test needs uncorrelated errors: fit without ma=.")
     shares, x = problem.shares, problem.data[:, 1:]
+    x = x[:, np.ptp(x, axis=0) > 0]
     squares = (innovations.reshape(-1, 1) * (1.0 if problem.roots is None else problem.roots)) ** 2
     squares = squares * (shares > 0)
     sums = problem.unit_sums((x - shares.T @ x) * (squares - shares * squares.sum()))

@@ -78,12 +78,12 @@ def _require_connected(grid: PanelGrid, observed: BoolArray) -> None:
         )
 
 
-def gap_notices(grid: PanelGrid, gaps: Gaps, effects: str) -> tuple[Notice, ...]:
+def gap_notices(grid: PanelGrid, gaps: Gaps, effects: str | None) -> tuple[Notice, ...]:
     """A notice for the units, and one for the periods, with fewer than two observed responses."""
     notices = []
     for noun, labels, axis, absorbed in (
-        ("unit", grid.units, 1, effects != "time"),
-        ("period", grid.periods, 0, effects != "unit"),
+        ("unit", grid.units, 1, effects in ("unit", "twoway")),
+        ("period", grid.periods, 0, effects in ("time", "twoway")),
     ):
         thin = (gaps.observed.sum(axis=axis) < 2) & gaps.present.any(axis=axis)
         if not thin.any():

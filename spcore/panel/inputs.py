@@ -29,7 +29,10 @@ from spcore.panel.absorb import within_effects
 from spcore.panel.effects import EFFECT_NAMES
 from spcore.panel.filters import FORMS
 from spcore.panel.network import ABSENT, network_matrix
+from spcore.panel.random_effects.intercept import with_intercept
 
+# The kinds of random effects, and the fixed ones beside each.
+_RANDOM = {"random": None, "random+time": "time"}
 _ABSENT_ADVICE = (
     "If the unit is there and only its response is unknown, add a row with the regressors and a "
     'NaN response. If it is not in the network in that period, pass absent="unlink" or "rescale".'
@@ -40,18 +43,43 @@ _ABSENT_ADVICE = (
 class PanelOptions:
     """The arguments of `Panel` that choose among models."""
 
-    effects: str
+    effects: str | None
     ma: int
     form: str
     absent: str
     constraint: str | None
+    filter_effects: bool = False
 
     def __post_init__(self) -> None:
-        check_option("effects", self.effects, tuple(EFFECT_NAMES))
+        check_option("effects", self.effects, (*EFFECT_NAMES, *_RANDOM, None))
         check_count("ma", self.ma, 0)
         check_option("form", self.form, FORMS)
         check_option("absent", self.absent, ABSENT)
         check_option("constraint", self.constraint, (None, "orthogonal"))
+        check_option("filter_effects", self.filter_effects, (False, True))
+        if self.filter_effects and not (self.random and self.form == "autoregressive"):
+            raise InputError(
+                'filter_effects=True needs random effects and form="autoregressive". Leave it out.'
+            )
+        if self.constraint and self.by_likelihood:
+            raise InputError(
+                f"constraint= is for fixed unit effects. With effects={self.effects!r} regressors "
+                "that never change need none: leave it out."
+            )
+
+    @property
+    def random(self) -> bool:
+        return self.effects in _RANDOM
+
+    @property
+    def by_likelihood(self) -> bool:
+        """Whether the unit effects are random, or there are no effects at all."""
+        return self.random or self.effects is None
+
+    @property
+    def fixed(self) -> str | None:
+        """The kind of the fixed effects."""
+        return _RANDOM.get(self.effects, self.effects) if self.effects else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +94,7 @@ class PanelInputs:
     parameters: Parameters
     absorb: Absorbed | None
     obs_weights: FloatArray | None
+    added_intercept: bool = False
 
     @classmethod
     def of(
@@ -82,6 +111,16 @@ class PanelInputs:
             rows.grid.require_balanced(_ABSENT_ADVICE)
         _check_periods(rows, options)
         absorb, obs_weights = read_absorb(absorb, rows), read_obs_weights(obs_weights, rows)
+        if absorb and options.by_likelihood:
+            raise InputError(
+                f"absorb= needs fixed effects. With effects={options.effects!r}, put the "
+                "categories in the formula, as in C(region)."
+            )
+        if design.instruments and options.by_likelihood:
+            raise InputError(
+                f"With effects={options.effects!r} every regressor must be exogenous. For "
+                'instruments use fixed effects: effects="unit", "time" or "twoway".'
+            )
         if absorb and options.constraint:
             raise InputError(
                 "constraint= needs unit and time effects that are determined, and absorb= leaves "
@@ -92,7 +131,9 @@ class PanelInputs:
                 "obs_weights cannot be combined with ma=, since an error then mixes innovations "
                 'of several periods. Leave out ma=, and fit with method="robust".'
             )
-        rescale = options.absent == "rescale"
+        given = len(design.names)
+        design = design if options.fixed else with_intercept(design, rows.grid.row >= 0)
+        added, rescale = len(design.names) > given, options.absent == "rescale"
         matrices = spatial.matrices(lambda item: network_matrix(item, rows, rescale))
         lags = [CompressedRows.of(matrix).times for matrix in matrices.durbin]
         within = partial(
@@ -100,8 +141,9 @@ class PanelInputs:
         )
         design = spatial.add_durbin(design, lags, number_one=False, within=within)
         serial = ("ma",) if options.ma == 1 else tuple(f"ma[{j + 1}]" for j in range(options.ma))
-        parameters = Parameters.of(design, spatial, serial=serial, variance=("sigma2",))
-        return cls(design, rows, spatial, matrices, options, parameters, absorb, obs_weights)
+        variance = ("sigma2_unit",) * options.random + ("sigma2",)
+        parameters = Parameters.of(design, spatial, serial=serial, variance=variance)
+        return cls(design, rows, spatial, matrices, options, parameters, absorb, obs_weights, added)
 
     def absorbed(self, estimated: IntArray) -> list[str]:
         """The variables that the effects explain, unless an `estimated` column stands for them."""
@@ -110,7 +152,7 @@ class PanelInputs:
             if np.isin(self.design.variables[name], estimated).any():
                 continue
             cells = self.rows.to_grid(values[:, None], 0)
-            left = within_effects(cells, present, self.options.effects, self.absorb)
+            left = within_effects(cells, present, self.options.fixed, self.absorb)
             if np.abs(left).max() <= 1e-10 * np.abs(cells).max():
                 found.append(name)
         return found
@@ -135,10 +177,14 @@ class PanelInputs:
             axes = rows.axes.like(data, "x", later=True)
             x = float_array(axes.to_model(data), "x", allow_nan=True)
             x = x[..., None] if x.ndim == 2 else x
-            shape = (*rows.grid.shape, len(design.names) - len(design.durbin))
+            shape = (
+                *rows.grid.shape,
+                len(design.names) - len(design.durbin) - self.added_intercept,
+            )
             if x.shape != shape:
                 raise InputError(f"x must be an array of shape {shape}, not {x.shape}.")
             x[rows.grid.row < 0] = 0
+            x = np.insert(x, [0] * self.added_intercept, 1.0, axis=2)
             rows, x = replace(rows, axes=axes), float_array(x, "x")
         return rows, design.with_lags(x, [CompressedRows.of(w).times for w in self.matrices.durbin])
 
@@ -148,7 +194,7 @@ def _left_by_effects(
 ) -> FloatArray:
     """What can identify coefficients: under a constraint, the effects absorb no regressor."""
     x = x * observed[..., None]
-    return x if options.constraint else within_effects(x, observed, options.effects, absorb)
+    return x if options.constraint else within_effects(x, observed, options.fixed, absorb)
 
 
 def _check_periods(rows: PanelRows, options: PanelOptions) -> None:
@@ -157,9 +203,10 @@ def _check_periods(rows: PanelRows, options: PanelOptions) -> None:
         raise InputError("A panel needs at least two periods. For a cross-section, use SARAR.")
     if options.ma:
         rows.require_consecutive("a moving average")
-        needed = options.ma + 1 + (options.effects != "time")
+        needed = options.ma + 1 + (options.effects not in ("time", None))
         if periods < needed:
+            kind = EFFECT_NAMES.get(options.effects or "", options.effects or "no")
             raise InputError(
-                f"ma={options.ma} with {EFFECT_NAMES[options.effects]} effects needs at least "
+                f"ma={options.ma} with {kind} effects needs at least "
                 f"{needed} periods, but the data have {periods}."
             )

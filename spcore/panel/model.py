@@ -1,4 +1,4 @@
-"""The fixed-effects spatial panel with missing responses."""
+"""The spatial panel with missing responses."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -40,6 +40,9 @@ from spcore.panel.inputs import PanelInputs, PanelOptions
 from spcore.panel.network import read_networks
 from spcore.panel.prediction import draw_response
 from spcore.panel.problem import PanelProblem
+from spcore.panel.random_effects.fitting import fit_random, random_choices
+from spcore.panel.random_effects.problem import fixed_part
+from spcore.panel.random_effects.simulation import draw_effects, effects_by_cell
 from spcore.panel.results import PanelResult
 from spcore.panel.scores import Probing
 from spcore.weights import WeightsLike
@@ -58,7 +61,7 @@ class Panel:
     Parameters
     ----------
     formula, data
-        The model and a long table, one row for each unit and period. The effects absorb the
+        The model and a long table, one row for each unit and period. Fixed effects absorb the
         intercept. A formula without a response makes a model that only simulates. In
         ``y ~ x + [z ~ q]``, z is endogenous and q its instrument.
     unit, time
@@ -68,8 +71,9 @@ class Panel:
     durbin, durbin_weights
         The terms to lag spatially (True for all), and their weights if not those of the lag
         or, without a lag, of the error.
-    effects
-        "unit", "time" or "twoway".
+    effects, filter_effects
+        Fixed "unit", "time" or "twoway" effects; "random" unit effects, or "random+time" for fixed
+        time effects beside them; or None. `filter_effects` puts random ones in vₜ.
     ma
         The order q of a moving average over time in v.
     form
@@ -113,7 +117,8 @@ class Panel:
         error: Networks = None,
         durbin: bool | Sequence[str] | None = None,
         durbin_weights: Networks = None,
-        effects: str = "twoway",
+        effects: str | None = "twoway",
+        filter_effects: bool = False,
         ma: int = 0,
         form: str = "autoregressive",
         absent: str = "error",
@@ -122,7 +127,7 @@ class Panel:
         obs_weights: RowLabels | None = None,
     ) -> None:
         context = capture_context(1)
-        options = PanelOptions(effects, ma, form, absent, constraint)
+        options = PanelOptions(effects, ma, form, absent, constraint, filter_effects)
         spatial, frame = read_networks(lag, error, durbin, durbin_weights), as_frame(data)
         rows, spatial = read_long(frame, unit, time, spatial, allow_absent_units=absent != "error")
         read = partial(
@@ -130,7 +135,7 @@ class Panel:
             formula,
             context=context,
             missing_response=True,
-            drop_intercept=True,
+            drop_intercept=options.fixed is not None,
             require_response=False,
             instruments=True,
         )
@@ -153,7 +158,8 @@ class Panel:
         names: Sequence[str] | None = None,
         durbin: bool | Sequence[str] | None = None,
         durbin_weights: Networks = None,
-        effects: str = "twoway",
+        effects: str | None = "twoway",
+        filter_effects: bool = False,
         ma: int = 0,
         form: str = "autoregressive",
         present: ArrayLike | None = None,
@@ -171,8 +177,8 @@ class Panel:
         y, x
             Of shapes (n, T), NaN where missing, and (n, T, k). Arrays are in the weights' order,
             with the periods 0 … T − 1. A DataFrame has its units in the index and its periods in
-            the columns.
-        lag, error, durbin, durbin_weights, effects, ma, form, absent, constraint
+            the columns. Without fixed effects an Intercept is added, unless x holds one.
+        lag, error, durbin, durbin_weights, effects, filter_effects, ma, form, absent, constraint
             As for the class.
         absorb, obs_weights
             As for the class, as (n, T) arrays or by unit.
@@ -187,7 +193,7 @@ class Panel:
         -------
         Panel
         """
-        options = PanelOptions(effects, ma, form, absent, constraint)
+        options = PanelOptions(effects, ma, form, absent, constraint, filter_effects)
         spatial = read_networks(lag, error, durbin, durbin_weights)
         axes = wide_axes((y, x, present), spatial)
         y, x, q = axes.read(y, "y"), axes.read(x, "x"), axes.read(instruments, "instruments")
@@ -206,7 +212,8 @@ class Panel:
         return model
 
     def _use(self, inputs: PanelInputs) -> None:
-        self._inputs, self._problem = inputs, PanelProblem.of(inputs)
+        build = fixed_part if inputs.options.by_likelihood else PanelProblem.of
+        self._inputs, self._problem = inputs, build(inputs)
         self.names = inputs.parameters.names
 
     def __repr__(self) -> str:
@@ -245,12 +252,12 @@ class Panel:
             "m" (the default) for the M-estimator, or "qml" for direct quasi maximum likelihood,
             which the estimation of the effects biases. "robust" allows for any variances and
             serial correlation within units. "gs2sls" is spatial two-stage least squares, and the
-            default with endogenous regressors.
+            default with endogenous regressors. Random effects and pooled models have "ml" alone.
         cov_type
             For "m" and "qml": "sandwich" (their default, also spelled "corrected"), with estimated
             skewness and kurtosis; "normal", with neither; or "expected" information. For every
             method: "cluster" (the default of the other two), White's "robust", "hac",
-            "driscoll_kraay" or "none".
+            "driscoll_kraay" or "none". "ml" is as "m", and also has "observed" information.
         cluster
             A column's name, a list of two, or labels by row or unit. By default the units.
         coords, cutoff, neighbours, metric, radius
@@ -289,7 +296,8 @@ class Panel:
             "radius": radius,
             **reach,
         }
-        choices = FitChoices.read(inputs, problem, method, cov_type, small_sample, **pattern)
+        read = random_choices if inputs.options.by_likelihood else FitChoices.read
+        choices = read(inputs, problem, method, cov_type, small_sample, **pattern)
         check_option("lag_instruments", lag_instruments, (None, True, False))
         check_option("exact", exact, (None, True, False))
         check_stopping_rule(tol, max_iter)
@@ -303,8 +311,9 @@ class Panel:
             # Each raises outside its parameter space.
             problem.lag.at(lag)
             problem.error.at(error)
-        result = fit_panel(
-            self, inputs, problem, choices, probing, points, tol, max_iter, lag_instruments
+        given = self, inputs, problem, choices, probing, points, tol, max_iter
+        result = (
+            fit_random(*given) if choices.method == "ml" else fit_panel(*given, lag_instruments)
         )
         warn(result.notices)
         return result
@@ -326,7 +335,8 @@ class Panel:
             A value for each of `names`, by name or by position.
         unit_effects, time_effects
             By label or by position; zero by default. Positions are those of the rows and columns
-            of wide data, and otherwise follow the weights and the order of time.
+            of wide data, and otherwise follow the weights and the order of time. Random effects
+            are drawn unless they are given.
         complete
             Whether to fill the responses that are missing in the model's own data.
         rng
@@ -342,8 +352,13 @@ class Panel:
         down, across = (rows.axes.rows, rows.axes.columns) if rows.axes else (None, None)
         units = _effect_values(unit_effects, rows.grid.units, down, "unit_effects")
         periods = _effect_values(time_effects, rows.grid.periods, across, "time_effects")
-        trend = design.x @ values[:k] + units[:, None] + periods
-        y = draw_response(self._problem, values[k:-1], values[-1], trend, rng)
+        options, rng = self._inputs.options, np.random.default_rng(rng)
+        delta = values[k : -1 - options.random]
+        if options.random and unit_effects is None:
+            units = draw_effects(values[-2], len(units), rng)
+        levels = effects_by_cell(self._problem, delta, units, options.filter_effects)
+        trend = design.x @ values[:k] + levels + periods
+        y = draw_response(self._problem, delta, values[-1], trend, rng)
         shown = self._problem.gaps.observed | bool(complete)
         return rows.to_rows(np.where(shown, y, np.nan), design.response or "y")
 

@@ -38,6 +38,7 @@ class PanelProblem:
     def of(cls, inputs: PanelInputs) -> Self:
         """The problem, after checking that the data can tell its parameters from the effects."""
         design, options = inputs.design, inputs.options
+        assert options.effects is not None
         cells, observed = design.y.size, ~np.isnan(design.y)
         lag, error = (SpatialProcess(one, options.form, cells) for one in inputs.matrices[:2])
         gaps = find_gaps(inputs.rows.grid, observed, options.effects, lag)

@@ -17,7 +17,6 @@ from spcore.inference import (
     EffectRequest,
     ErrorDependence,
     HypothesisTest,
-    ModelResult,
     Multipliers,
     coefficient_table,
     grid_around,
@@ -26,7 +25,6 @@ from spcore.inference import (
 )
 from spcore.inference.profiles import profiled_name
 from spcore.panel.absorb import within_effects
-from spcore.panel.assumptions import breusch_pagan
 from spcore.panel.dependence import DEPENDENT
 from spcore.panel.effects import EFFECT_NAMES
 from spcore.panel.estimation import METHODS, profile_climb
@@ -35,10 +33,11 @@ from spcore.panel.instruments import InstrumentChecks
 from spcore.panel.multipliers import panel_multipliers
 from spcore.panel.prediction import FittedCells, draw_response, reduced_mean
 from spcore.panel.problem import PanelProblem
+from spcore.panel.specification.results import PanelTests
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class PanelResult(ModelResult):
+class PanelResult(PanelTests):
     """The result of `Panel.fit`. `nobs` counts the observed responses.
 
     Impacts and marginal effects hold the fixed effects as they are. They are averaged over the
@@ -88,7 +87,10 @@ class PanelResult(ModelResult):
 
     @property
     def unit_effects(self) -> pd.DataFrame | None:
-        """μ and its standard error by unit, or None without unit effects. μ holds the intercept."""
+        """μ and its standard error by unit, or None without unit effects. μ holds the intercept.
+
+        Random effects are predicted, and have the mean zero.
+        """
         count, rows = self._problem.effects.unit_count, self._inputs.rows
         return self._fixed_effects(slice(count), rows.grid.units, rows.places[0])
 
@@ -135,18 +137,6 @@ class PanelResult(ModelResult):
     def overidentification(self) -> HypothesisTest | None:
         """After "gs2sls", Hansen's J test of the instruments, if there are any to spare."""
         return self._checks.overidentification
-
-    def breusch_pagan(self) -> HypothesisTest:
-        """Test whether the innovations' variance follows the regressors.
-
-        Returns
-        -------
-        HypothesisTest
-            A score test that allows for any distribution and for correlation within units.
-        """
-        if self._inputs.design.instruments:
-            raise InputError("The Breusch-Pagan test needs regressors that are all exogenous.")
-        return breusch_pagan(self._problem, self._cells.innovations)
 
     def predict_missing(self, level: float = 0.95) -> pd.DataFrame:
         """The best linear prediction of each missing response given all the observed ones.
@@ -319,10 +309,6 @@ class PanelResult(ModelResult):
             progress=progress,
         )
 
-    @property
-    def _delta(self) -> FloatArray:
-        return self.estimates[len(self._inputs.design.names) : -1]
-
     def _multipliers(self, request: EffectRequest) -> Multipliers:
         return panel_multipliers(self._inputs, self._problem, self.estimates, request)
 
@@ -352,7 +338,7 @@ class PanelResult(ModelResult):
         return pd.DataFrame({"estimate": values, "std_error": errors}, index=labels).iloc[order]
 
     def _title(self) -> str:
-        return f"Spatial panel with {EFFECT_NAMES[self._inputs.options.effects]} effects"
+        return f"Spatial panel with {EFFECT_NAMES[str(self._inputs.options.fixed)]} effects"
 
     def _details(self) -> list[tuple[str, Any]]:
         gaps, options = self._problem.gaps, self._inputs.options
@@ -362,7 +348,7 @@ class PanelResult(ModelResult):
         if self.draws:
             covariance += f", simulated to {self.simulation_error:.2%} of a standard error"
         lines = [
-            ("Method", METHODS[self.method]),
+            ("Method", METHODS.get(self.method, "maximum likelihood")),
             ("Covariance", covariance),
             ("Units, periods", f"{n:,}, {periods:,}"),
             ("Missing responses", f"{present - self.nobs:,} ({1 - self.nobs / present:.1%})"),

@@ -65,7 +65,10 @@ def test_defactor_is_least_squares_by_unit(sample):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda d: cd_test(d.query("id != 'u1' or t != 4"), "y", **PANEL), "gaps in 1 unit: 'u1'"),
+        (
+            lambda d: dependence_exponent(d.query("id != 'u1' or t != 4"), "y", **PANEL),
+            "gaps in 1 unit: 'u1'",
+        ),
         (lambda d: cd_test(d, "zone", **PANEL), "constant within"),
         (lambda d: cd_test(d, "y"), "variable, unit and time"),
         (lambda d: defactor(d.assign(y=d.y.mask(d.t == 0)), "y", **PANEL), "drop the first period"),

@@ -107,19 +107,30 @@ def make_panel():
 
 
 @pytest.fixture(scope="session")
-def real_panel(data_dir):
+def real_weights(data_dir):
+    """The row-standardised contiguity of Cigar's or Produc's states."""
+
+    def weights(name):
+        links = pd.read_csv(
+            data_dir / name / ("contiguity.csv" if name == "cigar" else "usaww.csv")
+        )
+        table = links.pivot(index="from", columns="to", values="weight").fillna(0)
+        return sp.Weights(table.to_numpy(), table.index).standardize("row")
+
+    return weights
+
+
+@pytest.fixture(scope="session")
+def real_panel(data_dir, real_weights):
     """Cigar or Produc, with the states' weights in each of the `roles` lag and error."""
-    sets = {
-        "cigar": ("contiguity", "np.log(sales) ~ np.log(price / cpi) + np.log(ndi / cpi)"),
-        "produc": ("usaww", "np.log(gsp) ~ np.log(pcap) + np.log(pc) + np.log(emp) + unemp"),
+    formulas = {
+        "cigar": "np.log(sales) ~ np.log(price / cpi) + np.log(ndi / cpi)",
+        "produc": "np.log(gsp) ~ np.log(pcap) + np.log(pc) + np.log(emp) + unemp",
     }
 
     def model(name, *roles, formula=None, **options):
-        links = pd.read_csv(data_dir / name / f"{sets[name][0]}.csv")
-        table = links.pivot(index="from", columns="to", values="weight").fillna(0)
-        weights = sp.Weights(table.to_numpy(), table.index).standardize("row")
         data = pd.read_csv(data_dir / name / f"{name}.csv")
-        options |= dict.fromkeys(roles, weights)
-        return sp.Panel(formula or sets[name][1], data, unit="state", time="year", **options)
+        options |= dict.fromkeys(roles, real_weights(name))
+        return sp.Panel(formula or formulas[name], data, unit="state", time="year", **options)
 
     return model

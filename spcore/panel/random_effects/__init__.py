@@ -1,0 +1,1 @@
+"""Panels with random unit effects, or with none, by maximum likelihood."""
