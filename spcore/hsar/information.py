@@ -1,7 +1,7 @@
 """Forming and solving with the concentrated information matrix H of one block.
 
 Its off-diagonal entries are products of two spatial multipliers, so they die out quickly with
-distance. A large block is therefore formed a few columns at a time and kept as a sparse matrix.
+distance. A large block is therefore kept as a sparse matrix.
 """
 
 from collections.abc import Callable
@@ -15,13 +15,12 @@ from spcore._memory import require_memory
 from spcore._typing import BoolArray, FloatArray, IntArray
 from spcore.exceptions import FactorizationError
 from spcore.hsar.likelihood import UnitBlock
-from spcore.inference import progress_bar
-from spcore.linalg import Factor, analyze
+from spcore.hsar.locality import sparse_crossed
+from spcore.linalg import analyze
 
 # Blocks with up to this many coefficients keep every entry of H.
 DENSE_INFORMATION = 4000
-# Limits for H scaled to a unit diagonal: entries that are dropped, and curvature that is none.
-_NEGLIGIBLE = 1e-9
+# In H scaled to a unit diagonal, this curvature is none.
 _FLAT = 1e-7
 _COLUMNS = 64
 
@@ -42,7 +41,7 @@ class BlockInformation:
 
 def block_information(
     block: UnitBlock,
-    factor: Factor,
+    psi: FloatArray,
     *,
     periods: int,
     within: FloatArray,
@@ -50,11 +49,11 @@ def block_information(
     free: BoolArray,
     progress: bool | None,
 ) -> BlockInformation:
-    """H from the filter's `factor` and the data's part `within`, given at the block's `siblings`.
+    """H from the coefficients `psi` and the data's part `within`, given at the block's `siblings`.
 
     With `variances`, the term T (GΣGᵀ)[a, b] / σ² of the expected information (17) is added.
     """
-    first, second = block.siblings
+    (first, second), factor = block.siblings, block.factor(psi)
     if block.m <= DENSE_INFORMATION:
         require_memory(40 * block.m * max(block.m, block.n), "the units' standard errors")
         multipliers = block.multipliers(factor)
@@ -66,10 +65,10 @@ def block_information(
         del multipliers
         return _factor_dense(block, matrix, free)
     if variances is not None:
-        within = within + periods * _blocked_spread(block, factor, variances, progress)
+        within = within + periods * _sparse_spread(block, psi, variances)
     own = block.own_multipliers(factor.inverse().values)
     scale = _scale(within[first == second] + periods * own**2, free)
-    crossed, truncation = _sparse_crossed(block, factor, scale * np.sqrt(periods), progress)
+    crossed, truncation = sparse_crossed(block, psi, factor, scale * np.sqrt(periods), progress)
     local = sparse.csr_array(
         (within * scale[first] * scale[second], (first, second)), crossed.shape
     )
@@ -90,45 +89,15 @@ def _spread(
     return np.concatenate([(rows[first[at]] * rows[second[at]]) @ variances for at in chunks])
 
 
-def _blocked_spread(
-    block: UnitBlock, factor: Factor, variances: FloatArray, progress: bool | None
-) -> FloatArray:
-    """(GΣGᵀ)[a, b] / σ² at the block's siblings, from a few units' rows of G at a time."""
-    first, second = block.siblings
-    owner, parts = block.owner[first], []
-    for unit in progress_bar(range(0, block.n, _COLUMNS), progress, label="Expected information"):
-        low, high = np.searchsorted(block.owner, [unit, unit + _COLUMNS])
-        at = slice(*np.searchsorted(owner, [unit, unit + _COLUMNS]))
-        if high > low:
-            rows = factor.solve(block.rows[low:high].T, transpose=True).T
-            parts.append(_spread(rows, first[at] - low, second[at] - low, variances))
-    return np.concatenate(parts) / variances[owner]
-
-
-def _sparse_crossed(
-    block: UnitBlock, factor: Factor, scale: FloatArray, progress: bool | None
-) -> tuple[sparse.csr_array, float]:
-    """The scaled G[a, u(b)] G[b, u(a)] less its negligible entries, and their largest row sum."""
-    pieces, kept, truncation = [], 0, 0.0
-    rows = sparse.diags_array(scale) @ block.rows
-    for start in progress_bar(range(0, block.m, _COLUMNS), progress, label="Standard errors"):
-        owners = block.owner[start : start + _COLUMNS]
-        units = np.zeros((block.n, len(owners)))
-        units[owners, np.arange(len(owners))] = 1
-        entries = rows @ factor.solve(units)
-        entries *= factor.solve(rows[start : start + _COLUMNS].T, transpose=True)[block.owner]
-        sizes = np.abs(entries)
-        keep = np.flatnonzero(sizes > _NEGLIGIBLE)
-        row, column = np.divmod(keep, len(owners))
-        pieces.append(sparse.csr_array((entries.ravel()[keep], (column, row)), entries.T.shape))
-        sizes.ravel()[keep] = 0
-        truncation = max(truncation, sizes.sum(axis=0).max())
-        kept += len(keep)
-        expected = kept * block.m / (start + len(owners))
-        require_memory(
-            100 * expected, "the units' standard errors", "Mean groups do not need them."
-        )
-    return sparse.vstack(pieces, format="csr"), truncation
+def _sparse_spread(block: UnitBlock, psi: FloatArray, variances: FloatArray) -> FloatArray:
+    """(GΣGᵀ)[a, b] / σ² at the block's siblings, where GΣGᵀ = R (SᵀΣ⁻¹S)⁻¹ Rᵀ."""
+    (first, second), pattern = block.siblings, block.analysis
+    whitened = sparse.diags_array(variances**-0.5) @ pattern.matrix(block.filter_values(psi))
+    reach = sparse.csr_array((np.ones(block.m), (block.owner, range(block.m))), (block.n, block.m))
+    reach, precision = reach @ abs(block.rows), whitened.T @ whitened
+    inverse = analyze([precision, reach.T @ reach]).cholesky(precision).inverse().matrix
+    spread = ((block.rows @ inverse)[first] * block.rows[second]).sum(axis=1)
+    return spread / variances[block.owner[first]]
 
 
 def _factor_dense(block: UnitBlock, matrix: FloatArray, free: BoolArray) -> BlockInformation:

@@ -75,11 +75,15 @@ class UnitBlock:
         entries = psi[self._coefficient] * self.rows.data
         return np.bincount(self._position, entries, self.analysis.nnz).astype(float, copy=False)
 
-    def factor(self, psi: FloatArray) -> Factor:
-        """Factor S, or raise `ParameterSpaceError` if its determinant is negative."""
+    def filter_values(self, psi: FloatArray) -> FloatArray:
+        """S, as values on the analysed pattern."""
         values = -self.feedback(psi)
         values[self.analysis.diagonal] += 1
-        factor = self.analysis.lu(values)
+        return values
+
+    def factor(self, psi: FloatArray) -> Factor:
+        """Factor S, or raise `ParameterSpaceError` if its determinant is negative."""
+        factor = self.analysis.lu(self.filter_values(psi))
         if factor.sign < 0:
             raise ParameterSpaceError("The spatial coefficients lie outside the parameter space.")
         return factor

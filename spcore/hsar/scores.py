@@ -183,7 +183,7 @@ def _informations(
     for block in progress_bar(solution.blocks, False if single else progress, label="Covariance"):
         yield block_information(
             block,
-            block.factor(psi[block.units][block.present]),
+            psi[block.units][block.present],
             periods=solution.problem.periods,
             within=local.curvature[block.units][block.pairs],
             variances=solution.variances[block.units] if expected else None,
