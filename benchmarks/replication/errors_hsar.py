@@ -1,10 +1,10 @@
-"""The coverage of HSAR's mean groups and of its units' errors, and how often its flag is raised.
+"""The coverage of HSAR's mean groups, effects and units' errors, and how often its flag is raised.
 
     python -m benchmarks.replication.errors_hsar [--draws N] [--maps states areas]
 
 The maps, from SPCORE_DATA, are the 48 states with the variances of Produc's residuals, and 336
 metropolitan areas with those of their house prices. Errors are χ²(2), and each draw has new
-coefficients around `MEANS`.
+coefficients around `MEANS`. The true effects are those of the draw's own coefficients.
 """
 
 import argparse
@@ -17,9 +17,11 @@ from scipy.signal import lfilter
 
 from benchmarks.harness import data_folder
 from spcore import HSAR, Weights, monte_carlo
+from spcore.exceptions import InputError
 
 MEANS = {"x2": 0.5, "lag": 0.4, "time_lag": 0.3}
 BURN_IN = 30
+HORIZONS = [0, 1, 4]
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ def simulate(area, rng, periods, *, dynamic=False, serial=0.0, shared=False):
     kept = slice(BURN_IN - dynamic, None)
     design = np.stack([np.ones(shape), x], axis=2)[:, kept]
     model = HSAR.from_arrays(y[:, kept], design, lag=area.weights, time_lags=int(dynamic))
-    return model, pd.DataFrame({"x2": slope, "lag": lag}, area.weights.ids)
+    return model, pd.DataFrame({"x2": slope, "lag": lag, "time_lag": own}, area.weights.ids)
 
 
 def covers(label, table):
@@ -77,50 +79,87 @@ def covers(label, table):
     return {(label, n): table.conf_low[n] <= MEANS[n] <= table.conf_high[n] for n in names}
 
 
-def mean_groups(area, periods, dynamic, rng):
-    fit = simulate(area, rng, periods, dynamic=dynamic)[0].fit(unit_errors=False, progress=False)
+def true_effects(area, truth, horizon):
+    """The direct, indirect and total effects at a horizon, or with None in the long run."""
+    slope, lag, own = truth.to_numpy().T
+    steady = 1 - own * (horizon is None)
+    inverse = np.linalg.inv(np.diag(steady) - lag[:, None] * area.weights.sparse.toarray())
+    effects = inverse * slope / len(truth)
+    for _ in range(horizon or 0):
+        effects = inverse @ (own[:, None] * effects)
+    return np.array([effects.trace(), effects.sum() - effects.trace(), effects.sum()])
+
+
+def effects_cover(label, fit, truths, **options):
+    """A long run that is refused as unstable counts as a miss."""
+    table = fit.impacts([h for h in truths if h is not None], **options).loc["x2"]
+    found = {}
+    for horizon, truth in truths.items():
+        if horizon is not None:
+            rows, when = table.xs(horizon, level="horizon"), f"horizon {horizon}"
+        else:
+            when = "long run"
+            try:
+                rows = fit.impacts(long_run=True, **options).loc["x2"]
+            except InputError:
+                rows = rows * np.nan
+        inside = (rows.conf_low <= truth) & (truth <= rows.conf_high)
+        found |= {(f"{label}, {when}", effect): value for effect, value in inside.items()}
+    return found
+
+
+def averages(area, periods, dynamic, rng):
+    """Mean groups and effects by default, and under the other choice of each."""
+    model, truth = simulate(area, rng, periods, dynamic=dynamic)
+    fit = model.fit(unit_errors=False, progress=False)
     paper = fit.mean_group(exclude="on_bound", jackknife=False)
-    flagged = {("default", "flagged"): "serial_correlation" in fit.flags}
-    return covers("default", fit.tidy()) | covers("paper", paper) | flagged
+    found = covers("default", fit.tidy()) | covers("paper", paper)
+    truths = {h: true_effects(area, truth, h) for h in ([*HORIZONS, None] if dynamic else [0])}
+    found |= effects_cover("default", fit, truths)
+    found |= effects_cover(f"jackknife={not dynamic}", fit, truths, jackknife=not dynamic)
+    return found | {("default", "flagged"): "serial_correlation" in fit.flags}
 
 
 def shared_coefficients(area, rng):
     model, found = simulate(area, rng, 50, shared=True)[0], {}
-    hac = {"coords": area.places, "cutoff": 800, "metric": "great_circle"}
-    for name, options in {"sandwich": {}, "cluster": {"cluster": area.states}, "hac": hac}.items():
-        found |= covers(name, model.fit(cov_type=name, unit_errors=False, **options).tidy())
+    hac = {"cov_type": "hac", "coords": area.places, "cutoff": 800, "metric": "great_circle"}
+    for name, options in {
+        "sandwich": {},
+        "cluster": {"cov_type": "cluster", "cluster": area.states},
+        "hac": hac,
+        "hac, uniform to 500 km": hac | {"kernel": "uniform", "cutoff": 500},
+    }.items():
+        found |= covers(name, model.fit(unit_errors=False, **options).tidy())
     return found
 
 
 def serial_errors(area, rng):
-    """The units' own intervals, where they have any, and that of the direct effect."""
+    """The units' own intervals, where they have any, and those of the effects."""
     (model, truth), found = simulate(area, rng, 100, serial=0.5), {}
-    inverse = np.linalg.inv(
-        np.eye(len(truth)) - truth[["lag"]].values * area.weights.sparse.toarray()
-    )
-    direct = np.mean(inverse.diagonal() * truth.x2)
+    truths = {0: true_effects(area, truth, 0)}
     for name in ("sandwich", "driscoll_kraay"):
         fit = model.fit(cov_type=name)
-        units, effect = fit.unit_tidy().dropna(), fit.marginal_effects().loc["x2", "direct"]
-        for term in truth:
+        units = fit.unit_tidy().dropna()
+        for term in ("x2", "lag"):
             table = units.xs(term, level="term")
             found[name, term] = (
                 truth[term][table.index].between(table.conf_low, table.conf_high).mean()
             )
-        found[name, "direct"] = effect.conf_low <= direct <= effect.conf_high
+        found |= effects_cover(name, fit, truths)
         found[name, "flagged"] = "serial_correlation" in fit.flags
     return found
 
 
 def cells(name):
     area = {"states": states, "areas": areas}[name]()
-    yield "static, T = 25", partial(mean_groups, area, 25, False)
+    yield "static, T = 25", partial(averages, area, 25, False)
     for periods in (50, 100):
-        yield f"dynamic, T = {periods}", partial(mean_groups, area, periods, True)
+        yield f"dynamic, T = {periods}", partial(averages, area, periods, True)
     if area.states is None:
         yield "units, errors AR(1) 0.5, T = 100", partial(serial_errors, area)
     else:
         yield "coefficients shared by state, T = 50", partial(shared_coefficients, area)
+    yield "static, T = 50", partial(averages, area, 50, False)
 
 
 def main():
@@ -133,7 +172,7 @@ def main():
             runs = monte_carlo(task, options.draws, rng=seed, progress=False)
             table = pd.Series(runs.values.mean(axis=0), pd.MultiIndex.from_tuples(runs.names))
             print(f"\n{name}, {title}: {runs}, {runs.flags}")
-            print(table.unstack().round(3).to_string(), flush=True)
+            print(table.unstack().round(3).to_string(na_rep=""), flush=True)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,8 @@
 """The heterogeneous panel, from a table to sandwich standard errors, beside hetsar."""
 
 import warnings
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -68,6 +70,17 @@ def marginal_effects(*size, draws):
     return lambda: fit.marginal_effects(draws=draws, progress=False)["estimate"].to_numpy()
 
 
+def impacts_by_horizon(n, periods, *, draws):
+    """Each call has a fresh copy of the fit, so that it pays for whatever a result would keep."""
+    data, w = simulate(n, periods)
+    warnings.simplefilter("ignore", BoundaryWarning)
+    model = partial(HSAR, "y ~ x1 + x2", unit="unit", time="time", lag=w, time_lags=1)
+    lag = np.random.default_rng(1).uniform(0.1, 0.7, n)
+    truth = {"Intercept": 1, "x1": 1, "x2": 0.5, "lag": lag, "time_lag": (1 - lag) / 2, "sigma2": 1}
+    fit = model(data.assign(y=model(data).simulate(truth, rng=2))).fit(progress=False)
+    return lambda: replace(fit).impacts(8, draws=draws, progress=False)["estimate"].to_numpy()
+
+
 def fit_hetsar(source, *size):
     from hetsar import Hetsar
 
@@ -82,30 +95,53 @@ def our_values(fit):
     return {"lag": fit.unit_params["lag"].to_numpy(), "loglik": fit.loglik}
 
 
+def with_errors(fit):
+    errors = fit.unit_std_errors
+    return our_values(fit) | {"errors": errors[["lag", *errors.columns.drop("lag")]].to_numpy()}
+
+
 def hetsar_values(fit):
-    return {"lag": fit.optim_output.x[: fit.N], "loglik": -fit.T * fit.optim_output.fun}
+    return {
+        "lag": fit.optim_output.x[: fit.N],
+        "loglik": -fit.T * fit.optim_output.fun,
+        "errors": np.sqrt(fit.df_est.filter(like="var_sandw_").to_numpy()),
+    }
 
 
 def same_maximum(ours, theirs):
-    """hetsar stops short of the maximum, so ask for a higher likelihood at a nearby point."""
+    """hetsar stops short of the maximum, so ask for a higher likelihood at a nearby point.
+
+    It also treats a coefficient on a bound as free, which moves the errors of the units nearby.
+    """
     gain = float(np.squeeze(ours["loglik"] - theirs["loglik"]))
-    gap = np.abs(ours["lag"] - theirs["lag"])
-    text = f"log-likelihood {gain:+.3g}; lags differ by {gap.mean():.1g} on average"
-    return bool(gain > -1e-6 and gap.mean() < 0.01), text
+    gap = np.abs(ours["lag"] - theirs["lag"]).mean()
+    error = np.nanmedian(np.abs(ours["errors"] / theirs["errors"] - 1), axis=0).max()
+    text = (
+        f"log-likelihood {gain:+.3g}; lags differ by {gap:.1g} on average, and the median "
+        f"standard error by {error:.2%}"
+    )
+    return bool(gain > -1e-6 and gap < 0.01 and error < 0.02), text
+
+
+def same_errors(ours, theirs):
+    """Units on a bound have no errors, on both sides alike."""
+    gap = np.nanmax(np.abs(ours["errors"] / theirs["errors"] - 1))
+    alike = np.array_equal(np.isnan(ours["errors"]), np.isnan(theirs["errors"]))
+    close = np.abs(ours["lag"] - theirs["lag"]).max() < 1e-6
+    return bool(alike and close and gap < 1e-6), f"standard errors within {gap:.1g}"
 
 
 def _ours(*args, label="spcore", **options):
-    return Side(label, fit_ours, *args, values=our_values, **options)
+    values = with_errors if options.get("unit_errors", True) else our_values
+    return Side(label, fit_ours, *args, values=values, **options)
 
-
-HETSAR_338 = Side("hetsar", fit_hetsar, simulate, 338, 160, values=hetsar_values)
 
 CASES = [
     Case(
         "hsar-338",
         "HSAR, N = 338, T = 160, two regressors",
         ours=_ours(simulate, 338, 160),
-        peer=HETSAR_338,
+        peer=Side("hetsar", fit_hetsar, simulate, 338, 160, values=hetsar_values),
         agree=same_maximum,
         quick=True,
         headline=True,
@@ -121,10 +157,8 @@ CASES = [
         "hsar-3000",
         "HSAR, N = 3,000, T = 160",
         ours=_ours(simulate, 3000, 160),
-        yardstick=HETSAR_338,
         smaller=_ours(simulate, 300, 160, label="N = 300"),
         two_threads=True,
-        note="hetsar runs at N = 338.",
     ),
     Case(
         "hsar-30000",
@@ -136,6 +170,14 @@ CASES = [
         "hsar-30000-errors",
         "HSAR, N = 30,000, T = 100, with every unit's standard errors",
         ours=_ours(simulate, 30_000, 100),
+        peer=_ours(simulate, 30_000, 100, label="spcore 0.1", release=True),
+        agree=same_errors,
+    ),
+    Case(
+        "hsar-horizons",
+        "HSAR, N = 3,000, T = 100, jackknifed impacts to horizon 8 with intervals",
+        ours=Side("spcore", impacts_by_horizon, 3000, 100, draws=None),
+        yardstick=Side("without intervals", impacts_by_horizon, 3000, 100, draws=0),
     ),
     Case(
         "hsar-marginal-effects",

@@ -1,7 +1,7 @@
 """What a fit says of the coefficients: each unit's estimates, and their mean groups."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -16,12 +16,13 @@ from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import InputError
 from spcore.hsar.covariances import HSARCovariance
 from spcore.hsar.estimation import HSARSearch, HSARSolution, held_loglik
+from spcore.hsar.intervals import CoefficientDraws
 from spcore.hsar.layout import HSARInputs, by_unit, groups_of_units, occupied
-from spcore.hsar.mean_group import Averaging, combine, jackknife, mean_group_table
+from spcore.hsar.mean_group import Averaging, combine, fit_halves, mean_group_table, unit_values
 from spcore.hsar.notices import covariance_notices
 from spcore.hsar.options import DEFAULT_BOUND, default_limits
 from spcore.hsar.problem import links
-from spcore.hsar.scores import UnitCovariance, unit_covariance
+from spcore.hsar.scores import UnitCovariance, influence, unit_covariance
 from spcore.inference import (
     Result,
     coefficient_table,
@@ -154,12 +155,12 @@ class UnitEstimates(Result):
         -------
         DataFrame
             The columns of `tidy` and the number of `units`, by term, after a level for `by`.
+            Groups use t on their units less one, so a group of one has an estimate alone.
         """
         if isinstance(exclude, str) and exclude == "as_fit":
             exclude = "on_bound" if self.averaging.drops_bounded else None
-        jackknife = self.averaging.jackknifed if jackknife is None else jackknife
         groups = self._groups(by, exclude)
-        values = self._by_unit(self._jackknifed) if jackknife else self.unit_params
+        values = self._by_unit(unit_values(self.solution, self._halves(jackknife)))
         values = combine(values, combinations)[0]
         return mean_group_table(values, groups, self.cov_kind, level)
 
@@ -224,15 +225,39 @@ class UnitEstimates(Result):
         warn(covariance_notices(found, self.solution.problem.units))
         return found
 
+    def _halves(self, jackknife: bool | None) -> tuple[HSARSolution, ...]:
+        if jackknife is None:
+            return self.averaging.halves
+        return (self.averaging.halves or self._later_halves) if jackknife else ()
+
     @cached_property
-    def _jackknifed(self) -> FloatArray:
-        if self.averaging.jackknifed:
-            return self.averaging.values
+    def _later_halves(self) -> tuple[HSARSolution, ...]:
         if not (grid := self._inputs.rows.grid).order_is_known:
             grid.require_consecutive("the half-panel jackknife")
-        values, notices = jackknife(self.solution, self.search)
+        halves, notices = fit_halves(self.solution, self.search)
         warn(notices)
-        return values
+        return halves
+
+    @cached_property
+    def _sampler(self) -> CoefficientDraws:
+        series = self._covariance.influence if self.cov_kind.units == "sandwich" else None
+        if series is None:
+            series = influence(self.solution, self.progress)[0]
+        bounds = self.search.lower, self.search.upper
+        return CoefficientDraws(self.solution.coefficients, series[:, :-1], *bounds)
+
+    @cached_property
+    def _half_samplers(self) -> list[CoefficientDraws]:
+        """Each half's influence covers all periods, with zeros in those of the other half."""
+        samplers, start, mixing = [], 0, self.cov_kind.mixing
+        for half in self._halves(True):
+            series, end = np.zeros(self._sampler.influence.shape), start + half.problem.periods
+            series[..., start:end] = influence(half, self.progress)[0][:, :-1]
+            series, start = series if mixing is None else mixing(series), end
+            samplers.append(
+                replace(self._sampler, coefficients=half.coefficients, influence=series)
+            )
+        return samplers
 
     def _term_matrices(self) -> FloatArray:
         unknown = self.solution.unit_on_bound | self._covariance.undetermined
@@ -280,8 +305,8 @@ class UnitEstimates(Result):
     def _details(self) -> list[tuple[str, Any]]:
         problem = self.solution.problem
         averaged = f"{np.count_nonzero(self.averaging.kept(self.solution)):,}"
-        if self.averaging.jackknifed:
-            averaged += ", with the half-panel jackknife (not in unit_params or effects)"
+        if self.averaging.halves:
+            averaged += ", with the half-panel jackknife (not in unit_params)"
         return [
             ("Covariance", self.cov_kind.describe()),
             ("Units, periods", f"{problem.n:,}, {problem.periods:,}"),

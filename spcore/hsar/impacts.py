@@ -1,6 +1,7 @@
 """Labelled tables of partial effects and impulse responses."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,12 +9,12 @@ import pandas as pd
 from spcore._data import Change, Design
 from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import InputError
-from spcore.hsar.gradients import shift_gradients
-from spcore.hsar.intervals import SimulatedIntervals
+from spcore.hsar.gradients import group_gradients, shift_gradients
+from spcore.hsar.intervals import DEFAULT_DRAWS, EffectIntervals
 from spcore.hsar.layout import occupied
 from spcore.hsar.multipliers import GROUP_EFFECTS, group_effects, shift_effects, unit_effects
 from spcore.hsar.simulation import UnitSystem
-from spcore.inference import EFFECTS, UNIT_EFFECTS, coefficient_table
+from spcore.inference import EFFECTS, UNIT_EFFECTS
 from spcore.inference.changes import warn_of_tangled
 from spcore.inference.dynamics import Timing
 from spcore.inference.impacts import Groups
@@ -35,22 +36,34 @@ def impact_table(
     timing: Timing,
     groups: Groups,
     per_pair: bool,
-    intervals: SimulatedIntervals,
+    intervals: EffectIntervals,
 ) -> pd.DataFrame:
     """The effects of each term, averaged within `groups` of units."""
     (sources, terms), codes, labels = _varying_regressors(design), groups.codes, groups.labels
-    each_unit = labels is not None and not per_pair and labels.equals(system.problem.units)
+    each_unit = not per_pair and is_by_unit(groups, system.problem.units)
+    # With one group, what lies within it is the whole indirect effect.
+    shown = [0, 1, 4] if labels is None else slice(None)
     names = UNIT_EFFECTS if each_unit else EFFECTS if labels is None else GROUP_EFFECTS
 
     def effects(system: UnitSystem, _: object) -> FloatArray:
         if each_unit:
             return timing.select(unit_effects(system, sources, timing.steps))[np.argsort(codes)]
         found = timing.select(group_effects(system, sources, timing.steps, codes, per_pair))
-        # With one group, what lies within it is the whole indirect effect.
-        return found[:, :, [0, 1, 4]] if labels is None else found
+        return found[:, :, shown]
+
+    def gradient(group: int, system: UnitSystem) -> Iterator[FloatArray]:
+        found = group_gradients(system, sources, timing.steps, codes, group, per_pair)
+        return (timing.select(one[shown]) for one in found)
 
     index = timing.index(labels, terms, pd.Index(names, name="effect"))
-    return intervals.table(index, system, effects)
+    cheap = not each_unit and len(groups) * len(sources) <= DEFAULT_DRAWS
+    gradients = [partial(gradient, group) for group in range(len(groups)) if cheap]
+    return intervals.table(index, system, effects, gradients)
+
+
+def is_by_unit(groups: Groups, units: pd.Index) -> bool:
+    """Whether every unit is a group of its own, under its own id."""
+    return groups.labels is not None and groups.labels.equals(units)
 
 
 def unit_impact_table(system: UnitSystem, design: Design, timing: Timing) -> pd.DataFrame:
@@ -67,14 +80,12 @@ def marginal_table(
     timing: Timing,
     cells: Groups,
     excluded: BoolArray,
-    intervals: SimulatedIntervals,
-    linear: bool,
+    intervals: EffectIntervals,
 ) -> pd.DataFrame:
     """The effects of `changes` made in the fitted periods, averaged within groups of `cells`.
 
     Effects are linear in the change, so the periods in which the units are grouped alike are
     added up first. That leaves a single period, unless the groups change over time.
-    `linear` asks for the delta method, where its gradients cost no more than the draws.
     """
     n, first = system.problem.n, system.problem.presample
     codes = np.where(excluded[:, None], -1, cells.codes.reshape(n, -1)[:, first:])
@@ -96,22 +107,19 @@ def marginal_table(
     def effects(system: UnitSystem, _: object) -> FloatArray:
         return timing.select(shift_effects(system, shifts, timing.steps, groups)) / periods_pooled
 
+    def gradient(group: int, system: UnitSystem) -> Iterator[FloatArray]:
+        count = groups.sizes[group] * periods_pooled.flat[group]
+        shares = (groups.codes.reshape(n, -1) == group) / count
+        return map(timing.select, shift_gradients(system, shifts, timing.steps, shares))
+
     levels = pd.Index(labels, name="variable"), pd.Index(EFFECTS, name="effect")
-    index, sampler = timing.index(groups.labels, *levels), intervals.sampler
-    cheap = timing.steps == 1 and len(groups) * len(shifts) <= intervals.draws
-    if sampler is None or not (linear and cheap):
-        return intervals.table(index, system, effects)
-    counts, members = groups.sizes * periods_pooled.ravel(), groups.codes.reshape(n, -1)
-    errors = [
-        sampler.std_errors(gradient)
-        for group, count in enumerate(counts)
-        for gradient in shift_gradients(system, shifts, (members == group) / count)
-    ]
-    return coefficient_table(index, effects(system, None), errors, intervals.level)
+    cheap = len(groups) * len(shifts) <= DEFAULT_DRAWS
+    gradients = [partial(gradient, group) for group in range(len(groups)) if cheap]
+    return intervals.table(timing.index(groups.labels, *levels), system, effects, gradients)
 
 
 def impulse_table(
-    system: UnitSystem, impulse: FloatArray, timing: Timing, intervals: SimulatedIntervals
+    system: UnitSystem, impulse: FloatArray, timing: Timing, intervals: EffectIntervals
 ) -> pd.DataFrame:
     """Θ_h times `impulse`, by unit and horizon."""
 

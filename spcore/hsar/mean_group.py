@@ -29,10 +29,9 @@ from spcore.inference.restrictions import read_restrictions
 
 @dataclass(frozen=True, eq=False)
 class Averaging:
-    """How `params` is made: from the units' `values`, one row each, without any `on_bound`."""
+    """How `params` is made: with any `halves` of the jackknife, and without any `on_bound`."""
 
-    values: FloatArray
-    jackknifed: bool
+    halves: tuple[HSARSolution, ...]
     drops_bounded: bool
     notices: tuple[Notice, ...] = ()
 
@@ -40,16 +39,16 @@ class Averaging:
     def of(cls, solution: HSARSolution, search: HSARSearch, paper: bool) -> Self:
         """The paper's choices, or else all units, jackknifed if the model is dynamic."""
         if paper or not solution.problem.presample:
-            return cls(solution.parameters(), False, paper)
+            return cls((), paper)
         try:
-            values, notices = jackknife(solution, search)
+            halves, notices = fit_halves(solution, search)
         except InputError as error:
             message = (
-                f"The mean group keeps its bias of order 1/T, which lowers the time lags. {error} "
-                'To accept that, pass mean_group="paper".'
+                "The mean group keeps its bias of order 1/T, which lowers the time lags, and so do "
+                f'the effects. {error} To accept that, pass mean_group="paper".'
             )
-            return cls(solution.parameters(), False, False, (Notice("uncorrected_bias", message),))
-        return cls(values, True, False, notices)
+            return cls((), False, (Notice("uncorrected_bias", message),))
+        return cls(halves, False, notices)
 
     def kept(self, solution: HSARSolution) -> BoolArray:
         """Which units count."""
@@ -74,13 +73,15 @@ def mean_group(
 def mean_group_table(
     values: pd.DataFrame, groups: Groups, kind: HSARCovariance, level: float
 ) -> pd.DataFrame:
-    """The mean group of each column, within each group of units."""
+    """The mean group of each column. Groups may be small, so theirs use t on units − 1."""
     array, terms, tables = values.to_numpy(), values.columns, []
     notices: dict[str, Notice] = {}
     for group in range(len(groups)):
         equations, covariance = mean_group(list(terms), array, groups.codes == group, kind)
         errors = standard_errors(covariance.matrix.diagonal())
-        table = coefficient_table(terms, equations.means, errors, level, covariance.df)
+        plain = kind.across is None and groups.labels is not None
+        df = np.maximum(equations.counts - 1, 1) if plain else covariance.df
+        table = coefficient_table(terms, equations.means, errors, level, df)
         tables.append(table.assign(units=equations.counts))
         notices |= {notice.flag: notice for notice in covariance.notices}
     warn(notices.values())
@@ -122,8 +123,10 @@ def _linear_form(names: Sequence[str], text: Any) -> tuple[FloatArray, float]:
     return found.jacobian[0], found.gaps[0] - found.jacobian.sum()
 
 
-def half_panel_solutions(solution: HSARSolution, search: HSARSearch) -> list[HSARSolution]:
-    """Fits to each half of the periods; the second half takes its lags from the first."""
+def fit_halves(
+    solution: HSARSolution, search: HSARSearch
+) -> tuple[tuple[HSARSolution, ...], tuple[Notice, ...]]:
+    """Fits to each half of the periods, and any notice. The second has its lags from the first."""
     problem = solution.problem
     middle = problem.presample + problem.periods // 2
     halves = []
@@ -134,15 +137,15 @@ def half_panel_solutions(solution: HSARSolution, search: HSARSearch) -> list[HSA
         except InputError as error:
             raise InputError(f"The jackknife cannot fit half of the periods. {error}") from None
         halves.append(solve(half, concentration, search, progress=None))
-    return halves
-
-
-def jackknife(solution: HSARSolution, search: HSARSearch) -> tuple[FloatArray, tuple[Notice, ...]]:
-    """2θ̂ − (θ̂ₐ + θ̂_b)/2 for every unit, which removes the bias of order 1/T, and any notice."""
-    first, second = half_panel_solutions(solution, search)
-    converged = first.converged & second.converged
+    converged = halves[0].converged & halves[1].converged
     notices = tuple(
         replace(notice, message=f"In a half of the jackknife: {notice.message}")
         for notice in convergence_notices(replace(solution, converged=converged))
     )
-    return 2 * solution.parameters() - (first.parameters() + second.parameters()) / 2, notices
+    return tuple(halves), notices
+
+
+def unit_values(solution: HSARSolution, halves: Sequence[HSARSolution]) -> FloatArray:
+    """Each unit's θ̂, or with `halves` 2θ̂ − (θ̂ₐ + θ̂_b)/2, which has no bias of order 1/T."""
+    values = solution.parameters()
+    return 2 * values - (halves[0].parameters() + halves[1].parameters()) / 2 if halves else values

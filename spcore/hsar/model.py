@@ -247,8 +247,8 @@ class HSAR:
         method
             "qml" is the only one.
         mean_group
-            "corrected" averages all units, with the half-panel jackknife if there are time lags.
-            "paper" leaves out the units on a bound, and has no jackknife.
+            "corrected" averages all units. If there are time lags, it and the average effects get
+            the half-panel jackknife. "paper" leaves out the units on a bound, and has no jackknife.
         cov_type
             For the units' standard errors: "sandwich" (the default), "observed" information (also
             spelled "hessian"), or "kurtosis", the expected information with the errors' pooled

@@ -7,45 +7,23 @@ the units' slopes and any Durbin terms. Only its diagonal and sums over blocks a
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-import pandas as pd
-from scipy.sparse.csgraph import connected_components
 
 from spcore._memory import require_memory
 from spcore._typing import FloatArray, IntArray
+from spcore.hsar.expansions import response_series
 from spcore.hsar.simulation import UnitSystem
 from spcore.inference.impacts import Groups, split_total
 
 GROUP_EFFECTS = ("direct", "within", "spill_in", "spill_out", "total")
 
-_PROBES = 128
-
 
 def direct_effects(system: UnitSystem, sources: Sequence[int], steps: int) -> FloatArray:
     """diag(M_h) for h < `steps`, of shape (units, regressors, steps)."""
-    problem, n, pattern = system.problem, system.problem.n, system.problem.pattern
-    direct = np.zeros((n, len(sources), steps))
-    if steps == 1 or not system.lags:
-        inverse = system.factor.inverse().values
-        for j, source in enumerate(sources):
-            loading = problem.on_pattern(system.coefficients, source)
-            direct[:, j, 0] = pattern.row_sums(inverse * loading[pattern.mirror])
-        return direct
-    # Units of different components never affect one another, so they can share an impulse.
-    _, component = connected_components(pattern.matrix(np.ones(pattern.nnz)), directed=False)
-    probe = pd.Series(component).groupby(component).cumcount().to_numpy()
-    loadings = [system.operator(source).tocoo() for source in sources]
-    for first in range(0, probe.max() + 1, _PROBES):
-        column = probe - first
-        chosen = (column >= 0) & (column < _PROBES)
-        impulses = np.zeros((n, column[chosen].max() + 1))
-        impulses[chosen, column[chosen]] = 1
-        for h, response in enumerate(system.responses(impulses, steps)):
-            # M_h[i, i] = Σ_k Θ_h[i, k] B[k, i], over the units k that have an impulse.
-            for j, loading in enumerate(loadings):
-                at = chosen[loading.row]
-                k, i = loading.row[at], loading.col[at]
-                direct[:, j, h] += np.bincount(i, response[i, column[k]] * loading.data[at], n)
-    return direct
+    problem, pattern = system.problem, system.problem.pattern
+    responses = response_series(system, steps)[0]
+    loadings = (problem.on_pattern(system.coefficients, j)[pattern.mirror] for j in sources)
+    direct = [[pattern.row_sums(one * loading) for one in responses] for loading in loadings]
+    return np.moveaxis(np.array(direct), 2, 0)
 
 
 def unit_effects(system: UnitSystem, sources: Sequence[int], steps: int) -> FloatArray:
@@ -76,12 +54,24 @@ def group_effects(
             inside[:, j, h] = np.vecdot(reach.T, sender.T)
             received[:, j, h] = sender.sum(axis=1) @ reach
             sent[:, j, h] = reach.sum(axis=1) @ sender
-    sums = np.stack([direct, inside - direct, received - inside, sent - inside, received], axis=2)
-    size = members.sum(axis=0)
+    sums = np.stack(group_parts(direct, inside, received, sent), axis=2)
+    return sums / group_divisors(codes, per_pair)[:, None, :, None]
+
+
+def group_parts(
+    direct: FloatArray, inside: FloatArray, received: FloatArray, sent: FloatArray
+) -> list[FloatArray]:
+    """`GROUP_EFFECTS` from a group's trace, and the sums of its own block, rows and columns."""
+    return [direct, inside - direct, received - inside, sent - inside, received]
+
+
+def group_divisors(codes: IntArray, per_pair: bool) -> FloatArray:
+    """What each group's sums are divided by, as (groups, `GROUP_EFFECTS`); NaN for no pairs."""
+    size = np.bincount(codes[codes >= 0]).astype(float)
     counts = np.tile(size[:, None], len(GROUP_EFFECTS))
     if per_pair:
         counts[:, 1:4] *= np.column_stack([size - 1, size.sum() - size, size.sum() - size])
-    return sums / np.where(counts > 0, counts, np.nan)[:, None, :, None]
+    return np.where(counts > 0, counts, np.nan)
 
 
 def shift_effects(

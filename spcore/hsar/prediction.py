@@ -1,5 +1,6 @@
 """Fitted values, predictions for new data, and forecasts."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from spcore._base.arrays import float_array
 from spcore._data import FormulaSpec, PanelRows
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
-from spcore.hsar.intervals import SimulatedIntervals
+from spcore.hsar.intervals import EffectIntervals
 from spcore.hsar.layout import HSARInputs
 from spcore.hsar.simulation import UnitSystem
 from spcore.inference.dynamics import future_regressors, later_regressors
@@ -46,7 +47,7 @@ def forecast(
     variances: FloatArray,
     data: Any,
     steps: int | None,
-    intervals: SimulatedIntervals,
+    intervals: EffectIntervals,
 ) -> pd.DataFrame:
     """Equation (E.58) from the end of the sample, indexed by unit and by period or horizon."""
     problem = system.problem
@@ -60,7 +61,9 @@ def forecast(
             trend += np.sqrt(variances)[:, None] * rng.standard_normal(trend.shape)
         return system.run(trend, problem.y)
 
-    table = intervals.table(pd.MultiIndex.from_product([problem.units, periods]), system, path)
+    # The shocks make up most of an interval, whatever the covariance's degrees of freedom.
+    index = pd.MultiIndex.from_product([problem.units, periods])
+    table = replace(intervals, df=None).table(index, system, path)
     return table.drop(columns=["statistic", "p_value"])
 
 

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from spcore._typing import BoolArray, FloatArray, IntArray
 from spcore.inference.dynamics import TimeLags
@@ -122,6 +123,24 @@ class HSARProblem:
     def pattern(self) -> Analysis:
         """The analysed pattern that holds every term's matrix."""
         return analyze(links(self.terms))
+
+    @cached_property
+    def complex_pattern(self) -> tuple[Analysis, IntArray]:
+        """`pattern` with a block [[a, −b], [b, a]] for each entry a + bi, and where those lie.
+
+        The positions have a row for each of a, b, −b and a.
+        """
+        rows, columns = self.pattern.rows, self.pattern.indices
+        cells = 2 * rows + [[0], [1], [0], [1]], 2 * columns + [[0], [0], [1], [1]]
+        paired = analyze(sparse.coo_array((np.ones(4 * len(rows)), tuple(map(np.ravel, cells)))))
+        return paired, paired.locate(*cells)
+
+    @cached_property
+    def ranks(self) -> IntArray:
+        """Each unit's number within its connected component of `pattern`."""
+        graph = self.pattern.matrix(np.ones(self.pattern.nnz))
+        component = connected_components(graph, directed=False)[1]
+        return pd.Series(component).groupby(component).cumcount().to_numpy()
 
     def on_pattern(
         self, coefficients: FloatArray, source: int | None = None, order: int = 0

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -16,14 +15,20 @@ from spcore._typing import FloatArray, Seed
 from spcore.hsar.covariances import HSARCovariance
 from spcore.hsar.estimates import Excluded, UnitEstimates
 from spcore.hsar.estimation import HSARSearch, HSARSolution
-from spcore.hsar.impacts import impact_table, impulse_table, marginal_table, unit_impact_table
+from spcore.hsar.impacts import (
+    impact_table,
+    impulse_table,
+    is_by_unit,
+    marginal_table,
+    unit_impact_table,
+)
 from spcore.hsar.information import DENSE_INFORMATION
-from spcore.hsar.intervals import CoefficientDraws, SimulatedIntervals
+from spcore.hsar.intervals import EffectIntervals, EffectJackknife
 from spcore.hsar.layout import HSARInputs
-from spcore.hsar.mean_group import Averaging, mean_group
+from spcore.hsar.mean_group import Averaging, mean_group, unit_values
 from spcore.hsar.notices import covariance_notices, solution_notices
 from spcore.hsar.prediction import forecast, predict
-from spcore.hsar.scores import influence, unit_covariance
+from spcore.hsar.scores import unit_covariance
 from spcore.hsar.serial import serial_notices
 from spcore.hsar.simulation import UnitSystem
 from spcore.inference.changes import read_groups, variable_changes
@@ -65,13 +70,14 @@ class HSARResult(UnitEstimates):
         by: RowLabels | None = None,
         per: str = "unit",
         exclude: Excluded = None,
-        draws: int = 500,
+        jackknife: bool | None = None,
+        draws: int | None = None,
         level: float = 0.95,
         rng: Seed = None,
         n_jobs: int | None = 1,
         progress: bool | None = None,
     ) -> pd.DataFrame:
-        """The average impacts of each term that varies, with simulated intervals.
+        """The average impacts of each term that varies.
 
         It warns where a variable enters several terms; see `marginal_effects` for those.
 
@@ -88,10 +94,14 @@ class HSARResult(UnitEstimates):
         per
             "unit" divides indirect effects by the number of units; "pair", as the paper does, by
             the number of pairs of units.
-        draws, level
-            The number of draws of the coefficients, 0 for estimates alone; the intervals' coverage.
-        rng, n_jobs, progress
-            The seed of the draws, the number of joblib workers, and whether to show a bar.
+        jackknife
+            Remove the bias of order 1/T with the effects of each half of the periods. By default
+            as for the fit's mean group, but not for single units.
+        draws
+            A number simulates the intervals, and 0 gives estimates alone. By default they come from
+            the delta method, or from 500 draws for single units or over 500 groups times terms.
+        level, rng, n_jobs, progress
+            The coverage, the seed, the number of joblib workers, and whether to show a bar.
 
         Returns
         -------
@@ -101,8 +111,10 @@ class HSARResult(UnitEstimates):
         check_option("per", per, ("unit", "pair"))
         horizons, level = horizons_and_level(horizons, level)
         groups, timing = self._groups(by, exclude), Timing.of(horizons, cumulative, long_run)
-        intervals = self._intervals(draws, level, rng, n_jobs, progress)
+        if jackknife is None and is_by_unit(groups, self.solution.problem.units):
+            jackknife = False
         system = self._system(long_run)
+        intervals = self._intervals(draws, level, rng, n_jobs, progress, jackknife, long_run)
         return impact_table(system, self._inputs.design, timing, groups, per == "pair", intervals)
 
     def marginal_effects(
@@ -116,6 +128,7 @@ class HSARResult(UnitEstimates):
         cumulative: bool = False,
         long_run: bool = False,
         exclude: Excluded = None,
+        jackknife: bool | None = None,
         draws: int | None = None,
         rng: Seed = None,
         n_jobs: int | None = 1,
@@ -138,10 +151,7 @@ class HSARResult(UnitEstimates):
             A column of the data, or a label for each row or unit. The effects are then those felt
             within each group, from the same change everywhere. At later horizons a unit counts in
             the group that it had when the change was made.
-        draws
-            By default intervals come from the delta method. A number simulates them as `impacts`
-            does, and so do 500 draws for later horizons or for more than 1,500 effects.
-        level, horizons, cumulative, long_run, exclude, rng, n_jobs, progress
+        level, horizons, cumulative, long_run, exclude, jackknife, draws, rng, n_jobs, progress
             As in `impacts`.
 
         Returns
@@ -153,10 +163,10 @@ class HSARResult(UnitEstimates):
         rows, timing = self._inputs.rows, Timing.of(horizons, cumulative, long_run)
         _, changes = variable_changes(self._inputs.design, rows, variables, at)
         cells, excluded = read_groups(rows, by), self._excluded(exclude)
-        intervals = self._intervals(500 if draws is None else draws, level, rng, n_jobs, progress)
-        system, linear = self._system(long_run), draws is None
+        system = self._system(long_run)
+        intervals = self._intervals(draws, level, rng, n_jobs, progress, jackknife, long_run)
         with serial_blas():
-            return marginal_table(system, changes, timing, cells, excluded, intervals, linear)
+            return marginal_table(system, changes, timing, cells, excluded, intervals)
 
     def unit_impacts(
         self,
@@ -306,26 +316,30 @@ class HSARResult(UnitEstimates):
         y = self._system().simulate(self.solution.variances, rng)
         return self._inputs.rows.to_rows(y, self.response)
 
-    @cached_property
-    def _coefficient_draws(self) -> CoefficientDraws:
-        series = None if self.unit_covariance is None else self.unit_covariance.influence
-        if series is None:
-            series, mixing = influence(self.solution, self.progress)[0], self.cov_kind.mixing
-            series = series if mixing is None else mixing(series)
-        bounds = self.search.lower, self.search.upper
-        return CoefficientDraws(self.solution.coefficients, series[:, :-1], *bounds)
-
     def _system(self, long_run: bool = False) -> UnitSystem:
-        if long_run:
+        system = UnitSystem(self.solution.problem, self.solution.coefficients, long_run)
+        if long_run and not system.is_stable():
             require_long_run(self.stability())
-        return UnitSystem(self.solution.problem, self.solution.coefficients, long_run)
+        return system
 
     def _intervals(
-        self, draws: int, level: float, rng: Seed, n_jobs: int | None, progress: bool | None
-    ) -> SimulatedIntervals:
-        check_count("draws", draws, 0 if draws == 0 else 2)
-        sampler = self._coefficient_draws if draws and self.cov_type != "none" else None
-        return SimulatedIntervals(sampler, draws, level, rng, n_jobs, progress)
+        self,
+        draws: int | None,
+        level: float,
+        rng: Seed,
+        n_jobs: int | None,
+        progress: bool | None,
+        jackknife: bool | None = False,
+        long_run: bool = False,
+    ) -> EffectIntervals:
+        if draws is not None:
+            check_count("draws", draws, 0 if draws == 0 else 2)
+        halves, df = self._halves(jackknife), self.cov_kind.unit_df
+        samplers = []
+        if draws != 0 and self.cov_type != "none":
+            samplers = [self._sampler, *(self._half_samplers if halves else ())]
+        correction = EffectJackknife.of(self.solution, halves, long_run)
+        return EffectIntervals(correction, samplers, draws, level, df, rng, n_jobs, progress)
 
 
 def make_result(
@@ -349,8 +363,8 @@ def make_result(
         notices += covariance_notices(found, problem.units)
     if inputs.rows.grid.order_is_known and (problem.presample or kind.mixing is None):
         notices += serial_notices(solution)
-    kept = averaging.kept(solution)
-    equations, covariance = mean_group(problem.names, averaging.values, kept, kind)
+    kept, values = averaging.kept(solution), unit_values(solution, averaging.halves)
+    equations, covariance = mean_group(problem.names, values, kept, kind)
     return HSARResult(
         names=problem.names,
         estimates=equations.means,

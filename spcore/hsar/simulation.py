@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from spcore._typing import FloatArray, Seed
-from spcore.exceptions import ParameterSpaceError
+from spcore.exceptions import FactorizationError, ParameterSpaceError
 from spcore.hsar.problem import HSARProblem
 from spcore.linalg import Factor, SpatialFilter
 from spcore.linalg.eigenvalues import dynamic_radius
@@ -75,7 +76,7 @@ class UnitSystem:
         if not self.lags:
             return self.factor.solve(inputs)
         past = history[:, -self.problem.presample :].T
-        return np.column_stack(list(self._steps(inputs.T, past, transpose=False)))
+        return np.column_stack(list(self.follow(inputs.T, past)))
 
     def responses(
         self, impulses: FloatArray, steps: int, transpose: bool = False
@@ -83,11 +84,15 @@ class UnitSystem:
         """Θ_h `impulses` for h < `steps`, where Θ_h = ∂yₜ₊ₕ/∂εₜ; or Θ_hᵀ `impulses`."""
         if steps == 1:
             return iter([self.factor.solve(impulses, transpose)])
-        return self._steps([impulses] + [np.zeros(impulses.shape)] * (steps - 1), [], transpose)
+        return self.follow([impulses] + [np.zeros(impulses.shape)] * (steps - 1), [], transpose)
 
-    def _steps(
-        self, inputs: Iterable[FloatArray], history: Iterable[FloatArray], transpose: bool
+    def follow(
+        self,
+        inputs: Iterable[FloatArray],
+        history: Iterable[FloatArray] = (),
+        transpose: bool = False,
     ) -> Iterator[FloatArray]:
+        """The response in each period of `inputs`, after the periods of `history`."""
         lags = {q: lag.T if transpose else lag for q, lag in self.lags.items()}
         past = deque(history, maxlen=max(lags, default=1))
         for value in inputs:
@@ -99,6 +104,27 @@ class UnitSystem:
         """The largest modulus among the eigenvalues of Φ = S⁻¹A, or of its companion matrix."""
         lags = [self.operator(order=q + 1) for q in range(self.problem.presample)]
         return dynamic_radius(self.operator(), lags)
+
+    def growth(self, impulse: FloatArray, first: int, last: int) -> float:
+        """The least g ≥ 0.1 with ‖Θ_h v‖ ≤ gʰ‖Θ₀v‖ for `first` ≤ h < `last`: a rough radius."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            sizes = np.array([np.abs(one).max() for one in self.responses(impulse, last)])
+        rates = (sizes[first:] / sizes[0]) ** (1 / np.arange(first, last))
+        return float(np.where(np.isnan(rates), np.inf, rates).max(initial=0.1))
+
+    def is_stable(self) -> bool:
+        """Whether `spectral_radius` is below one, which one solve can often show.
+
+        With A₀ = I − S, a positive solution of (I − Σ|A_q|) v = 1 is enough.
+        """
+        problem = self.problem
+        orders = range(problem.presample + 1)
+        values = -np.sum([abs(problem.on_pattern(self.coefficients, order=q)) for q in orders], 0)
+        values[problem.pattern.diagonal] += 1
+        with suppress(FactorizationError):
+            if (problem.pattern.lu(values).solve(np.ones(problem.n)) > 0).all():
+                return True
+        return self.spectral_radius() < 1
 
     def simulate(self, variances: FloatArray, rng: Seed) -> FloatArray:
         """A response with normal errors, which keeps the observed values in the presample."""

@@ -88,7 +88,7 @@ def coefficient_table(
     estimates: ArrayLike,
     std_errors: ArrayLike,
     level: float = 0.95,
-    df: int | None = None,
+    df: ArrayLike | None = None,
 ) -> pd.DataFrame:
     """Columns estimate, std_error, statistic, p_value, conf_low and conf_high, by z or t(df)."""
     if not 0 < level < 1:

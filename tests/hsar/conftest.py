@@ -81,3 +81,8 @@ def dynamic(sample):
     """A fit with two own lags, a space-time lag and a Durbin term on other weights."""
     options = {"durbin": ["a"], "durbin_weights": sample.weights(sample.m)}
     return sample.model(time_lags=2, space_time_lags=1, **options).fit()
+
+
+@pytest.fixture(scope="session")
+def paper(dynamic):
+    return dynamic.model.fit(mean_group="paper")

@@ -5,7 +5,8 @@ from numpy.testing import assert_allclose
 from reference import hsar as reference
 from spcore import HSAR, Weights, monte_carlo
 from spcore.exceptions import BoundaryWarning
-from spcore.hsar import information, results
+from spcore.hsar import information, locality, results
+from spcore.linalg import analyze
 
 
 def test_kurtosis_form_is_equation_21(sample):
@@ -38,6 +39,28 @@ def test_large_blocks_get_the_same_errors_on_request(new_sample, monkeypatch, co
     assert fit.unit_covariance is None
     assert_allclose(fit.unit_std_errors, exact.unit_std_errors, rtol=1e-7)
     assert exact.truncation_error == 0 < fit.truncation_error < 1e-7
+
+
+@pytest.mark.filterwarnings("ignore::spcore.exceptions.BoundaryWarning")
+@pytest.mark.parametrize("lag_by", ["unit", "link"])
+def test_tiles_widen_their_margins_where_feedback_reaches_far(lag_by, monkeypatch):
+    """A one-way ring with a strong stretch, an island, a negative lag and shuffled units."""
+    rng, n = np.random.default_rng(0), 400
+    ring = (
+        0.5 * np.eye(n, k=1) + 0.3 * np.eye(n, k=2) + 0.2 * np.eye(n, k=-1) + np.eye(n, k=1 - n) / 2
+    )
+    ring[200] = 0
+    lag = np.where(np.arange(n) < 60, 0.97, rng.uniform(-0.3, 0.3, n))
+    order, x = rng.permutation(n), rng.normal(size=(n, 60, 1))
+    y = np.linalg.solve(np.eye(n) - lag[:, None] * ring, 3 * x[..., 0] + rng.normal(size=(n, 60)))
+    model = HSAR.from_arrays(y[order], x[order], lag=ring[np.ix_(order, order)], lag_by=lag_by)
+    exact, sizes = model.fit(), []
+    monkeypatch.setattr(information, "DENSE_INFORMATION", 10)
+    monkeypatch.setattr(locality, "_TILE", 20)
+    monkeypatch.setattr(locality, "analyze", lambda s: sizes.append(s.shape[0]) or analyze(s))
+    fit = model.fit()
+    assert_allclose(fit.unit_std_errors, exact.unit_std_errors, rtol=1e-7)
+    assert 0 < fit.truncation_error < 1e-7 and np.median(sizes) < n / 3
 
 
 def test_standard_errors_match_the_spread_under_skewed_errors():

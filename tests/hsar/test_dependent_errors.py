@@ -79,11 +79,18 @@ def test_units_errors_over_time(sample, unit_errors):
     error = fit.marginal_effects("a").std_error["a", "total"]
     assert error == pytest.approx(np.sqrt(gradient @ covariance @ gradient), rel=1e-6)
 
-    table = sample.model().fit(**options).unit_tidy()
+    corrected = sample.model().fit(**options)
+    table = corrected.unit_tidy()
     factor = 119 / 116 / (1 - kernel.mean())
     assert_allclose(table.std_error, fit.unit_tidy().std_error * factor**0.5)
     df = int(120**2 / (kernel**2).sum()) - 1
     assert_allclose(table.p_value, 2 * stats.t.sf(table.statistic.abs(), df))
+    effects = corrected.impacts()
+    assert_allclose(
+        effects.conf_high - effects.estimate, stats.t.isf(0.025, df) * effects.std_error
+    )
+    widths = [one.impacts(draws=20).eval("conf_high - conf_low") for one in (corrected, fit)]
+    assert_allclose(widths[0] / widths[1], factor**0.5 * stats.t.isf(0.025, df) / 1.96, rtol=0.01)
 
 
 def test_what_a_kernel_over_time_cannot_do(sample):

@@ -7,7 +7,7 @@ from scipy import linalg
 from reference import hsar as reference
 from spcore import HSAR
 from spcore.exceptions import InputError, ParameterSpaceError
-from spcore.hsar import multipliers
+from spcore.hsar import expansions
 
 
 @pytest.fixture(scope="module")
@@ -25,7 +25,7 @@ def by_unit(matrix):
 
 @pytest.mark.parametrize("cumulative", [False, True])
 def test_unit_effects_by_horizon(sample, dynamic, matrices, cumulative, monkeypatch):
-    monkeypatch.setattr(multipliers, "_PROBES", 3)
+    monkeypatch.setattr(expansions, "_PROBES", 3)
     table = dynamic.unit_impacts([0, 4], cumulative=cumulative).loc[sample.ids, "a"]
     for h in (0, 4):
         steps = range(h + 1) if cumulative else [h]
@@ -44,22 +44,22 @@ def test_effects_across_components_that_share_impulses(new_sample):
     assert_allclose(fit.unit_impacts([2]).loc[sample.ids, "b"], by_unit(expected), atol=1e-12)
 
 
-def test_average_effects_now_and_in_the_long_run(dynamic, matrices):
+def test_average_effects_now_and_in_the_long_run(paper, matrices):
     s, lags, loading = matrices
     for long_run, matrix in ((False, s), (True, s - sum(lags))):
         direct, indirect, _ = by_unit(np.linalg.solve(matrix, loading)).mean(axis=0)
-        table = dynamic.impacts(long_run=long_run, draws=0)
+        table = paper.impacts(long_run=long_run, draws=0)
         assert table.index.names == ["term", "effect"]
         assert table.index.unique("term").tolist() == ["a", "b"]
         assert_allclose(table.loc["a", "estimate"], [direct, indirect, direct + indirect])
-    assert_allclose(dynamic.impacts([300], cumulative=True, draws=0)["estimate"], table["estimate"])
+    assert_allclose(paper.impacts([300], cumulative=True, draws=0)["estimate"], table["estimate"])
 
 
 @pytest.mark.parametrize("leave_out", [None, 4])
-def test_region_effects_are_e63_to_e66(sample, dynamic, matrices, leave_out):
+def test_region_effects_are_e63_to_e66(sample, paper, matrices, leave_out):
     kept = np.arange(8) != leave_out
     exclude = pd.Series(~kept, index=sample.ids)
-    table = dynamic.impacts(3, by="zone", per="pair", exclude=exclude, draws=0)["estimate"]
+    table = paper.impacts(3, by="zone", per="pair", exclude=exclude, draws=0)["estimate"]
     matrix = reference.partial_effects(*matrices, 3)[np.ix_(kept, kept)]
     for zone in range(3):
         for name, value in reference.region_effects(matrix, np.arange(8)[kept] % 3 == zone).items():

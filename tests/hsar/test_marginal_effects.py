@@ -45,7 +45,9 @@ def data(sample, values):
 @pytest.fixture(scope="module")
 def fit(sample, data):
     options = {"durbin": ["a", "I(a**2)", "on"], "durbin_weights": sample.weights(sample.m)}
-    return sample.model(FORMULA, data, time_lags=2, space_time_lags=1, **options).fit()
+    return sample.model(FORMULA, data, time_lags=2, space_time_lags=1, **options).fit(
+        mean_group="paper"
+    )
 
 
 def predictor(sample, fit, horizon=0, long_run=False):
@@ -161,16 +163,18 @@ def test_errors_follow_the_gradient_of_the_dense_effects(sample):
     assert_allclose(fit.marginal_effects(at={"a": 1})["std_error"], expected, rtol=1e-4)
 
 
-@pytest.mark.parametrize("long_run", [False, True])
-def test_the_delta_method_with_groups_durbin_terms_and_time_lags(sample, data, long_run):
+@pytest.mark.parametrize("when", [{}, {"long_run": True}, {"horizons": [1, 3], "cumulative": True}])
+def test_the_delta_method_with_groups_durbin_terms_and_time_lags(sample, data, when):
     """The variance is the sum of the squared changes that each period's influence makes."""
     options = {"durbin": ["a"], "durbin_weights": sample.weights(sample.m), "space_time_lags": 1}
     short = data[data.t < 30]
-    fit = sample.model("y ~ a * b", short, time_lags=1, **options).fit(bounds=(-2, 2))
+    fit = sample.model("y ~ a * b", short, time_lags=1, **options).fit(
+        bounds=(-2, 2), mean_group="paper"
+    )
     asked = {
         "by": short.g,
         "exclude": pd.Series(np.arange(8) == 2, sample.ids),
-        "long_run": long_run,
+        **when,
     }
 
     def effects(change):

@@ -2,14 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from spcore import HSAR, Weights
 from spcore.exceptions import SpcoreWarning
-
-
-@pytest.fixture(scope="module")
-def paper(dynamic):
-    return dynamic.model.fit(mean_group="paper")
 
 
 def test_params_are_equations_26_and_27(paper):
@@ -27,6 +23,20 @@ def test_groups_from_a_column_a_series_or_a_mapping(sample, paper):
         assert_allclose(table["estimate"], units.mean().to_numpy().ravel())
         assert_allclose(table["std_error"], units.sem().to_numpy().ravel())
         assert table["units"].xs("net", level="term").tolist() == [3, 3, 2]
+
+
+def test_groups_use_t_on_the_units_that_have_the_term(new_sample):
+    w = new_sample().w * (np.arange(8) > 0)[:, None]
+    sample = new_sample(w=w)
+    fit = sample.model().fit()
+    table = fit.mean_group(pd.Series([0] * 4 + [1] * 3 + [2], sample.ids), level=0.9)
+    for term in ("a", "lag"):
+        test = stats.ttest_1samp(fit.unit_params.loc[sample.ids[:4], term].dropna(), 0)
+        found = table.loc[(0, term), ["p_value", "conf_low", "conf_high"]]
+        assert_allclose(found, [test.pvalue, *test.confidence_interval(0.9)])
+    assert table.loc[0, "units"][["a", "lag"]].tolist() == [4, 3]
+    assert_allclose(table.loc[2, "estimate"], fit.unit_params.loc["u7"])
+    assert table.loc[2].drop(columns=["estimate", "units"]).isna().all(axis=None)
 
 
 def test_leaving_out_units(paper):
