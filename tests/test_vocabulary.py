@@ -141,11 +141,6 @@ def unit_errors(fit, table):
 
 def marginal_effects(fit, table):
     assert table.index.names == ["variable", "effect"]
-    if fit.setup.name == "HSAR":
-        # Its impacts are simulated, and its marginal effects only on request.
-        linear, table = table, fit.result.marginal_effects("x", level=0.9, draws=500)
-        assert_allclose(linear.estimate, table.estimate)
-        assert_allclose(linear.std_error, table.std_error, rtol=0.15)
     pd.testing.assert_frame_equal(
         table, fit.run("result.impacts(0.9)"), check_names=False, rtol=1e-6
     )

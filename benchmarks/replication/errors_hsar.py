@@ -1,6 +1,6 @@
 """The coverage of HSAR's mean groups, effects and units' errors, and how often its flag is raised.
 
-    python -m benchmarks.replication.errors_hsar [--draws N] [--maps states areas]
+    python -m benchmarks.replication.errors_hsar [--draws N] [--maps states areas] [--cells 0 1 ...]
 
 The maps, from SPCORE_DATA, are the 48 states with the variances of Produc's residuals, and 336
 metropolitan areas with those of their house prices. Errors are χ²(2), and each draw has new
@@ -166,9 +166,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=500)
     parser.add_argument("--maps", nargs="+", default=["states", "areas"])
+    parser.add_argument("--cells", nargs="+", type=int, default=range(5))
     options = parser.parse_args()
     for name in options.maps:
         for seed, (title, task) in enumerate(cells(name)):
+            if seed not in options.cells:
+                continue
             runs = monte_carlo(task, options.draws, rng=seed, progress=False)
             table = pd.Series(runs.values.mean(axis=0), pd.MultiIndex.from_tuples(runs.names))
             print(f"\n{name}, {title}: {runs}, {runs.flags}")

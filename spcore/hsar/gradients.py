@@ -37,7 +37,7 @@ def group_gradients(
     per_pair: bool,
 ) -> Iterator[FloatArray]:
     """For each regressor, the derivatives of one group's `GROUP_EFFECTS`."""
-    members, kept = 1.0 * (codes == group)[:, None], 1.0 * (codes >= 0)[:, None]
+    members, kept = (codes[:, None] == group).astype(float), (codes[:, None] >= 0).astype(float)
     divisors = group_divisors(codes, per_pair)[group, :, None, None, None]
     traces = _of_traces(system, [{source: members[:, 0]} for source in sources], steps)
     for source, direct in zip(sources, traces, strict=True):
