@@ -209,6 +209,43 @@ CPU_DISPATCH(map_rows,
               double *work),
              (map, rows, count, y, out, work))
 
+/* Columns that a recurrence carries through all its steps together, so that they stay in cache. */
+#define STRIP 16
+
+/* One strip of members[p + 1] = (W members[p] - sum of h[q][p] members[q]) / h[p + 1][p], for
+ * `size` members of n rows and `width` columns. */
+CPU_INLINE double recur_strip_body(const csr *w, int64_t n, int64_t width, const double *h,
+                                   int64_t size, double *members) {
+    const int64_t *indptr = w->indptr;
+    const int32_t *indices = w->indices;
+    const double *data = w->data;
+    for (int64_t p = 0; p + 1 < size; p++) {
+        const double scale = 1 / h[(p + 1) * size + p], *last = members + p * n * width;
+        int64_t first = 0, end = p + 1;
+        while (first < end && h[first * size + p] == 0) first++;
+        while (first < end && h[(end - 1) * size + p] == 0) end--;
+        for (int64_t i = 0; i < n; i++) {
+            vec sum[STRIP / WIDTH];
+            double *to = members + ((p + 1) * n + i) * width;
+            for (int k = 0; k < STRIP / WIDTH; k++) sum[k] = (vec){0};
+            for (int64_t e = indptr[i]; e < indptr[i + 1]; e++) {
+                const double *row = last + indices[e] * width, weight = data[e];
+                for (int k = 0; k < STRIP / WIDTH; k++) sum[k] += weight * AT(row + k * WIDTH);
+            }
+            for (int64_t q = first; q < end; q++) {
+                const double *row = members + (q * n + i) * width, weight = h[q * size + p];
+                for (int k = 0; k < STRIP / WIDTH; k++) sum[k] -= weight * AT(row + k * WIDTH);
+            }
+            for (int k = 0; k < STRIP / WIDTH; k++) AT(to + k * WIDTH) = scale * sum[k];
+        }
+    }
+    return 0;
+}
+CPU_DISPATCH(recur_strip,
+             (const csr *w, int64_t n, int64_t width, const double *h, int64_t size,
+              double *members),
+             (w, n, width, h, size, members))
+
 /* Factors multiplied before one logarithm is taken: too few to leave the range of a double. */
 #define FACTORS 16
 

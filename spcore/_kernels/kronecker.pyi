@@ -21,6 +21,9 @@ def apply_map(
     relaxation: float,
     threads: int,
 ) -> float: ...
+def run_recurrence(
+    w: tuple[NDArray[Any], ...], steps: FloatArray, members: FloatArray, threads: int
+) -> None: ...
 def real_spectrum_sums(
     a: FloatArray, b: FloatArray, x: FloatArray, logs: FloatArray, sums: FloatArray, threads: int
 ) -> None: ...

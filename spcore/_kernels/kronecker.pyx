@@ -25,8 +25,11 @@ cdef extern from "kronecker.h" nogil:
         const double* offset
         const uint8_t* mask
 
+    enum: STRIP
+
     int64_t workspace_length(int64_t)
     double map_rows(const flow_map*, const int64_t*, int64_t, const double*, double*, double*)
+    double recur_strip(const csr*, int64_t, int64_t, const double*, int64_t, double*)
     double real_sums(double, double, const double*, int64_t, double*)
     double complex_sums(
         double, double, double, double, const double*, const double*, int64_t, double*
@@ -114,6 +117,17 @@ def apply_map(
                     changes[thread] = max(changes[thread], change)
                 raise_if_interrupted(&watch)
     return max(changes)
+
+
+def run_recurrence(tuple w, const double[:, ::1] steps, double[:, :, ::1] members, int threads):
+    """Fill members[1:] from members[0], so that W members[p] = Σ steps[q, p] members[q].
+
+    `steps` is square and upper Hessenberg, and the members have a multiple of 16 columns.
+    """
+    cdef csr matrix = as_csr(w[0], w[1], w[2])
+    cdef int64_t strip, size = members.shape[0], n = members.shape[1], width = members.shape[2]
+    for strip in prange(width // STRIP, nogil=True, num_threads=threads, schedule="static"):
+        recur_strip(&matrix, n, width, &steps[0, 0], size, &members[0, 0, strip * STRIP])
 
 
 def real_spectrum_sums(

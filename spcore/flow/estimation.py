@@ -1,8 +1,8 @@
 """One fit from end to end: the maximum, its covariance, and the bias correction."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -104,23 +104,24 @@ def estimate_linear(
     """The linear model's estimates by quasi-maximum likelihood."""
     fit, rivals = _highest(fit_linear, problem, starts, settings)
     equations, last = FlowEquations(fit, names), fit
-    corrected = correct(problem, fit, partial(equations.bias, settings.seed), settings, correction)
+    corrected = correct(problem, fit, equations.bias, settings, correction)
     if corrected.description and problem.effects and errors.cov_type != "observed":
         last = fit.at(corrected.params)
         equations = FlowEquations(last, names, corrected=True)
     if errors.dependence is None:
-        covariance = _linear_covariance(equations, errors.cov_type)
+        covariance, noise = _linear_covariance(equations, errors.cov_type), equations.error
     else:
-        shares = OwnShares(last, settings.seed)
+        shares = OwnShares(last)
         kappa = shares(problem.split(last.working)[1])
         pooled = RobustFlowEquations(last, names, shares, kappa, pooled=True)
         covariance = sandwich_of(pooled, pooled.dependent_variance(errors.dependence))
+        noise = pooled.error
     notices = rivals + covariance.notices + _dependence_notices(problem, errors)
     if fit.peak.converged:
         strict = errors.dependence is None or bool(problem.restriction.free)
         residuals = Residuals.of_linear(last)
         notices += assumption_notices(residuals, equal_variances=strict, uncorrelated=strict)
-    return _assemble(fit, corrected, covariance, notices)
+    return _assemble(fit, corrected, covariance, notices, noise)
 
 
 def estimate_robust(
@@ -132,7 +133,7 @@ def estimate_robust(
 ) -> FlowEstimate:
     """The linear model's estimates from scores that have mean zero under any variances."""
     start, rivals = _highest(fit_linear, problem, starts, settings)
-    shares = OwnShares(start, settings.seed)
+    shares = OwnShares(start)
     fit, kappa = solve_recentred(start, shares, settings)
     equations = RobustFlowEquations(fit, names, shares, kappa, leverage=errors.small_sample)
     if errors.dependence is None:
@@ -145,7 +146,8 @@ def estimate_robust(
         residuals = Residuals.of_linear(fit)
         notices += assumption_notices(residuals, equal_variances=False, uncorrelated=strict)
     corrected = Corrected(fit.params, "re-centred scores" if problem.effects else None)
-    return replace(_assemble(fit, corrected, covariance, notices), uncorrected=start.params)
+    estimate = _assemble(fit, corrected, covariance, notices, equations.error)
+    return replace(estimate, uncorrected=start.params)
 
 
 def estimate_tobit(
@@ -248,8 +250,10 @@ def _assemble(
     corrected: Corrected,
     covariance: Covariance,
     notices: tuple[Notice, ...],
+    noise: float = 0.0,
 ) -> FlowEstimate:
-    error = float(np.hypot(fit.peak.error, corrected.error))
+    """`noise` is the share by which simulated traces may move a standard error."""
+    error = math.hypot(fit.peak.error, corrected.error, noise)
     effects = fit.effects_at(corrected.params)
     return FlowEstimate(
         params=corrected.params,

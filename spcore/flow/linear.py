@@ -13,6 +13,8 @@ from spcore.flow.problem import Centred, FlowProblem, likelihood_columns, regres
 from spcore.flow.search import GOAL, MAX_REFINEMENTS, FlowPeak, FlowSettings, relative_error
 from spcore.inference import Notice, Optimum, maximize
 from spcore.linalg import KroneckerSubset, LogDeterminant
+from spcore.linalg.kronecker.omitted import OmittedCells
+from spcore.linalg.kronecker.subset import continued_logdet
 
 # A cell with less of its error left in its residual is fitted exactly, and shows no variance.
 FITTED_EXACTLY = 1e-4
@@ -34,6 +36,7 @@ class LinearFit:
     logdet: LogDeterminant
     working: FloatArray
     peak: FlowPeak
+    seed: int
 
     @property
     def params(self) -> FloatArray:
@@ -42,6 +45,11 @@ class LinearFit:
     def at(self, working: FloatArray) -> "LinearFit":
         """The same data and log-determinant, with other parameters."""
         return replace(self, working=working)
+
+    def omitted(self, delta: FloatArray) -> OmittedCells | None:
+        """The corrections to the whole table's traces, if so few pairs are outside the model."""
+        demean = None if self.dummies is None else self.dummies.demean
+        return OmittedCells.of(self.problem.filter, self.problem.present, delta, self.seed, demean)
 
     def demean(self, table: FloatArray) -> FloatArray:
         """Q applied to a table, which is then zero outside the model."""
@@ -100,7 +108,8 @@ def fit_linear(problem: FlowProblem, settings: FlowSettings) -> LinearFit:
         message = "The likelihood still rises at the edge of the lags' parameter space."
         notices += (Notice("boundary", message, BoundaryWarning),)
     peak = FlowPeak(optimum.x, optimum.value, optimum.converged, notices, restricted.route, error)
-    return LinearFit(problem, centred, dummies, gram, restricted, optimum.state, working, peak)
+    parts = restricted, optimum.state, working, peak, settings.seed
+    return LinearFit(problem, centred, dummies, gram, *parts)
 
 
 def concentrated_loglik(
@@ -145,7 +154,7 @@ def _search(
     try:
         if restricted.route != "spectral":
             start = climb(restricted.approximate_logdet, start).x
-        optimum = climb(restricted.logdet, start)
+        optimum = climb(continued_logdet(restricted, settings.tol), start)
     except ParameterSpaceError:
         optimum = climb(restricted.logdet, zero)
 

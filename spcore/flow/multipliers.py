@@ -7,19 +7,23 @@ reading; otherwise it is the mean of several, whose spread is its simulation err
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
 from spcore._typing import BoolArray, FloatArray, IntArray
 from spcore.flow.changes import PLACE_EFFECTS, Channels, FlowChange, Shift
+from spcore.flow.omitted_responses import OmittedResponses
 from spcore.flow.problem import FlowProblem
 from spcore.flow.responses import SeriesResponses, series_coefficients
-from spcore.inference import EFFECTS, inverse_filter, numerical_jacobian, progress_bar
+from spcore.inference import EFFECTS, inverse_filter, progress_bar
 from spcore.inference.impacts import Effect, Groups, linear_effect
 from spcore.linalg import KroneckerSubset, SpatialFilter
-from spcore.linalg.kronecker.routes import submatrices
+from spcore.linalg.kronecker.block import OmittedBlock
+from spcore.linalg.kronecker.omitted import OmittedCells, inverse_diagonals, omits_few
+from spcore.linalg.kronecker.routes import combine, submatrices
+from spcore.linalg.kronecker.whole import clears_edge
 from spcore.linalg.probes import mean_and_error, numbered_signs, probe_batches, random_signs
 
 # From the sums over a place's column, its row, its own cell and everything, to `PLACE_EFFECTS`.
@@ -30,6 +34,10 @@ _PLACE_PROBES = 16
 # Up to this many cells, the diagonal of Z on an incomplete table is exact on any route.
 _EXACT_CELLS = 2500
 _CELL_PROBES = 8
+# The accuracy of a solve for a random probe, and for its slopes.
+_ROUGH_TOLS = 1e-5, 1e-3
+# The least eigenvalue of S at which the whole table's sums can be corrected for omitted cells.
+_LEAST_GAP = 1e-3
 # Entries of Z that `summary` looks at.
 _MULTIPLIER_ENTRIES = 10_000_000
 
@@ -70,9 +78,11 @@ class FlowMultipliers:
             responses[shift.slot] = responses.get(shift.slot, 0) + response
         means = {slot: _exact_zeros(response.mean(axis=0)) for slot, response in responses.items()}
         effect = linear_effect(change.label, change.kinds, means, self.params, self._positions)
-        if len(found[0]) == 1:
-            return effect
-        readings = np.sum([self.params[slot] * r[..., 0] for slot, r in responses.items()], axis=0)
+        # A table that is too large to probe place by place has the column, even if it is all zero.
+        probed = change.kinds == PLACE_EFFECTS and not self.moving.all() and not self._every_place
+        if max(map(len, found)) == 1:
+            return replace(effect, simulation_error=0 * effect.values) if probed else effect
+        readings = np.asarray(sum(self.params[slot] * r[..., 0] for slot, r in responses.items()))
         return replace(effect, simulation_error=mean_and_error(readings - readings[0])[1])
 
     def by_place(self, change: FlowChange) -> Effect:
@@ -139,12 +149,18 @@ class FlowMultipliers:
         """∂A/∂φ times the tables, along a new first axis."""
         return np.tensordot(self._chain[1:, 1:], self.problem.filter.lags(tables, transpose), 1)
 
-    def _solve(self, tables: FloatArray, transpose: bool = False) -> FloatArray:
-        """Z or Z′ times the tables, with slopes along a new first axis: ∂Z = Z ∂A Z."""
-        solved = self._filter.solve(self._delta, tables, transpose=transpose)
+    def _solve(
+        self, tables: FloatArray, transpose: bool = False, rough: bool = False
+    ) -> FloatArray:
+        """Z or Z′ times the tables, with slopes along a new first axis: ∂Z = Z ∂A Z.
+
+        A `rough` solve serves random probes, whose own error is far larger.
+        """
+        solve = partial(self._filter.solve, self._delta, transpose=transpose)
+        tols = _ROUGH_TOLS if rough else (1e-12, 1e-12)
+        solved = solve(tables, tol=tols[0])
         pushed = self._lags(solved, transpose) if len(self._positions) else ()
-        slopes = (self._filter.solve(self._delta, one, transpose=transpose) for one in pushed)
-        return np.array([solved, *slopes])
+        return np.array([solved, *(solve(one, tol=tols[1]) for one in pushed)])
 
     def _mean(self, stack: FloatArray, factor: FloatArray) -> FloatArray:
         """The (groups, tables) means over pairs of a stack of tables, each times `factor`."""
@@ -156,12 +172,15 @@ class FlowMultipliers:
     @cached_property
     def _reach(self) -> FloatArray:
         """Z′1 with slopes: the summed response of all flows to a shock to each."""
-        if self._series is not None:
+        if self._series is not None and self._losses is None:
             return self._series.reach()
         return self._solve(self.moving.astype(np.float64), transpose=True)
 
     def _total(self, table: FloatArray) -> FloatArray:
         """The mean response to a shift everywhere, by group and with slopes."""
+        if self.groups is None and 1 in table.shape and self._losses and self._series:
+            lost = self._with_slopes(self._losses.total(table)) / self.problem.size
+            return self._mean(self._series.reach(), table) - lost
         if self.groups is None:
             return self._mean(self._reach, table)
         return self._mean(self._solve(np.broadcast_to(table, self.moving.shape)), np.ones(1))
@@ -181,7 +200,11 @@ class FlowMultipliers:
     @cached_property
     def _trace(self) -> FloatArray:
         """Readings of tr Z = N − δ′∇log|S| with slopes; two, an error apart, if it is simulated."""
-        delta, logdet = self._delta, self._filter.logdet(self._delta)
+        delta = self._delta
+        if self._block is not None and self.slopes:
+            logdet = combine(self.problem.filter.logdet(delta), 1.0, self._block.logdet)
+        else:
+            logdet = self._filter.logdet(delta)
         value = self._filter.size - delta @ logdet.gradient
         trace = self._chain @ np.append(value, -logdet.gradient - logdet.hessian @ delta)
         error = np.abs(delta) @ logdet.gradient_error * np.eye(len(trace))[0]
@@ -190,17 +213,19 @@ class FlowMultipliers:
     @cached_property
     def _diagonal(self) -> tuple[FloatArray, FloatArray]:
         """Readings of diag Z as tables, and its derivatives in the free lags."""
-        problem, flows, moving = self.problem, self.problem.filter, self.moving
+        flows, moving, chain = self.problem.filter, self.moving, self._chain
         if not len(self._positions):
             return moving[None].astype(np.float64), np.empty((0, *moving.shape))
         if moving.all():
-            slopes = numerical_jacobian(
-                lambda free: flows.inverse_diagonal(problem.restriction.expand(free)),
-                self.params[self._positions],
-                step=1e-5 * problem.lag_scales,
-            )
-            return flows.inverse_diagonal(self._delta)[None], np.moveaxis(slopes, -1, 0)
-        if self._filter.route == "sparse" or self._filter.size <= _EXACT_CELLS:
+            tables = np.tensordot(chain, inverse_diagonals(flows, self._delta), 1)
+            return tables[:1], tables[1:]
+        route, omitted = self._filter.route, OmittedCells.of(flows, moving, self._delta, self.seed)
+        if omitted is not None and (omitted.exact or route != "sparse"):
+            if not omitted.exact:
+                omitted = replace(omitted, count=self.probes or max(omitted.count, 4))
+            readings, slopes = omitted.inverse_diagonals(self._track)
+            return readings, np.tensordot(chain[1:, 1:], slopes, 1)
+        if route == "sparse" or self._filter.size <= _EXACT_CELLS:
             engine = SpatialFilter(submatrices(flows, moving))
             inverse = inverse_filter(engine, self._filter.size, (), self._delta, np.arange(3))
             tables = np.zeros((len(self._chain), *moving.shape))
@@ -208,10 +233,10 @@ class FlowMultipliers:
             return tables[:1], tables[1:]
         readings = np.empty((self.probes or _CELL_PROBES, *moving.shape))
         slopes = np.zeros((len(self._positions), *moving.shape))
-        for numbers in probe_batches(len(readings), moving.size):
+        for numbers in self._track(probe_batches(len(readings), moving.size)):
             # The diagonal of A is zero, so leaving A out of Z removes noise and nothing else.
             signs = numbered_signs(self.seed, numbers, moving.shape) * moving
-            solved = self._solve(signs)
+            solved = self._solve(signs, rough=True)
             readings[numbers] = signs * (solved[0] - flows.product(self._delta, signs))
             slopes += (signs * (solved[1:] - self._lags(signs))).sum(axis=1) / len(readings)
         return readings, slopes
@@ -232,8 +257,13 @@ class FlowMultipliers:
         function, table = str(shift.function), shift.table
         if table is None and function in self._by_channel:
             return self._by_channel[function]
-        if self._series is not None:
-            sums = self._series(function, table)[None]
+        series, losses = self._series, self._losses
+        if series is not None and losses is None:
+            sums = series(function, table)[None]
+        elif series is not None and losses is not None and losses.covers(function, table):
+            sums = (series(function, table) - self._with_slopes(losses(function, table)))[None]
+            rows, cols = self.channels.places.positions
+            sums[:, ~self.moving[rows, cols], 2] = 0.0
         else:
             probed = self._probed(shift._replace(by_place=1.0))
             sums = self._gathered(self._single_sums(*one) for one in probed)
@@ -241,14 +271,43 @@ class FlowMultipliers:
             self._by_channel[function] = sums
         return sums
 
+    def _with_slopes(self, values: FloatArray) -> FloatArray:
+        """From a last axis of a value and any derivatives in δ."""
+        return values @ self._chain[:, : values.shape[-1]].T
+
+    def _track(self, batches: list[range]) -> Iterator[range]:
+        return progress_bar(batches, self.progress, label="Impacts")
+
+    @cached_property
+    def _block(self) -> OmittedBlock | None:
+        """Z on the cells that cannot move, if they are few."""
+        flows, delta = self.problem.filter, self._delta
+        if not (omits_few(self.moving) and self._filter.route == "complement"):
+            return None
+        if not clears_edge(flows, delta, _LEAST_GAP):
+            return None
+        return OmittedBlock(flows, self.moving, delta, order=2 if self.slopes else 0)
+
+    @cached_property
+    def _losses(self) -> OmittedResponses | None:
+        if self._block is None:
+            return None
+        parts = self.channels, self.moving, self.functions, self.progress
+        return OmittedResponses(self._block, *parts)
+
     @cached_property
     def _series(self) -> SeriesResponses | None:
-        flows = self.problem.filter
-        found = series_coefficients(flows, self._delta) if self.moving.all() else None
+        """The responses of the whole table, if they are this one's or can be corrected."""
+        flows, near = self.problem.filter, self.moving.all() or self._block is not None
+        found = series_coefficients(flows, self._delta) if near else None
         if found is None:
             return None
         coefficients = np.tensordot(self._chain, found, 1)
         return SeriesResponses(flows, self.channels.places, coefficients, self.functions)
+
+    @property
+    def _every_place(self) -> bool:
+        return len(self.channels.places.ids) <= (self.probes or _EXACT_PLACES)
 
     @cached_property
     def _place_probes(self) -> FloatArray:
@@ -258,24 +317,23 @@ class FlowMultipliers:
         places' contributions cancel in expectation.
         """
         count = len(self.channels.places.ids)
-        if count <= (self.probes or _EXACT_PLACES):
+        if self._every_place:
             return np.eye(count)
         return random_signs(self.seed, (self.probes or _PLACE_PROBES, count))
 
     def _probed(self, shift: Shift) -> Iterator[tuple[FloatArray, FloatArray]]:
         """Each probe, and the flows' response to the shift that it scales, with slopes."""
-        batches = probe_batches(len(self._place_probes), self.moving.size)
-        for numbers in progress_bar(batches, self.progress, label="Impacts"):
+        for numbers in self._track(probe_batches(len(self._place_probes), self.moving.size)):
             probes = self._place_probes[numbers]
             tables = np.empty((len(probes), *self.moving.shape))
             for table, probe in zip(tables, probes, strict=True):
                 table[:] = self.channels.everywhere(shift._replace(by_place=probe * shift.by_place))
-            yield from zip(probes, self._solve(tables).swapaxes(0, 1), strict=True)
+            responses = self._solve(tables, rough=not self._every_place)
+            yield from zip(probes, responses.swapaxes(0, 1), strict=True)
 
     def _gathered(self, readings: Iterator[FloatArray]) -> FloatArray:
         """Random probes are readings of the same sums, and exact ones their parts."""
-        count, places = self._place_probes.shape
-        return np.asarray(sum(readings))[None] if count == places else np.array(list(readings))
+        return np.asarray(sum(readings))[None] if self._every_place else np.array(list(readings))
 
     def _single_sums(self, probe: FloatArray, response: FloatArray) -> FloatArray:
         places, sums = self.channels.places, np.zeros((len(probe), 4, len(response)))

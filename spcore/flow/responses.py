@@ -51,10 +51,7 @@ class SeriesResponses:
     ) -> None:
         self._flows, self._places, self._coefficients = flows, places, coefficients
         self._length = coefficients.shape[-1]
-        # Each place's row and column, or −1 where it is not a destination or not an origin.
-        self._rows, self._cols = np.full((2, len(places.ids)), -1)
-        self._rows[: places.shape[0]] = np.arange(places.shape[0])
-        self._cols[places.origin_numbers] = np.arange(places.shape[1])
+        self._rows, self._cols = places.positions
         self._expected = [*expected, "dest", "orig"]
         self._known: dict[str, tuple[_Impulses, FloatArray, FloatArray]] = {}
 

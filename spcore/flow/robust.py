@@ -24,14 +24,18 @@ from spcore.flow.problem import regress_lags
 from spcore.flow.search import FlowSettings
 from spcore.inference import EstimatingEquations, ScoreVariance, find_root
 from spcore.inference.dependence import ErrorDependence
+from spcore.linalg.probes import mean_and_error
 
 
 class RobustFlowEquations(EstimatingEquations):
     """The equations at the estimates of `fit`, where the shares are `kappa`.
 
     The corrected quasi-likelihood solves the same equations with each κₐ `pooled` to its mean.
-    Without `leverage` the residuals stand for the errors as they are.
+    Without `leverage` the residuals stand for the errors as they are. `error` is the relative error
+    that simulated shares have left in the Jacobian.
     """
+
+    error = 0.0
 
     def __init__(
         self,
@@ -69,10 +73,12 @@ class RobustFlowEquations(EstimatingEquations):
         jacobian = self._restrict.T @ jacobian @ self._restrict
         free = slice(lags.start, -1)
         weight = fit.kept * (squares.sum() / fit.kept.sum()) if self._pooled else squares
-        jacobian[free, free] += self._restrict[lags, free].T @ self._shares.slopes(
-            self._delta, weight
-        )
+        readings = self._restrict[lags, free].T @ self._shares.slopes(self._delta, weight)
+        jacobian[free, free] += readings.mean(axis=0)
         jacobian[free, free] -= self._problem.restriction.curvature(scores)
+        if len(readings) > 1:
+            noise = mean_and_error(readings.diagonal(axis1=1, axis2=2))[1]
+            self.error = float(np.abs(noise / jacobian.diagonal()[free]).max())
         return jacobian
 
     def robust_variance(self) -> ScoreVariance:

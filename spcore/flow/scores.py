@@ -28,12 +28,16 @@ from spcore.flow.tobit_likelihood import natural_parameters
 from spcore.inference import EstimatingEquations, ScoreVariance, form_covariance, invert_information
 from spcore.inference.dependence import ErrorDependence, semi_definite
 from spcore.linalg import FilterTraces
+from spcore.linalg.kronecker.omitted import OmittedCells
+from spcore.linalg.kronecker.subset import traces_are_exact
 from spcore.linalg.probes import mean_and_error, random_signs
 
 # Traces with a relative error below this were not simulated.
 _EXACT = 1e-6
 # Probes times cells per effect. The correction's error is then about 0.02 standard errors.
 _EFFECT_PROBES = 8000
+# The whole table's readings take away most of the noise, so this many times fewer probes will do.
+_CONTROL_GAIN = 16
 
 
 @dataclass
@@ -111,7 +115,7 @@ class FlowEquations(EstimatingEquations):
     symmetric = True
 
     def __init__(self, fit: LinearFit, names: tuple[str, ...], corrected: bool = False) -> None:
-        self._corrected = corrected
+        self._corrected, self._complete = corrected, bool(fit.problem.present.all())
         self._fit, self.names, self._problem = fit, names, fit.problem
         self._beta, self._delta, self._sigma2 = fit.problem.split(fit.working)
         k = len(self._beta)
@@ -178,55 +182,79 @@ class FlowEquations(EstimatingEquations):
         covariance = form_covariance(self._mean_gram, traces, *sums, sigma2=sigma2, **shape)
         return self._restrict.T @ covariance @ self._restrict / sigma2**2
 
-    def bias(self, seed: int) -> FlowBias:
+    @property
+    def error(self) -> float:
+        """The relative error of the traces used so far, if they were simulated."""
+        error = self._traces.error if "_traces" in vars(self) else 0.0
+        return error if error > _EXACT and not self._complete else 0.0
+
+    def bias(self) -> FlowBias:
         """−H⁻¹Λ, for H the observed information and −Λ the expected score.
 
         Λ = (0, tr((I − Q)Gₐ), tr(I − Q)/2σ²).
         """
         inverse = invert_information(self.observed_information(), self.names)[0]
         response = -inverse @ self._restrict.T
+        readings = self._effect_traces()
         shortfall = np.zeros(len(self._restrict))
+        shortfall[self._lags] = readings.mean(axis=0)
         shortfall[-1] = self._removed / (2 * self._sigma2)
-        if self._problem.present.all():
-            shortfall[self._lags] = self._problem.filter.effect_traces(self._delta)
+        if len(readings) == 1:
             return FlowBias(response @ shortfall)
-        if self._traces.error <= _EXACT and not self._fit.logdet.gradient_error.any():
-            shortfall[self._lags] = -self._fit.logdet.gradient - self._traces.traces
-            return FlowBias(response @ shortfall)
-        samples = self._effect_trace_samples(np.random.default_rng(seed))
-        shortfall[self._lags] = samples.mean(axis=0)
-        errors = mean_and_error(samples @ response[:, self._lags].T)[1]
+        errors = mean_and_error(readings @ response[:, self._lags].T)[1]
         error = np.sqrt((errors**2 / inverse.diagonal()).max())
         return FlowBias(response @ shortfall, error=float(error))
 
-    def _effect_trace_samples(self, rng: np.random.Generator) -> FloatArray:
-        """Draws of z′Gₐz for z = (I − Q) × random signs, whose mean is tr((I − Q)Gₐ).
+    def _effect_traces(self) -> FloatArray:
+        """Readings of tr((I − Q)Gₐ), or its one exact value.
 
-        Probing the few directions of the effects is far more precise than the difference of two
-        simulated traces over all cells.
+        A reading is z′Gₐz for z = (I − Q) × random signs. Probing the few directions of the effects
+        is far more precise than the difference of two simulated traces over all cells. Where few
+        pairs are outside, the whole table's reading has nearly the same noise, and a known mean.
         """
-        problem, dummies, samples = self._problem, self._fit.dummies, []
+        fit, problem, delta, omitted = self._fit, self._problem, self._delta, self._omitted
+        flows, dummies = problem.filter, fit.dummies
+        if self._complete:
+            return flows.effect_traces(delta)[None]
+        if not fit.logdet.gradient_error.any():
+            if omitted is not None and omitted.exact:
+                return -fit.logdet.gradient - omitted.diagonals().sum(axis=(1, 2))[None]
+            if traces_are_exact(fit.filter):
+                return -fit.logdet.gradient - self._traces.traces[None]
         assert dummies is not None
-        for _ in range(max(8, _EFFECT_PROBES * self._removed // problem.size)):
-            signs = random_signs(rng, problem.y.shape) * problem.present
-            probe = signs - dummies.demean(signs[None])[0]
-            lags = problem.filter.lags(self._fit.filter.solve(self._delta, probe))
-            samples.append(np.tensordot(lags, probe))
-        return np.array(samples)
+        count = max(8, _EFFECT_PROBES * self._removed // problem.size)
+        if omitted is not None:
+            count = max(count // _CONTROL_GAIN, 4)
+        rng, readings = np.random.default_rng(fit.seed), np.empty((count, 3))
+        for reading in readings:
+            signs = random_signs(rng, problem.y.shape)
+            probe = signs * problem.present - dummies.demean(signs[None])[0]
+            reading[:] = np.tensordot(flows.lags(fit.filter.solve(delta, probe, tol=1e-4)), probe)
+            if omitted is not None:
+                probe = signs.mean(axis=1, keepdims=True) + signs.mean(axis=0) - signs.mean()
+                reading -= np.tensordot(flows.lags(flows.solve(delta, probe, tol=1e-4)), probe)
+        return readings if omitted is None else readings + flows.effect_traces(delta)
+
+    @cached_property
+    def _omitted(self) -> OmittedCells | None:
+        return self._fit.omitted(self._delta)
 
     @cached_property
     def _traces(self) -> FilterTraces:
-        dummies = self._fit.dummies
-        if self._problem.present.all():
+        fit, dummies = self._fit, self._fit.dummies
+        if self._complete:
             return self._problem.filter.traces(self._delta, demean=dummies is not None)
-        project = None if dummies is None else dummies.demean
-        return self._fit.filter.traces(self._delta, project=project)
+        if self._omitted is not None:
+            return self._omitted.traces(None if fit.logdet.gradient_error.any() else fit.logdet)
+        return fit.filter.traces(self._delta, project=None if dummies is None else dummies.demean)
 
     @cached_property
     def _mean_columns(self) -> Columns:
         """[X, Gₐμ], the expectations of the regressors and the lags, centred as those were."""
         problem = self._problem
-        noise = self._fit.filter.solve(self._delta, self._fit.residuals)
+        # What a solve leaves of the noise is noise too, and averages out over the cells.
+        tol = min(1e-12 * problem.size, 1e-6)
+        noise = self._fit.filter.solve(self._delta, self._fit.residuals, tol=tol)
         lags = problem.filter.lags(problem.y - noise)
         return problem.x.extended(lags).shifted(self._fit.centred.means[:-1])
 

@@ -44,6 +44,14 @@ class Places:
         return numbers
 
     @cached_property
+    def positions(self) -> IntArray:
+        """The row and the column of each of `ids`, or −1 where it lacks that role."""
+        positions = np.full((2, len(self.ids)), -1)
+        positions[0, : self.shape[0]] = np.arange(self.shape[0])
+        positions[1, self.origin_numbers] = np.arange(self.shape[1])
+        return positions
+
+    @cached_property
     def ids(self) -> pd.Index:
         """All places: the destinations, then the origins that are not among them."""
         others = self.origins[self.origin_numbers >= len(self.destinations)]

@@ -67,13 +67,16 @@ def test_series_route_states_its_error(make_case):
     assert_allclose(series.std_errors, exact.std_errors, rtol=0.03)
 
 
-def test_simulated_correction_on_a_large_incomplete_table(make_case, monkeypatch):
+@pytest.mark.parametrize("share", [0.85, 0.95])
+def test_simulated_correction_on_a_large_incomplete_table(make_case, monkeypatch, share):
     case = make_case(24, 22)
-    present = np.random.default_rng(3).random(case.y.shape) < 0.9
+    present = np.random.default_rng(3).random(case.y.shape) < share
     model = sp.Flow.from_arrays(case.y, case.z, **case.weights, present=present, effects="twoway")
     exact = model.fit()
     monkeypatch.setattr("spcore.linalg.kronecker.subset._DENSE_CELLS", 0)
     monkeypatch.setattr("spcore.linalg.kronecker.subset._PROBED_CELLS", 100_000)
+    monkeypatch.setattr("spcore.linalg.kronecker.omitted._EXACT_CELLS", 0)
+    monkeypatch.setattr("spcore.linalg.kronecker.omitted._PROBED_CELLS", 8000)
     simulated = model.fit()
     assert exact.approximation_error == 0 < simulated.approximation_error < 0.05
     assert np.all(

@@ -280,7 +280,7 @@ def test_arrays_give_what_a_formula_gives(censored_case, kind):
 
 def test_simulated_parts_state_their_error(make_case, monkeypatch):
     case = make_case(24, 22)
-    world = World(case, np.random.default_rng(1).random(case.y.shape) < 0.97)
+    world = World(case, np.random.default_rng(1).random(case.y.shape) < 0.85)
     result = world.fit(f"{NESTED} + I(z**2)")
     for by in (None, "toll"):
         with monkeypatch.context() as patch:

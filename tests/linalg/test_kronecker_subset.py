@@ -80,7 +80,8 @@ def test_the_approximation_is_exact_to_second_order(route):
 
 def test_the_complement_is_the_same_in_slabs(monkeypatch):
     kf, mask, lags = build(("nearest", "contiguity"))
-    monkeypatch.setattr("spcore.linalg.kronecker.complement._BASIS_CELLS", 3000)
+    monkeypatch.setattr("spcore.linalg.kronecker.block._SLAB_NUMBERS", 1)
+    monkeypatch.setattr("spcore.linalg.kronecker.block._KEPT_NUMBERS", 0)
     found = kf.restrict(mask, route="complement").logdet(DELTA)
     for ours, theirs in zip(found, dense.logdet(lags, DELTA), strict=False):
         assert_allclose(ours, theirs, rtol=1e-9)

@@ -14,14 +14,14 @@ from spcore._memory import require_memory
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
 from spcore.linalg.eigenvalues import all_eigenvalues
-from spcore.linalg.kronecker.basis import (
-    Basis,
+from spcore.linalg.kronecker.basis import Basis, SchurForm, SpectralBasis
+from spcore.linalg.kronecker.polynomials import (
     ChebyshevBasis,
+    EnclosingBasis,
     PolynomialBasis,
-    SchurForm,
-    SpectralBasis,
     StoredBasis,
     hull_recurrence,
+    kernel_parts,
 )
 from spcore.linalg.sparse.pattern import Matrix, MatrixLike, Pattern, as_square_csr
 
@@ -94,8 +94,9 @@ class FlowAxis:
         self.is_dense = self.density > _DENSE_SHARE
         self.norm = float(abs(matrix).sum(axis=1).max())
         self.most_neighbours = int(np.diff(matrix.indptr).max())
-        self.parts = (matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.data)
+        self.parts = kernel_parts(matrix)
         self._polynomials: dict[int, Basis] = {}
+        self._enclosing: dict[int, EnclosingBasis] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Leave the caches behind, except the eigenvalues, which are small and slow to find."""
@@ -177,6 +178,20 @@ class FlowAxis:
         return all_eigenvalues(matrix, symmetric=self.symmetric)
 
     @cached_property
+    def radius_bound(self) -> float:
+        """A bound on the spectral radius: the most that |W| stretches a positive vector's entry."""
+        sizes, vector = abs(self.matrix), np.ones(self.n)
+        bound = self.norm
+        for _ in range(_HIGH_POWER if bound else 0):
+            stretched = sizes @ vector
+            rates = stretched / vector
+            bound = min(bound, float(rates.max()))
+            if rates[rates > 0].min() > (1 - 1e-3) * bound:
+                break
+            vector = vector / 4 + stretched / bound
+        return bound
+
+    @cached_property
     def growth(self) -> float:
         """The rate at which the powers of the weights grow.
 
@@ -223,6 +238,15 @@ class FlowAxis:
         if size not in self._polynomials:
             self._polynomials[size] = self._polynomial_basis(size)
         return self._polynomials[size]
+
+    def enclosing(self, size: int) -> EnclosingBasis | None:
+        """For `symmetric` weights, a basis without eigenvalues, if it costs less than they do."""
+        # A pass over the basis, against the eigenvalues and eigenvectors, for each of n² cells.
+        if size * (self.matrix.nnz / self.n + 4 + size / 3) > 4 * self.n or self.is_dense:
+            return None
+        if size not in self._enclosing:
+            self._enclosing[size] = EnclosingBasis(self.matrix, self.radius_bound, size)
+        return self._enclosing[size]
 
     def _polynomial_basis(self, size: int) -> Basis:
         if self.symmetric:

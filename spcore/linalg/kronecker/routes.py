@@ -103,7 +103,7 @@ class SpectralRoute(Route):
         return self.filter.logdet(coefficients)
 
     def solve(self, delta: FloatArray, b: FloatArray, transpose: bool, tol: float) -> FloatArray:
-        return self.filter.solve(delta, b, transpose=transpose)
+        return self.filter.solve(delta, b, transpose=transpose, tol=tol)
 
 
 def submatrices(operator: KroneckerProduct, mask: BoolArray) -> list[sparse.csr_array]:

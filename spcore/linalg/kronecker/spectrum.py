@@ -16,6 +16,7 @@ from spcore._typing import FloatArray
 from spcore.exceptions import ParameterSpaceError
 from spcore.linalg.kronecker.axis import FlowAxis
 from spcore.linalg.kronecker.basis import Basis, schur_solve
+from spcore.linalg.kronecker.polynomials import EnclosingBasis
 
 EDGE = 1e-12
 """Eigenvalues this close to the edge of a region count as on it."""
@@ -88,6 +89,55 @@ def corner_modes(destination: FlowAxis, origin: FlowAxis) -> NDArray[Any]:
     return np.column_stack([w, m, w * m])
 
 
+def enclosing_bases(
+    destination: FlowAxis, origin: FlowAxis, delta: FloatArray
+) -> tuple[EnclosingBasis, EnclosingBasis] | None:
+    """Bases that hold S⁻¹ and its derivatives up to rounding, if any cost less than the spectra.
+
+    On either side 1/(1 − λw − γm − ρwm) has one pole. If that is never within 1/t times the radius,
+    its Chebyshev coefficients fall by the factor t/(1 + √(1 − t²)) at every step.
+    """
+    axes, ends = (destination, origin), np.array([-1.0, 1.0])
+    if not all(axis.symmetric and axis.norm for axis in axes):
+        return None
+    scaled, rates = delta * box_corners(destination, origin)[0], []
+    for own, other in (scaled[:2], scaled[1::-1]):
+        pulls, rooms = np.abs(own + scaled[2] * ends), 1 - other * ends
+        if not (pulls < rooms).all():
+            return None
+        nearest = (pulls / rooms).max()
+        rates.append(nearest / (1 + np.sqrt(1 - nearest**2)))
+    # The shortest basis is left out, since a search would pay for it and then outgrow it.
+    sizes, bases = np.array(_BASIS_SIZES[1:]), []
+    for axis, rate in zip(axes, [max(rates)] * 2 if destination is origin else rates, strict=True):
+        enough = sizes[sizes * rate ** (sizes - 2) <= _RESIDUAL]
+        if not len(enough) or (basis := axis.enclosing(int(enough[0]))) is None:
+            return None
+        bases.append(basis)
+    return bases[0], bases[1]
+
+
+def box_corners(destination: FlowAxis, origin: FlowAxis) -> FloatArray:
+    """Rows (w, m, wm) at the corners of a box around two real spectra, the positive one first."""
+    w = destination.radius_bound * np.array([1, 1, -1, -1])
+    m = origin.radius_bound * np.array([1, -1, 1, -1])
+    return np.column_stack([w, m, w * m])
+
+
+def whole_logdet(destination: FlowAxis, origin: FlowAxis, delta: FloatArray) -> LogDeterminant:
+    """log |S| for δ inside the parameter space, by the cheaper of two exact ways."""
+    bases = enclosing_bases(destination, origin, delta)
+    if bases is None:
+        return spectral_logdet(destination.eigenvalues, origin.eigenvalues, delta)
+    w, m = (grid.ravel() for grid in np.meshgrid(bases[0].nodes, bases[1].nodes, indexing="ij"))
+    weights, modes = np.outer(bases[0].weights, bases[1].weights).ravel(), np.array([w, m, w * m])
+    lagged = delta @ modes
+    modes /= 1 - lagged
+    return LogDeterminant.exact(
+        weights @ np.log1p(-lagged), -modes @ weights, -modes * weights @ modes.T
+    )
+
+
 def spectral_logdet(w: NDArray[Any], m: NDArray[Any], delta: FloatArray) -> LogDeterminant:
     """Σ log |1 − λw − γm − ρwm| over all pairs, for δ inside the parameter space."""
     threads = thread_count() if len(w) * len(m) >= _THREADED_PAIRS else 1
@@ -129,6 +179,20 @@ class InverseExpansion:
         origin, both = (self.right.multiply(table.T).T for table in (coefficients, dest))
         return np.array([dest, origin, both])
 
+    def derivatives(self, order: int) -> FloatArray:
+        """The coefficients of S⁻¹, then of its 3 first derivatives in δ, then of the 9 second ones.
+
+        They are A_a S⁻² and 2 A_a A_b S⁻³.
+        """
+        found = [self.inverse]
+        if order > 0:
+            square = self.divide(self.inverse)
+            found.extend(self.lags(square))
+        if order > 1:
+            for lagged in self.lags(2 * self.divide(square)):
+                found.extend(self.lags(lagged))
+        return np.array(found)
+
 
 def expand_inverse(destination: FlowAxis, origin: FlowAxis, delta: FloatArray) -> InverseExpansion:
     """Solve S X = I within ever larger bases, until the residual is rounding error.
@@ -137,15 +201,18 @@ def expand_inverse(destination: FlowAxis, origin: FlowAxis, delta: FloatArray) -
     """
     steps, last = [0, 0], len(_BASIS_SIZES) - 1
     slopes = np.abs(delta[:2]) + abs(delta[2]) * np.array([origin.norm, destination.norm])
+    enclosing = enclosing_bases(destination, origin, delta)
     while True:
-        left = destination.basis(_BASIS_SIZES[steps[0]])
-        right = origin.basis(_BASIS_SIZES[steps[1]])
+        left, right = enclosing or (
+            destination.basis(_BASIS_SIZES[steps[0]]),
+            origin.basis(_BASIS_SIZES[steps[1]]),
+        )
         c = schur_solve(delta, left.form, right.form, np.outer(left.identity, right.identity))
         # Second derivatives reach two members further than the inverse does.
         tails = np.array([np.abs(c[-2:]).max(), np.abs(c[:, -2:]).max()]) / np.abs(c).max()
         errors = slopes * [left.leak, right.leak] * tails
         short = [side for side in (0, 1) if not errors[side] <= _RESIDUAL and steps[side] < last]
-        if not short:
+        if enclosing or not short:
             break
         # Equal weights keep to one basis, since its moments are the costly part.
         for side in (0, 1) if destination is origin else short:

@@ -1,5 +1,6 @@
 """The principal submatrix S₂₂ of a flow filter on a set of cells."""
 
+from collections.abc import Callable
 from copy import copy
 
 import numpy as np
@@ -15,12 +16,13 @@ from spcore.linalg.kronecker.routes import (
     SeriesRoute,
     SparseRoute,
     SpectralRoute,
+    combine,
     entry_count,
     series_cost,
 )
-from spcore.linalg.kronecker.spectrum import LogDeterminant
+from spcore.linalg.kronecker.spectrum import EDGE, LogDeterminant
 from spcore.linalg.kronecker.traces import FilterTraces, Projector, dense_traces, simulated_traces
-from spcore.linalg.kronecker.whole import WholeTable
+from spcore.linalg.kronecker.whole import WholeTable, check_solve, clears_edge
 
 # Up to this many cells the submatrix is inverted outright.
 _DENSE_CELLS = 2500
@@ -130,7 +132,12 @@ class KroneckerSubset:
         return subset
 
     def solve(
-        self, coefficients: ArrayLike, tables: ArrayLike, *, transpose: bool = False
+        self,
+        coefficients: ArrayLike,
+        tables: ArrayLike,
+        *,
+        transpose: bool = False,
+        tol: float = 1e-12,
     ) -> FloatArray:
         """S₂₂⁻¹B, or S₂₂⁻ᵀB, for a table or a stack of tables.
 
@@ -142,6 +149,8 @@ class KroneckerSubset:
             A table indexed [destination, origin], or a stack of them along a first axis.
         transpose : bool
             Whether to use S₂₂ᵀ.
+        tol : float
+            The error allowed in any cell, relative to the largest cell of the solution.
 
         Returns
         -------
@@ -149,10 +158,11 @@ class KroneckerSubset:
             In the shape of `tables`, and zero outside the set.
         """
         delta = self._route.defined(coefficients)
-        b = np.where(self.mask, checked_tables(self.filter, tables, "The right-hand side"), 0.0)
-        if not np.isfinite(b).all():
-            raise InputError("The right-hand side holds NaN or infinity.")
-        return self._route.solve(delta, b, transpose, 1e-12)
+        b = checked_tables(self.filter, tables, "The right-hand side")
+        if self.size < self.mask.size:
+            b = np.where(self.mask, b, 0.0)
+        check_solve(b, tol)
+        return self._route.solve(delta, b, transpose, tol)
 
     def traces(self, coefficients: ArrayLike, *, project: Projector | None = None) -> FilterTraces:
         """Traces and diagonals of Q G_a, where G_a = (A_a)₂₂ S₂₂⁻¹.
@@ -173,7 +183,7 @@ class KroneckerSubset:
             return self.filter.traces(coefficients)
         delta = self._route.defined(coefficients)
         projector = project or (lambda tables: tables)
-        if self.size <= _DENSE_CELLS:
+        if traces_are_exact(self):
             return dense_traces(self.filter, self.mask, delta, projector)
         return simulated_traces(
             self.filter,
@@ -192,6 +202,39 @@ _ROUTES: dict[str, type[Route]] = {
     "sparse": SparseRoute,
     "series": SeriesRoute,
 }
+
+
+def traces_are_exact(subset: KroneckerSubset) -> bool:
+    """Whether the subset is small enough for its `traces` to come from a dense inverse."""
+    return subset.size <= _DENSE_CELLS
+
+
+def continued_logdet(subset: KroneckerSubset, tol: float) -> Callable[[FloatArray], LogDeterminant]:
+    """`logdet` for one search, which on a large table with few cells left out is needed only once.
+
+    The gap between it and its stand-in is then a tiny part of the whole. Within a short step of the
+    last evaluation, that gap's Taylor series moves no estimate by `tol` standard errors, nor a
+    standard error by that share.
+    """
+    if subset.route != "complement":
+        return subset.logdet
+    filter, cells, left_out = subset.filter, subset.mask.size, subset.mask.size - subset.size
+    reach = min(tol * cells / left_out, np.sqrt(tol * np.sqrt(cells) / left_out))
+    anchors: list[tuple[FloatArray, LogDeterminant]] = []
+
+    def logdet(delta: FloatArray) -> LogDeterminant:
+        rough = subset.approximate_logdet(delta)
+        for anchor, gap in anchors[-1:]:
+            step = delta - anchor
+            if clears_edge(filter, anchor, filter.contraction_bound(step) / reach + EDGE):
+                value = gap.value + step @ (gap.gradient + gap.hessian @ step / 2)
+                moved = LogDeterminant.exact(value, gap.gradient + gap.hessian @ step, gap.hessian)
+                return combine(rough, 1.0, moved)
+        exact = subset.logdet(delta)
+        anchors.append((delta.copy(), combine(exact, -1.0, rough)))
+        return exact
+
+    return logdet
 
 
 def _cheapest_route(filter: WholeTable, mask: BoolArray, seed: int) -> Route:

@@ -16,15 +16,16 @@ from spcore.linalg.kronecker.spectrum import (
     EDGE,
     InverseExpansion,
     LogDeterminant,
+    box_corners,
     corner_modes,
     expand_inverse,
-    spectral_logdet,
+    whole_logdet,
 )
 from spcore.linalg.kronecker.traces import FilterTraces, expansion_traces
 
-# Four dense products with eigenvectors beat an iterative solve up to this many places, and at any
-# size above this contraction rate.
-_DIRECT_PLACES = 600
+# Up to this many places, four dense products with eigenvectors beat the sweeps that gain one digit.
+# They win at any size above this contraction rate.
+_PLACES_PER_DIGIT = 40
 _DIRECT_RATE = 0.9
 
 
@@ -81,7 +82,7 @@ class WholeTable(KroneckerProduct):
         """
         delta = flow_coefficients(coefficients, finite=False)
         return bool(np.isfinite(delta).all()) and (
-            self.contraction_bound(delta) < 1 - EDGE or self.spectral_radius(delta) < 1 - EDGE
+            _radius_bound(self, delta) < 1 - EDGE or self.spectral_radius(delta) < 1 - EDGE
         )
 
     def contains(self, coefficients: ArrayLike) -> bool:
@@ -101,7 +102,7 @@ class WholeTable(KroneckerProduct):
         """
         delta = flow_coefficients(coefficients, finite=False)
         return bool(np.isfinite(delta).all()) and (
-            self.contraction_bound(delta) < 1 - EDGE
+            _radius_bound(self, delta) < 1 - EDGE
             or bool((self._modes @ delta).real.max() < 1 - EDGE)
         )
 
@@ -121,10 +122,15 @@ class WholeTable(KroneckerProduct):
             The value and its derivatives in (λ, γ, ρ).
         """
         delta = inside(self, coefficients)
-        return spectral_logdet(self.destination.eigenvalues, self.origin.eigenvalues, delta)
+        return whole_logdet(self.destination, self.origin, delta)
 
     def solve(
-        self, coefficients: ArrayLike, tables: ArrayLike, *, transpose: bool = False
+        self,
+        coefficients: ArrayLike,
+        tables: ArrayLike,
+        *,
+        transpose: bool = False,
+        tol: float = 1e-12,
     ) -> FloatArray:
         """S⁻¹B, or S⁻ᵀB, for a table or a stack of tables.
 
@@ -136,6 +142,8 @@ class WholeTable(KroneckerProduct):
             A table indexed [destination, origin], or a stack of them along a first axis.
         transpose : bool
             Whether to use Sᵀ.
+        tol : float
+            The error allowed in any cell, relative to the largest cell of the solution.
 
         Returns
         -------
@@ -143,17 +151,14 @@ class WholeTable(KroneckerProduct):
             In the shape of `tables`.
         """
         delta, b = inside(self, coefficients), checked_tables(self, tables, "The right-hand side")
-        if not np.isfinite(b).all():
-            raise InputError("The right-hand side holds NaN or infinity.")
-        axes, slow = (self.destination, self.origin), self.contraction_bound(delta) > _DIRECT_RATE
-        if all(
-            (slow or axis.n <= _DIRECT_PLACES or axis.is_dense) and axis.symmetric for axis in axes
-        ):
+        check_solve(b, tol)
+        if solves_directly(self, delta, tol):
+            axes = self.destination, self.origin
             left, right = (_transposed(axis.schur) if transpose else axis.schur for axis in axes)
             return schur_solve(delta, left, right, b)
         operator = self.transposed() if transpose else self
         try:
-            return solve_iteratively(operator, delta, b)
+            return solve_iteratively(operator, delta, b, None, tol)
         except ConvergenceError:
             left, right = operator.destination.schur, operator.origin.schur
             solved = [
@@ -218,6 +223,36 @@ class WholeTable(KroneckerProduct):
         expansion = self._expansion(coefficients)
         left, right = expansion.left.moments, expansion.right.moments
         return left.diagonals.T @ expansion.inverse @ right.diagonals
+
+
+def _radius_bound(filter: WholeTable, delta: FloatArray) -> float:
+    """A bound on the spectral radius of A that takes no eigenvalues."""
+    bound, axes = filter.contraction_bound(delta), (filter.destination, filter.origin)
+    if bound < _DIRECT_RATE or not all(axis.symmetric for axis in axes):
+        return bound
+    return min(bound, float(np.abs(box_corners(*axes) @ delta).max()))
+
+
+def clears_edge(filter: WholeTable, delta: FloatArray, gap: float) -> bool:
+    """Whether the real part of every eigenvalue of S is above `gap`."""
+    return gap < 1 and filter.contains(delta / (1 - gap))
+
+
+def solves_directly(filter: WholeTable, delta: FloatArray, tol: float) -> bool:
+    """Whether eigenvectors reach this tolerance sooner than an iteration does."""
+    slow, most = filter.contraction_bound(delta) > _DIRECT_RATE, -_PLACES_PER_DIGIT * np.log10(tol)
+    return all(
+        (slow or axis.n <= most or axis.is_dense) and axis.symmetric
+        for axis in (filter.destination, filter.origin)
+    )
+
+
+def check_solve(b: FloatArray, tol: float) -> None:
+    """Refuse a right-hand side or a tolerance with which no solve could end."""
+    if not np.isfinite(b).all():
+        raise InputError("The right-hand side holds NaN or infinity.")
+    if not 0 < tol < 1:
+        raise InputError(f"tol must lie between 0 and 1, not {tol}.")
 
 
 def outside_space(delta: FloatArray) -> ParameterSpaceError:

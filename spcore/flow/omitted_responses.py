@@ -1,0 +1,112 @@
+"""What the pairs outside a model take from the whole table's responses to changes at single places.
+
+A change at a place shifts a regressor by a table of rank one, and each of the four sums of the
+response is read by another. `OmittedBlock` finds what is lost between two such tables.
+"""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from spcore._typing import BoolArray, FloatArray, IntArray
+from spcore.flow.changes import Channels
+from spcore.flow.terms import CHANNELS
+from spcore.inference import progress_bar
+from spcore.linalg.kronecker.block import OmittedBlock, Responses
+from spcore.linalg.kronecker.polynomials import unit_vectors
+
+# Places taken at once: enough for the dense products to run at full speed.
+_BATCH = 128
+
+
+class OmittedResponses:
+    """The losses from `SeriesResponses`' sums, each with its derivatives in δ if `block` has them.
+
+    The `expected` functions share one pass over the places.
+    """
+
+    def __init__(
+        self,
+        block: OmittedBlock,
+        channels: Channels,
+        moving: BoolArray,
+        expected: Iterable[str],
+        progress: bool | None,
+    ) -> None:
+        self._block, self._channels, self._moving = block, channels, moving
+        self._expected, self._progress = list(expected), progress
+        self._known: dict[str, FloatArray] = {}
+
+    @staticmethod
+    def covers(function: str, table: FloatArray | None) -> bool:
+        """Whether that change at a place is a table of rank one."""
+        level, lagged = CHANNELS[function]
+        return not lagged or (table is None and level != "within")
+
+    def __call__(self, function: str, table: FloatArray | None) -> FloatArray:
+        """The (places, 4, stack) losses for `function` of a place's indicator, times any table."""
+        if table is not None:
+            return self._losses([function], np.broadcast_to(table, self._moving.shape))[0]
+        if function not in self._known:
+            others = () if self._known else self._expected
+            wanted = [one for one in dict.fromkeys([function, *others]) if self.covers(one, None)]
+            self._known |= zip(wanted, self._losses(wanted, None), strict=True)
+        return self._known[function]
+
+    def total(self, table: FloatArray) -> FloatArray:
+        """The loss from the summed response to a shift that is one row, or one column, repeated."""
+        block, (n, m) = self._block, self._moving.shape
+        down, across = (table, np.ones((1, m))) if table.shape[1] == 1 else (np.ones((n, 1)), table)
+        factors = block.factors(np.broadcast_to(down, (n, 1)), across.T, False)
+        return block.losses([self._everything], block.responses(*factors, False))[0, 0]
+
+    def _ones(self, transpose: bool) -> list[FloatArray]:
+        n, m = self._moving.shape
+        return self._block.factors(np.ones((n, 1)), np.ones((m, 1)), transpose)
+
+    @cached_property
+    def _everything(self) -> Responses:
+        return self._block.responses(*self._ones(True), True)
+
+    def _losses(self, functions: Sequence[str], table: FloatArray | None) -> FloatArray:
+        block, places = self._block, self._channels.places
+        rows, cols = places.positions
+        ones, transposed_ones = self._ones(False), self._ones(True)
+        has_within = self._moving[places.cells].any()
+        found = []
+        for first in progress_bar(range(0, len(rows), _BATCH), self._progress, label="Impacts"):
+            ends = rows[first : first + _BATCH], cols[first : first + _BATCH]
+            units = [unit_vectors(*side) for side in zip(places.shape, ends, strict=True)]
+            into, out_of = block.factors(*units, True)
+            pairs = [(transposed_ones[0], out_of), (into, transposed_ones[1]), (into, out_of)]
+            readers = [block.responses(*pair, True) for pair in pairs[: 2 + has_within]]
+            own = block.factors(*units, False)
+            shocks = (self._shock(one, table, ends, units, own, ones) for one in functions)
+            readers.append(self._everything)
+            found.append([block.losses(readers, block.responses(*one, False)) for one in shocks])
+        losses = np.concatenate(found, axis=1)
+        return losses if has_within else np.insert(losses, 2, 0.0, axis=2)
+
+    def _shock(
+        self,
+        function: str,
+        table: FloatArray | None,
+        ends: tuple[IntArray, IntArray],
+        units: list[FloatArray],
+        own: list[FloatArray],
+        ones: list[FloatArray],
+    ) -> list[FloatArray]:
+        """The two factors of the changes at some places, whose unit vectors' factors are `own`."""
+        (level, lagged), block, flows = CHANNELS[function], self._block, self._channels.filter
+        if level == "within":
+            return own if table is None else [own[0] * table[ends][:, None], own[1]]
+        side = int(level == "origin")
+        factors = [own[0], ones[1]] if side == 0 else [ones[0], own[1]]
+        if lagged:
+            matrix = (flows.destination, flows.origin)[side].matrix
+            factors[side] = block.side_factors(side, matrix @ units[side], False)
+        if table is not None:
+            vectors = table[ends[0]].T if side == 0 else table[:, ends[1]]
+            factors[1 - side] = block.side_factors(1 - side, vectors, False)
+        return factors
