@@ -115,6 +115,14 @@ def labelled_groups(labels: pd.Series, sources: IntArray) -> Groups:
     return Groups(np.where(sources < 0, -1, codes[sources]), groups.rename(name))
 
 
+def occupied(codes: IntArray, labels: pd.Index | None) -> Groups:
+    """The groups of `labels` that have members, where −1 marks those left out."""
+    if labels is None:
+        return Groups(codes)
+    kept = np.unique(codes[codes >= 0])
+    return Groups(np.where(codes < 0, -1, np.searchsorted(kept, codes)), labels[kept])
+
+
 def unit_groups(rows: RowMap) -> Groups:
     """A group for each unit."""
     owners, units = rows.owners

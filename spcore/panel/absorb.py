@@ -1,7 +1,5 @@
 """Further sets of fixed effects, beside those of units and periods."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -48,19 +46,7 @@ def with_absorbed(
         )
     x = (design.x * gaps.observed[..., None]).reshape(seen.size, -1)
     _all_sets(absorb, kind, gaps.observed).check_regressors(x, design.names)
-    units, count = effects.unit_count, dummies.shape[1]
-
-    def widened(matrix: sparse.csr_array, middle: sparse.csr_array) -> sparse.csr_array:
-        return sparse.csr_array(sparse.hstack([matrix[:, :units], middle, matrix[:, units:]]))
-
-    blank = sparse.csr_array((effects.embedding.shape[0], count))
-    return replace(
-        effects,
-        dummies=widened(effects.dummies, dummies),
-        embedding=widened(effects.embedding, blank),
-        contrasts=np.insert(effects.contrasts, [units] * count, 0.0, axis=1),
-        absorbed_count=count,
-    )
+    return effects.widened(dummies)
 
 
 def _all_sets(absorb: Absorbed | None, kind: str, cells: BoolArray) -> Absorbed:

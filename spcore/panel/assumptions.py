@@ -21,7 +21,7 @@ def assumption_notices(point: PanelRegression) -> tuple[Notice, ...]:
     """The flags serial_correlation and unequal_variances."""
     problem = point.problem
     source = unequal_spread(problem, point.residuals, point.serial)
-    return departure_notices(problem, _autocorrelation(point), source, 'fit(method="robust")')
+    return departure_notices(problem, autocorrelation(point), source, 'fit(method="robust")')
 
 
 def departure_notices(
@@ -68,7 +68,7 @@ def breusch_pagan(problem: PanelProblem, innovations: FloatArray) -> HypothesisT
     )
 
 
-def _autocorrelation(point: PanelRegression) -> float:
+def autocorrelation(point: PanelRegression) -> float:
     """At the first lag that no moving average has been fitted to."""
     problem, lag = point.problem, point.problem.ma + 1
     if problem.periods <= lag:

@@ -52,6 +52,10 @@ class Colouring:
     def with_new_signs(self, rng: np.random.Generator) -> Self:
         return replace(self, signs=random_signs(rng, self.signs.shape))
 
+    def blocks(self, height: int) -> int:
+        """How many blocks `probes` yields."""
+        return len(list(column_blocks(self.count, height)))
+
     def probes(self, height: int) -> Iterator[FloatArray]:
         """A column of signs by unit for each colour, in blocks that suit `height` rows."""
         for block in column_blocks(self.count, height):
@@ -63,7 +67,7 @@ def _closeness(problem: PanelProblem, reach: int) -> sparse.csr_array:
     units = problem.units
     step = sparse.eye_array(units, format="csr")
     for process in (problem.lag, problem.error):
-        for matrix, scale in zip(process.matrices, process.scales, strict=True):
+        for matrix, scale in zip(process.matrices, process.scales, strict=False):
             links, copies = matrix.tocoo(), matrix.shape[0] // units
             entries = np.abs(links.data) / (8 * scale * copies)
             joined = sparse.csr_array(

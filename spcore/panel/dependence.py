@@ -148,6 +148,8 @@ def _bias_notices(point: PanelRegression, recentred: bool, linked: bool) -> tupl
     if linked:
         allowed = "errors that are correlated between neighbours in ways that the model leaves out"
         remedy = 'method="gs2sls" is consistent there, in a model without error= or ma=.'
+        if point.problem.presample:
+            remedy = "An error process, given by error=, may take up that correlation."
     else:
         allowed = "unequal variances, which this covariance allows"
         remedy = 'Use method="robust"' + (", without ma=." if point.problem.ma else ".")

@@ -24,7 +24,8 @@ _REMEDY = "Fewer missing responses, sparser weights or the autoregressive form n
 class Dummies:
     """The patterns of B[AE, D] and of H, which no parameter changes.
 
-    An autoregressive B leaves the first `bare` effects as they are.
+    An autoregressive B leaves the first `bare` effects as they are. The last `border` effects, by
+    default as many as span more cells than a unit has, are eliminated last.
     """
 
     def __init__(
@@ -37,6 +38,7 @@ class Dummies:
         coupled: bool,
         blocks: bool,
         bare: int = 0,
+        border: int | None = None,
     ) -> None:
         self.missing, self.effects, self.periods, self.bare = missing, effects, periods, bare
         dense = error.exponential or (lag.exponential and len(missing) > 0)
@@ -53,8 +55,9 @@ class Dummies:
         touched = sparse.csr_array((pattern.data, (groups, columns)), shape=pattern.shape)
         products = min(np.square(np.diff(touched.indptr), dtype=float).sum(), self.count**2)
         require_memory(25 * products, "the system in the effects and missing responses", _REMEDY)
-        time_effects = np.count_nonzero(np.bincount(effects.indices) > periods)
-        self.analysis = dissected_analysis(touched.T @ touched, border=int(time_effects))
+        if border is None:
+            border = int(np.count_nonzero(np.bincount(effects.indices) > periods))
+        self.analysis = dissected_analysis(touched.T @ touched, border=border)
 
     @property
     def count(self) -> int:
@@ -67,10 +70,11 @@ class _BilinearEntries:
 
     def __init__(self, dummies: Dummies, lag: SpatialProcess, error: SpatialProcess) -> None:
         cells, m = lag.cells, len(dummies.missing)
-        select = sparse.csr_array((np.ones(m), (dummies.missing, np.arange(m))), shape=(cells, m))
+        select, *lagged = lag.columns(dummies.missing)
         plain = sparse.csr_array(sparse.hstack([select, dummies.effects], format="csr"))
-        select.resize(plain.shape)
-        inner = [plain, *(on_cells(w, cells) @ select if m else select for w in lag.matrices)]
+        for term in lagged:
+            term.resize(plain.shape)
+        inner = [plain, *lagged]
         outer = [on_cells(matrix, cells) for matrix in error.matrices]
         filtered = inner
         if dummies.bare:
@@ -198,6 +202,21 @@ class Projection:
         """Px."""
         fitted = self.expand(self.coefficients(x))
         return np.subtract(x, fitted, out=fitted)
+
+    def diagonal(self) -> FloatArray:
+        """diag(P), without a moving average."""
+        an, row_start = self.dummies.analysis, self.dummies.layout[0]
+        [products] = panel_gram.inverse_products(
+            *self.dummies.layout,
+            self._values,
+            self.serial.precision[None],
+            an.indptr,
+            an.indices,
+            self.factor.inverse().values,
+            self._threads,
+        )
+        rows = np.repeat(np.arange(len(row_start) - 1), np.diff(row_start))
+        return 1 - np.bincount(rows, products * self._values, len(row_start) - 1)
 
     def unit_blocks(self) -> FloatArray:
         """P's diagonal blocks, (n, T, T), for dummies made with `blocks` and no moving average."""

@@ -1,6 +1,7 @@
 """Fixed effects: their dummies, their normalisation, and the regressors they would absorb."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -44,14 +45,37 @@ class FixedEffects:
         """f − UCφ, for one φ or for columns of them."""
         return self.embedding @ free - self.loadings @ (self.contrasts @ free)
 
+    def widened(self, dummies: sparse.csr_array) -> Self:
+        """With more `dummies` after any that are already absorbed."""
+        first, count = self.unit_count + self.absorbed_count, dummies.shape[1]
+
+        def around(matrix: sparse.csr_array, middle: sparse.csr_array) -> sparse.csr_array:
+            return sparse.csr_array(sparse.hstack([matrix[:, :first], middle, matrix[:, first:]]))
+
+        return replace(
+            self,
+            dummies=around(self.dummies, dummies),
+            embedding=around(self.embedding, sparse.csr_array((self.embedding.shape[0], count))),
+            contrasts=np.insert(self.contrasts, [first] * count, 0.0, axis=1),
+            absorbed_count=self.absorbed_count + count,
+        )
+
 
 def build_effects(
-    kind: str, constraint: str | None, design: Design, gaps: Gaps, lag: SpatialProcess
+    kind: str,
+    constraint: str | None,
+    design: Design,
+    gaps: Gaps,
+    lag: SpatialProcess,
+    hidden: BoolArray | bool = False,
 ) -> FixedEffects:
-    """The effects of a panel, after checking that every regressor can be told from them."""
+    """The effects of a panel, after checking that every regressor can be told from them.
+
+    `hidden` marks any further periods whose effects are not determined.
+    """
     n, periods = gaps.observed.shape
     units, times = n * (kind != "time"), periods * (kind != "unit")
-    identified = _identified(gaps, lag)[n - units : n + times]
+    identified = _identified(gaps, lag, hidden)[n - units : n + times]
     by_unit, unit_values = _invariant(design.x, gaps.present, units > 0)
     by_time, time_values = _invariant(design.x.swapaxes(0, 1), gaps.present.T, times > 0)
     invariant = np.r_[by_unit, by_time]
@@ -94,14 +118,14 @@ def build_effects(
     )
 
 
-def _identified(gaps: Gaps, lag: SpatialProcess) -> BoolArray:
+def _identified(gaps: Gaps, lag: SpatialProcess, later: BoolArray | bool) -> BoolArray:
     """Which of the n + T effects are determined. A unit of unknown level hides its neighbours'."""
     units, periods = gaps.levelled
     hidden = units.copy()
     if not lag.changing and units.any():
         hidden |= sum(abs(matrix) @ units.astype(float) for matrix in lag.matrices) > 0
         hidden |= lag.exponential
-    return ~np.r_[hidden, periods]
+    return ~np.r_[hidden, periods | later]
 
 
 def _invariant(x: FloatArray, present: BoolArray, absorbed: bool) -> tuple[IntArray, FloatArray]:

@@ -53,8 +53,11 @@ class ScaledSearch:
         delta = x / self.scales
         if self._last is None or not np.array_equal(self._last.delta, delta):
             self._last = None
-            self._last = PanelRegression(self.problem, delta, self.adjusted, self.instruments)
+            self._last = self.regression(delta)
         return self._last
+
+    def regression(self, delta: FloatArray) -> PanelRegression:
+        return PanelRegression(self.problem, delta, self.adjusted, self.instruments)
 
     def objective(self, x: FloatArray) -> tuple[float, FloatArray, None]:
         value, gradient = self.point(x).objective()
@@ -80,9 +83,12 @@ class ScaledSearch:
             )
         return point
 
+    def first_start(self) -> FloatArray:
+        return self.origin().delta
+
     def best_climb(self, starts: FloatArray, max_iter: int) -> Optimum:
         """The highest of the rough maxima from zero and from `starts`."""
-        climbs = [self.climb(self.origin().delta, max_iter)]
+        climbs = [self.climb(self.first_start(), max_iter)]
         for x in [*exchanged(self.problem, climbs[0].x), *(starts * self.scales)]:
             climbs.append(self.climb(x, max_iter))
         return max(climbs, key=lambda climb: climb.value)
@@ -119,13 +125,18 @@ class ScaledSearch:
 
 
 def estimate(
-    problem: PanelProblem, adjusted: bool, starts: FloatArray, tol: float, max_iter: int
+    problem: PanelProblem,
+    adjusted: bool,
+    starts: FloatArray,
+    tol: float,
+    max_iter: int,
+    kind: type[ScaledSearch] = ScaledSearch,
 ) -> PanelSolution:
     """Maximise the objective and, where the scores are not its gradient, go on to their root.
 
     The objective then still lies close to them, costs much less, and ranks competing solutions.
     """
-    search = ScaledSearch(problem, adjusted)
+    search = kind(problem, adjusted)
     if len(problem.scales) == 0:
         return PanelSolution(search.origin(), True, ())
     best = rough = search.best_climb(starts, max_iter)
@@ -145,10 +156,14 @@ def estimate(
 
 
 def profile_climb(
-    problem: PanelProblem, adjusted: bool, delta: FloatArray, position: int
+    problem: PanelProblem,
+    adjusted: bool,
+    delta: FloatArray,
+    position: int,
+    kind: type[ScaledSearch] = ScaledSearch,
 ) -> Callable[[float, FloatArray], tuple[float, FloatArray]]:
     """The `climb` of `profile_curve` for one coefficient, around the estimates `delta`."""
-    search, scales = ScaledSearch(problem, adjusted), problem.scales
+    search, scales = kind(problem, adjusted), problem.scales
     hessian = search.with_information(delta * scales)[2]
 
     def climb(value: float, start: FloatArray) -> tuple[float, FloatArray]:
@@ -174,7 +189,7 @@ def exchanged(problem: PanelProblem, x: FloatArray) -> list[FloatArray]:
     if any(w.shape != m.shape or (w != m).nnz for w, m in zip(lags, errors, strict=True)):
         return []
     lag, error, ma = problem.split(x)
-    return [np.r_[error, lag, ma]]
+    return [np.r_[error, lag[len(lags) :], lag[: len(lags)], ma]]
 
 
 def flat_notices(information: FloatArray) -> tuple[Notice, ...]:
@@ -194,8 +209,8 @@ def boundary_notices(lag: Filter, error: Filter, ma: FloatArray) -> tuple[Notice
     edges = []
     for name, filter in (("lag", lag), ("error", error)):
         process = filter.process
-        autoregressive = len(process) and not process.exponential
-        if autoregressive and not process.analysed.contains(filter.coefficients * (1 + _MARGIN)):
+        beyond = filter.coefficients[: len(process.matrices)] * (1 + _MARGIN)
+        if len(beyond) and not process.exponential and not process.analysed.contains(beyond):
             edges.append(f"The {name} coefficient is at the edge of its parameter space")
     if np.abs(inverse_roots(ma)).max(initial=0) > 1 - _MARGIN:
         edges.append("The moving average has a unit root")

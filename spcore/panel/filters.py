@@ -12,7 +12,7 @@ from math import ceil
 import numpy as np
 from scipy import sparse
 
-from spcore._typing import FloatArray
+from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import ParameterSpaceError
 from spcore.linalg import FilterFactor, SpatialFilter
 from spcore.linalg.sparse.compressed import CompressedRows
@@ -73,6 +73,12 @@ class SpatialProcess:
             np.allclose(matrix.sum(axis=1), common, rtol=1e-11, atol=0)
             for matrix, common in zip(self.matrices, self.common_sums, strict=True)
         )
+
+    def columns(self, cells: IntArray) -> list[sparse.csr_array]:
+        """The columns at `cells` of the identity, and of each matrix."""
+        m = len(cells)
+        select = sparse.csr_array((np.ones(m), (cells, np.arange(m))), shape=(self.cells, m))
+        return [select, *(on_cells(w, self.cells) @ select if m else select for w in self.matrices)]
 
     def at(self, coefficients: FloatArray) -> "Filter":
         """The filter at these coefficients; raises `ParameterSpaceError` where there is none."""

@@ -38,7 +38,7 @@ from spcore.panel.robust import estimate_recentred
 from spcore.panel.scores import PanelEquations, Probing, simulation_notices
 
 # The covariances that rest on independent innovations with one variance.
-_MODEL_BASED = ("sandwich", "normal", "expected")
+MODEL_BASED = ("sandwich", "normal", "expected")
 _RECENTRED = ("robust", "gs2sls")
 
 
@@ -71,7 +71,7 @@ class FitChoices:
         check_option("method", method, tuple(METHODS))
         _check_method(inputs, method)
         # The first is the default.
-        groups = (DEPENDENT, _MODEL_BASED) if method in _RECENTRED else (_MODEL_BASED, DEPENDENT)
+        groups = (DEPENDENT, MODEL_BASED) if method in _RECENTRED else (MODEL_BASED, DEPENDENT)
         offered = [*groups[0], *groups[1]]
         kind = resolve_cov_type(cov_type, offered, {"corrected": "sandwich"})
         _check_covariance(inputs, problem, method, kind)
@@ -94,7 +94,7 @@ def _check_method(inputs: PanelInputs, method: str) -> None:
 
 
 def _check_covariance(inputs: PanelInputs, problem: PanelProblem, method: str, kind: str) -> None:
-    if method in _RECENTRED and kind in _MODEL_BASED:
+    if method in _RECENTRED and kind in MODEL_BASED:
         raise InputError(
             f'cov_type="{kind}" rests on innovations with one variance, which method="{method}" '
             'does not assume. Use cov_type="cluster", its default.'
@@ -131,7 +131,7 @@ def fit_panel(
         colouring, error = found.recentring.colouring, found.error
         jackknife = choices.small_sample and not two_stage
         moments = RecentredEquations(names, found.recentring, jackknife)
-        covariance = _covariance(moments, choices, [colouring])
+        covariance = chosen_covariance(moments, choices, [colouring])
         draws = 0 if colouring.exact else colouring.count
         if two_stage:
             pattern = choices.dependence or own_clusters(inputs.rows, "unit", True)
@@ -140,10 +140,10 @@ def fit_panel(
         solution = estimate(problem, method == "m", starts, tol, max_iter)
         equations = PanelEquations(names, solution.point, probing, choices.small_sample)
         colourings = unit_colourings(problem, probing) if choices.dependence else []
-        covariance = _covariance(equations, choices, colourings)
+        covariance = chosen_covariance(equations, choices, colourings)
         error, draws = covariance.simulation_error or 0.0, _count(colourings)
         more = simulation_notices(error)
-        if kind in _MODEL_BASED:
+        if kind in MODEL_BASED:
             variance = equations.model_variance(normal=kind != "sandwich")
             errors, draws = dummy_errors(equations, covariance.matrix), variance.draws
             more += assumption_notices(solution.point)
@@ -177,11 +177,12 @@ def fit_panel(
     )
 
 
-def _covariance(
+def chosen_covariance(
     equations: PanelEquations | RecentredEquations,
     choices: FitChoices,
     colourings: list[Colouring],
 ) -> Covariance:
+    """The covariance that `choices` ask for."""
     if choices.dependence is None:
         return covariance_of(equations, choices.cov_kind)
     scores, recentred = equations.cell_scores(), choices.method in _RECENTRED

@@ -24,6 +24,7 @@ from spcore._data.spatial import SpatialMatrices
 from spcore._data.variables import variables_without_a_column
 from spcore._typing import BoolArray, FloatArray, IntArray
 from spcore.exceptions import InputError
+from spcore.inference.dynamics import TimeLags
 from spcore.linalg.sparse.compressed import CompressedRows
 from spcore.panel.absorb import within_effects
 from spcore.panel.effects import EFFECT_NAMES
@@ -48,6 +49,7 @@ class PanelOptions:
     form: str
     absent: str
     constraint: str | None
+    lags: TimeLags
     filter_effects: bool = False
 
     def __post_init__(self) -> None:
@@ -143,6 +145,8 @@ class PanelInputs:
         serial = ("ma",) if options.ma == 1 else tuple(f"ma[{j + 1}]" for j in range(options.ma))
         variance = ("sigma2_unit",) * options.random + ("sigma2",)
         parameters = Parameters.of(design, spatial, serial=serial, variance=variance)
+        past = tuple(term.name for term in options.lags.terms(parameters.lag))
+        parameters = replace(parameters, lag=parameters.lag + past)
         return cls(design, rows, spatial, matrices, options, parameters, absorb, obs_weights, added)
 
     def absorbed(self, estimated: IntArray) -> list[str]:

@@ -12,20 +12,16 @@ from numpy.typing import ArrayLike
 from spcore._base.aliases import ClusterLabels, Coordinates, RowLabels, Table
 from spcore._base.arrays import float_array
 from spcore._base.checks import check_count, check_option
-from spcore._base.identity import Identity, find_rows
 from spcore._base.tables import as_frame
 from spcore._data import (
     AbsorbLike,
-    ArrayAxis,
     PanelRows,
     StartsLike,
     ValuesLike,
     array_design,
     array_instruments,
     build_design,
-    by_label,
     capture_context,
-    parameter_vector,
 )
 from spcore._data.design import require_response
 from spcore._data.panel_rows import on_axis, read_long, wide_axes
@@ -34,17 +30,21 @@ from spcore._threads import serial_blas
 from spcore._typing import BoolArray, FloatArray, Seed
 from spcore.exceptions import InputError
 from spcore.inference import fixed_seed, warn
+from spcore.inference.dynamics import TimeLags
 from spcore.inference.optimize import check_stopping_rule
+from spcore.panel.dynamic.correction import read_correction
+from spcore.panel.dynamic.fitting import fit_dynamic
+from spcore.panel.dynamic.problem import DynamicProblem
 from spcore.panel.fitting import FitChoices, fit_panel
 from spcore.panel.inputs import PanelInputs, PanelOptions
+from spcore.panel.lagged import lagged_response_notices
 from spcore.panel.network import read_networks
-from spcore.panel.prediction import draw_response
 from spcore.panel.problem import PanelProblem
 from spcore.panel.random_effects.fitting import fit_random, random_choices
 from spcore.panel.random_effects.problem import fixed_part
-from spcore.panel.random_effects.simulation import draw_effects, effects_by_cell
 from spcore.panel.results import PanelResult
 from spcore.panel.scores import Probing
+from spcore.panel.simulation import simulated_response
 from spcore.weights import WeightsLike
 
 ByPeriod: TypeAlias = WeightsLike | Mapping[Any, WeightsLike]
@@ -68,6 +68,9 @@ class Panel:
         The columns that hold the units' ids and the periods.
     lag, error
         W and M. Each may be weights, a mapping from periods to weights, or a list of those.
+    time_lags, space_time_lags
+        The lags of y and of Wy to include: a number p for 1 to p, or a list such as ``[1, 4]``.
+        The first periods then serve only as lags, and `fit` gives a `DynamicPanelResult`.
     durbin, durbin_weights
         The terms to lag spatially (True for all), and their weights if not those of the lag
         or, without a lag, of the error.
@@ -115,6 +118,8 @@ class Panel:
         time: Hashable,
         lag: Networks = None,
         error: Networks = None,
+        time_lags: int | Sequence[int] = 0,
+        space_time_lags: int | Sequence[int] = 0,
         durbin: bool | Sequence[str] | None = None,
         durbin_weights: Networks = None,
         effects: str | None = "twoway",
@@ -127,7 +132,8 @@ class Panel:
         obs_weights: RowLabels | None = None,
     ) -> None:
         context = capture_context(1)
-        options = PanelOptions(effects, ma, form, absent, constraint, filter_effects)
+        lags = TimeLags.of(time_lags, space_time_lags)
+        options = PanelOptions(effects, ma, form, absent, constraint, lags, filter_effects)
         spatial, frame = read_networks(lag, error, durbin, durbin_weights), as_frame(data)
         rows, spatial = read_long(frame, unit, time, spatial, allow_absent_units=absent != "error")
         read = partial(
@@ -156,6 +162,8 @@ class Panel:
         lag: Networks = None,
         error: Networks = None,
         names: Sequence[str] | None = None,
+        time_lags: int | Sequence[int] = 0,
+        space_time_lags: int | Sequence[int] = 0,
         durbin: bool | Sequence[str] | None = None,
         durbin_weights: Networks = None,
         effects: str | None = "twoway",
@@ -180,6 +188,8 @@ class Panel:
             the columns. Without fixed effects an Intercept is added, unless x holds one.
         lag, error, durbin, durbin_weights, effects, filter_effects, ma, form, absent, constraint
             As for the class.
+        time_lags, space_time_lags
+            Likewise.
         absorb, obs_weights
             As for the class, as (n, T) arrays or by unit.
         endogenous, instruments
@@ -193,7 +203,8 @@ class Panel:
         -------
         Panel
         """
-        options = PanelOptions(effects, ma, form, absent, constraint, filter_effects)
+        lags = TimeLags.of(time_lags, space_time_lags)
+        options = PanelOptions(effects, ma, form, absent, constraint, lags, filter_effects)
         spatial = read_networks(lag, error, durbin, durbin_weights)
         axes = wide_axes((y, x, present), spatial)
         y, x, q = axes.read(y, "y"), axes.read(x, "x"), axes.read(instruments, "instruments")
@@ -213,7 +224,8 @@ class Panel:
 
     def _use(self, inputs: PanelInputs) -> None:
         build = fixed_part if inputs.options.by_likelihood else PanelProblem.of
-        self._inputs, self._problem = inputs, build(inputs)
+        self._inputs = inputs
+        self._problem = DynamicProblem.of(inputs) if inputs.options.lags else build(inputs)
         self.names = inputs.parameters.names
 
     def __repr__(self) -> str:
@@ -236,6 +248,7 @@ class Panel:
         max_lag: int | None = None,
         small_sample: bool = True,
         lag_instruments: bool | None = None,
+        bias_correction: bool | str = False,
         exact: bool | None = None,
         draws: int | None = None,
         starts: StartsLike | None = None,
@@ -270,10 +283,12 @@ class Panel:
         lag_instruments
             Whether "gs2sls" adds spatial lags of the excluded instruments. By default it does
             only if there is no exogenous regressor to lag.
+        bias_correction
+            True or "analytical" for Lee and Yu's correction of "qml" in a model with time lags.
         exact, draws, rng
             Traces are exact up to 4,000 cells and simulated beyond, unless `exact` says which.
             `draws` asks for simulation with that many probes; by default there are enough for an
-            error of 0.5% in a standard error, or 3% of one in a "robust" estimate.
+            error of 0.5% in a standard error, or 3% of one in a "robust" or dynamic estimate.
         starts
             More starting points than the automatic ones: an integer for that many, or values of
             the lag, error and MA coefficients.
@@ -299,6 +314,7 @@ class Panel:
         read = random_choices if inputs.options.by_likelihood else FitChoices.read
         choices = read(inputs, problem, method, cov_type, small_sample, **pattern)
         check_option("lag_instruments", lag_instruments, (None, True, False))
+        corrected = read_correction(bias_correction, problem, choices.method)
         check_option("exact", exact, (None, True, False))
         check_stopping_rule(tol, max_iter)
         if draws is not None:
@@ -311,10 +327,14 @@ class Panel:
             # Each raises outside its parameter space.
             problem.lag.at(lag)
             problem.error.at(error)
-        given = self, inputs, problem, choices, probing, points, tol, max_iter
-        result = (
-            fit_random(*given) if choices.method == "ml" else fit_panel(*given, lag_instruments)
-        )
+        given = choices, probing, points, tol, max_iter
+        if isinstance(problem, DynamicProblem):
+            result = fit_dynamic(self, inputs, problem, *given, corrected)
+        elif choices.method == "ml":
+            result = fit_random(self, inputs, problem, *given)
+        else:
+            result = fit_panel(self, inputs, problem, *given, lag_instruments)
+        result = replace(result, notices=lagged_response_notices(inputs) + result.notices)
         warn(result.notices)
         return result
 
@@ -328,6 +348,8 @@ class Panel:
         rng: Seed = None,
     ) -> pd.Series | FloatArray:
         """Draw a response with normal innovations.
+
+        Periods that serve only as lags keep their observed values, or are zero without a response.
 
         Parameters
         ----------
@@ -347,34 +369,8 @@ class Panel:
         Series or ndarray
             In the order and shape of the model's own response.
         """
-        design, rows = self._inputs.design, self._inputs.rows
-        values, k = parameter_vector(params, self.names), len(design.names)
-        down, across = (rows.axes.rows, rows.axes.columns) if rows.axes else (None, None)
-        units = _effect_values(unit_effects, rows.grid.units, down, "unit_effects")
-        periods = _effect_values(time_effects, rows.grid.periods, across, "time_effects")
-        options, rng = self._inputs.options, np.random.default_rng(rng)
-        delta = values[k : -1 - options.random]
-        if options.random and unit_effects is None:
-            units = draw_effects(values[-2], len(units), rng)
-        levels = effects_by_cell(self._problem, delta, units, options.filter_effects)
-        trend = design.x @ values[:k] + levels + periods
-        y = draw_response(self._problem, delta, values[-1], trend, rng)
-        shown = self._problem.gaps.observed | bool(complete)
-        return rows.to_rows(np.where(shown, y, np.nan), design.response or "y")
-
-
-def _effect_values(values: Any, labels: pd.Index, axis: ArrayAxis | None, name: str) -> FloatArray:
-    """One effect for each label: zeros, or from a Series or dict by label, or by position."""
-    if values is None:
-        return np.zeros(len(labels))
-    labelled = isinstance(values, Mapping | pd.Series)
-    if axis is not None and isinstance(values, pd.Series):
-        numbered = Identity.of_index(values.index).counts
-        labelled = not numbered or find_rows(labels, values.index) is not None
-    array = float_array(by_label(values, labels, name) if labelled else values, name)
-    if array.shape != (len(labels),):
-        raise InputError(f"{name} must hold {len(labels):,} values, but has shape {array.shape}.")
-    return array if labelled or axis is None else axis.to_model(array)
+        given = params, unit_effects, time_effects, complete, rng
+        return simulated_response(self._inputs, self._problem, *given)
 
 
 def _blank_absent(y: Any, x: Any, present: BoolArray) -> tuple[FloatArray, FloatArray | None]:

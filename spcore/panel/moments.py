@@ -62,8 +62,7 @@ class RecentredEquations(EstimatingEquations):
             return np.r_[gram @ fit.beta, fit.sigma2 * at.scores(), fit.sum_of_squares]
 
         def moved(delta: FloatArray) -> FloatArray:
-            at = PanelRegression(point.problem, delta, True, point.instruments)
-            return values(replace(self.recentring, point=at))
+            return values(replace(self.recentring, point=point.at(delta)))
 
         matrix = np.zeros((len(self.names),) * 2)
         matrix[:k, :k], matrix[-1, -1] = gram, point.count

@@ -7,6 +7,8 @@ import numpy as np
 from spcore._typing import FloatArray, Seed
 from spcore.exceptions import InputError
 from spcore.inference import delta_method, standard_errors
+from spcore.panel.dummies import Projection
+from spcore.panel.effects import FixedEffects
 from spcore.panel.problem import PanelProblem
 from spcore.panel.regression import PanelRegression
 from spcore.panel.scores import PanelEquations
@@ -51,21 +53,32 @@ def fitted_cells(
 def dummy_errors(
     equations: PanelEquations, covariance: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
+    """`coefficient_errors` at the point of the `equations`."""
+    point = equations.point
+    given = point.projection, point.problem.effects, point.unbiased_sigma2
+    return coefficient_errors(*given, equations.dummy_slopes, covariance)
+
+
+def coefficient_errors(
+    projection: Projection,
+    effects: FixedEffects,
+    sigma2: float,
+    slopes: FloatArray,
+    covariance: FloatArray,
+) -> tuple[FloatArray, FloatArray]:
     """Standard errors of the predicted responses, and of the reported effects.
 
     At the true parameters the coefficients on Z miss by H⁻¹Zᵀε, of variance σ²H⁻¹. The delta
-    method adds the parameters' share; under normality the two are uncorrelated.
+    method, by their `slopes`, adds the parameters' share. Under normality the two are
+    uncorrelated.
     """
-    point = equations.point
-    factor, effects = point.projection.factor, point.problem.effects
-    gaps = len(point.problem.dummies.missing)
+    factor, gaps = projection.factor, len(projection.dummies.missing)
     diagonal = factor.inverse().diagonal()
     # The diagonal of (J − UC)H⁻¹(J − UC)ᵀ, where J is the embedding of the free effects.
     spread = factor.solve(np.pad(effects.contrasts, ((0, 0), (gaps, 0))).T)[gaps:]
     overlap = 2 * (effects.embedding @ spread) - effects.loadings @ (effects.contrasts @ spread)
     reported = effects.embedding @ diagonal[gaps:] - (effects.loadings * overlap).sum(axis=1)
-    noise = point.unbiased_sigma2 * np.r_[diagonal[:gaps], np.maximum(reported, 0)]
-    slopes = equations.dummy_slopes
+    noise = sigma2 * np.r_[diagonal[:gaps], np.maximum(reported, 0)]
     slopes = np.vstack([slopes[:gaps], effects.report(slopes[gaps:])])
     errors = standard_errors(noise + delta_method(slopes, covariance) ** 2)
     return errors[:gaps], errors[gaps:]

@@ -50,13 +50,16 @@ class PanelProblem:
         x = np.delete(design.x, effects.invariant, axis=2)
         data = np.dstack([np.where(observed, design.y, 0), x]).reshape(cells, -1)
         problem = cls(data, lag, error, options.ma, gaps, effects, roots)
-        count = len(inputs.parameters.names)
-        if problem.degrees_of_freedom < count - len(effects.invariant):
+        problem.require_degrees(len(inputs.parameters.names))
+        return problem
+
+    def require_degrees(self, count: int) -> None:
+        """Refuse data that leave too few degrees of freedom for `count` parameters."""
+        if self.degrees_of_freedom < count - len(self.effects.invariant):
             raise InputError(
-                f"The {gaps.nobs} observed responses leave {problem.degrees_of_freedom} "
+                f"The {self.gaps.nobs} observed responses leave {self.degrees_of_freedom} "
                 f"degrees of freedom after the effects: too few for {count} parameters."
             )
-        return problem
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -68,6 +71,16 @@ class PanelProblem:
     @property
     def units(self) -> int:
         return len(self.gaps.observed)
+
+    @property
+    def presample(self) -> int:
+        """The number of earlier periods that serve only as lags."""
+        return 0
+
+    @property
+    def step(self) -> float:
+        """The step of a difference in a scaled coefficient."""
+        return 2e-7
 
     @property
     def separable(self) -> bool:

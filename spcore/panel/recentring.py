@@ -21,7 +21,7 @@ Two-stage least squares keeps these scores for the error process. For a lag it p
 the instruments in place of d − r.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -72,7 +72,7 @@ class Recentring:
     def noise(self, rng: np.random.Generator) -> FloatArray:
         """The covariance that the random signs give the quadratic `scores`, from a second set."""
         point = self.point
-        other = Recentring(point, self.colouring.with_new_signs(rng))
+        other = replace(self, colouring=self.colouring.with_new_signs(rng))
         changes = point.problem.unit_sums(point.residuals[:, :1] * (self.own - other.own))
         # A difference has twice the variance, and so has a sum in which each pair comes twice.
         return changes.T @ changes / point.sigma2**2

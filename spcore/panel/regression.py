@@ -60,11 +60,11 @@ class PanelRegression:
         lag, error, ma = problem.split(delta)
         self.lag, self.error = problem.lag.at(lag), problem.error.at(error)
         self.serial = MovingAverage(ma, problem.periods, problem.roots)
-        self.projection = projection = Projection(
-            problem.dummies, self.lag, self.error, self.serial
-        )
+        self.projection = projection = self._project()
         data = problem.data
-        residuals = self.whiten(np.hstack([self.lag.apply(data[:, :1]), data[:, 1:]]))
+        residuals = self.whiten(
+            np.hstack([self.lag.apply(data[:, :1]) - self.carried, data[:, 1:]])
+        )
         coefficients = np.zeros((problem.dummies.count, data.shape[1]))
         # The second pass restores the digits that normal equations lose to large effects.
         for _ in range(2):
@@ -85,6 +85,22 @@ class PanelRegression:
         self.count = problem.degrees_of_freedom if adjusted else problem.gaps.nobs
         self.sigma2 = self.sum_of_squares / self.count
 
+    def at(self, delta: FloatArray) -> "PanelRegression":
+        """The same regression at another δ."""
+        return PanelRegression(self.problem, delta, self.adjusted, self.instruments)
+
+    def lagged(self, y: FloatArray) -> list[FloatArray]:
+        """Ȧy for each lag. The first column of y is a response, and any others changes in it."""
+        return self.lag.slopes(y)
+
+    @property
+    def carried(self) -> FloatArray | float:
+        """What periods before the first add to the right side."""
+        return 0.0
+
+    def _project(self) -> Projection:
+        return Projection(self.problem.dummies, self.lag, self.error, self.serial)
+
     def whiten(self, x: FloatArray, transpose: bool = False) -> FloatArray:
         """LBx, or (LB)ᵀx."""
         if transpose:
@@ -103,6 +119,10 @@ class PanelRegression:
     def lag_actions(self, x: FloatArray) -> list[FloatArray]:
         """LBGx for each lag."""
         return [self.whiten(slope) for slope in self.lag.slopes(self.lag.solve(x))]
+
+    def mean_directions(self) -> list[FloatArray]:
+        """The fitted mean of d for each lag."""
+        return [self.whiten(x) for x in self.lagged(self.lag.solve(self.trend + self.carried))]
 
     def actions(self, x: FloatArray) -> list[FloatArray]:
         """Fx for each coefficient."""
@@ -148,7 +168,7 @@ class PanelRegression:
         """d, with a column for each coefficient."""
         serial, v = self.serial, self.residuals[:, :1]
         u = self.error.solve(serial.colour(v))
-        by_lag = [self.whiten(slope) for slope in self.lag.slopes(self.completed[:, :1])]
+        by_lag = [self.whiten(slope) for slope in self.lagged(self.completed[:, :1])]
         by_error = [serial.whiten(slope) for slope in self.error.slopes(u)]
         by_serial = [serial.across(f, v) for f in serial.slopes]
         return np.hstack([v[:, :0], *by_lag, *by_error, *by_serial])
@@ -207,7 +227,7 @@ class PanelRegression:
         filtered = self.error.apply(pulled, True)
         products = np.array(
             [
-                *(filtered.T @ slope for slope in self.lag.slopes(self.completed)),
+                *(filtered.T @ slope for slope in self.lagged(self.completed)),
                 *(pulled.T @ s for s in self.error.slopes(self.error.solve(serial.colour(v)))),
                 *(v.T @ serial.across(f, v) for f in serial.slopes),
                 v.T @ v,
@@ -252,10 +272,11 @@ class PanelRegression:
         problem, lags = self.problem, len(self.problem.lag)
         if self.adjusted and len(problem.moved_effects):
             # The objective's stand-ins for the moved effects give way to their true traces.
-            if problem.lag.changing and problem.effects.unit_count:
+            moved, effects = problem.moved_effects, problem.effects
+            if moved[0] < effects.unit_count:
                 traces[:lags] -= self.lag.logdet()[1] / problem.periods
-            if problem.effects.time_count and not problem.lag.keeps_constants:
-                traces[:lags] -= problem.effects.time_count * self.lag.log_gain()[1]
+            if moved[-1] >= effects.unit_count + effects.absorbed_count:
+                traces[:lags] -= effects.time_count * self.lag.log_gain()[1]
             traces[:lags] -= self._moved_traces()
         return traces
 
@@ -281,7 +302,7 @@ class PanelRegression:
         """
         v, x, p = self.residuals[:, :1], self.residuals[:, 1:], len(self.delta)
         pairs = zip(self.actions(v), self.transposed_actions(v), strict=True)
-        columns = np.hstack([*(a + b for a, b in pairs), *self.lag_actions(self.trend)])
+        columns = np.hstack([*(a + b for a, b in pairs), *self.mean_directions()])
         columns = self.projection.residual(columns)
         spread, means = columns[:, :p], columns[:, p:]
         spread -= v * (v.T @ spread) / self.sum_of_squares

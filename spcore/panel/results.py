@@ -1,7 +1,7 @@
 """A fitted panel."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from spcore._base.aliases import Table
 from spcore._base.checks import check_option
 from spcore._threads import serial_blas
-from spcore._typing import FloatArray, IntArray, Seed
+from spcore._typing import BoolArray, FloatArray, IntArray, Seed
 from spcore.exceptions import InputError
 from spcore.inference import (
     COV_TYPES,
@@ -27,7 +27,7 @@ from spcore.inference.profiles import profiled_name
 from spcore.panel.absorb import within_effects
 from spcore.panel.dependence import DEPENDENT
 from spcore.panel.effects import EFFECT_NAMES
-from spcore.panel.estimation import METHODS, profile_climb
+from spcore.panel.estimation import METHODS, ScaledSearch, profile_climb
 from spcore.panel.inputs import PanelInputs
 from spcore.panel.instruments import InstrumentChecks
 from spcore.panel.multipliers import panel_multipliers
@@ -77,6 +77,7 @@ class PanelResult(PanelTests):
     _cells: FittedCells
     _cov_kind: str
     _checks: InstrumentChecks
+    _search: ClassVar[type[ScaledSearch]] = ScaledSearch
     _dependence: ErrorDependence | None
 
     @property
@@ -111,18 +112,18 @@ class PanelResult(PanelTests):
     @property
     def pseudo_r2(self) -> float:
         """The squared correlation of the observed responses with A⁻¹(Xβ + effects)."""
-        observed = self._problem.gaps.observed
+        observed = self._observed
         fitted = self._reduced(self._cells.trend)[observed]
         return float(np.corrcoef(self._inputs.design.y[observed], fitted)[0, 1] ** 2)
 
     @property
     def within_r2(self) -> float:
         """The share of y's variation within the effects that the structural prediction explains."""
-        inputs, observed = self._inputs, self._problem.gaps.observed
+        inputs, observed = self._inputs, self._observed
         y, weights = np.nan_to_num(inputs.design.y)[..., None], inputs.obs_weights
         within = within_effects(y, observed, inputs.options.effects, inputs.absorb, weights)
         left, total = (
-            np.average((values.ravel() * observed.ravel()) ** 2, weights=weights)
+            np.average(np.where(observed.ravel(), values.ravel(), 0) ** 2, weights=weights)
             for values in (self._disturbances(), within)
         )
         return float(1 - left / total)
@@ -160,9 +161,9 @@ class PanelResult(PanelTests):
                 "The error of a prediction depends on that cell's own variance and correlations, "
                 'which this fit leaves open. predict(kind="completed") gives the predictions alone.'
             )
-        rows, gaps = self._inputs.rows, self._problem.gaps
+        rows = self._inputs.rows
         units, periods = np.divmod(rows.cells, rows.grid.shape[1])
-        missing = ~gaps.observed[units, periods]
+        missing = np.isnan(self._inputs.design.y[units, periods])
         cells = units[missing], periods[missing]
         values, errors = (
             self._determined(array)[cells]
@@ -202,7 +203,7 @@ class PanelResult(PanelTests):
         if kind == "reduced":
             values = self._reduced(trend)
         elif kind == "trend":
-            effects, values = self._problem.effects, trend.copy()
+            effects, values = self._problem.effects, self._with_past(trend)
             values[np.flatnonzero(~effects.identified[: effects.unit_count])] = np.nan
         elif kind == "structural":
             values = self._cells.completed - self._disturbances()
@@ -226,12 +227,12 @@ class PanelResult(PanelTests):
         """
         check_option("kind", kind, ("innovation", "structural", "reduced"))
         if kind == "innovation":
-            values = self._cells.innovations
+            values = self._innovations()
         elif kind == "structural":
             values = self._disturbances()
         else:
             values = self._cells.completed - self._reduced(self._cells.trend)
-        values = np.where(self._problem.gaps.observed, values, np.nan)
+        values = np.where(self._observed, values, np.nan)
         return self._inputs.rows.to_rows(values, "residual")
 
     def simulate(self, *, complete: bool = False, rng: Seed = None) -> pd.Series | FloatArray:
@@ -255,8 +256,8 @@ class PanelResult(PanelTests):
                 "For independent normal ones, use result.model.simulate(result.params, "
                 "unit_effects=, time_effects=)."
             )
-        y = draw_response(self._problem, self._delta, self.estimates[-1], self._cells.trend, rng)
-        y = self._determined(y) if complete else np.where(self._problem.gaps.observed, y, np.nan)
+        y, missing = self._draw(rng), np.isnan(self._inputs.design.y)
+        y = self._determined(y) if complete else np.where(missing, np.nan, y)
         return self._inputs.rows.to_rows(y, self.response)
 
     @serial_blas()
@@ -300,7 +301,7 @@ class PanelResult(PanelTests):
             )
         reach = 0.5 / problem.scales[position]
         return profile_curve(
-            profile_climb(problem, adjusted, delta, position),
+            profile_climb(problem, adjusted, delta, position, self._search),
             delta,
             name=name,
             centre=delta[position],
@@ -317,6 +318,21 @@ class PanelResult(PanelTests):
 
     def _absorbed(self) -> list[str]:
         return self._inputs.absorbed(estimated=self._problem.effects.invariant)
+
+    @property
+    def _observed(self) -> BoolArray:
+        """The cells that have a residual."""
+        return self._problem.gaps.observed
+
+    def _with_past(self, trend: FloatArray) -> FloatArray:
+        """A new array that also holds any terms in earlier responses."""
+        return trend.copy()
+
+    def _draw(self, rng: Seed) -> FloatArray:
+        return draw_response(self._problem, self._delta, self.estimates[-1], self._cells.trend, rng)
+
+    def _innovations(self) -> FloatArray:
+        return self._cells.innovations
 
     def _disturbances(self) -> FloatArray:
         """u = Aŷ − Xβ − effects."""
@@ -387,10 +403,11 @@ def panel_result(
     cov_kind: str,
     checks: InstrumentChecks,
     dependence: ErrorDependence | None = None,
+    kind: type[PanelResult] = PanelResult,
     **attributes: Any,
 ) -> PanelResult:
     """A result from what it works with, and those of its `attributes` that the fit decides."""
-    return PanelResult(
+    return kind(
         names=inputs.parameters.names,
         nobs=problem.gaps.nobs,
         response=inputs.design.response,

@@ -15,10 +15,10 @@ from spcore.panel.regression import PanelRegression
 from spcore.panel.scores import Probing
 
 # Colours are doubled until their noise moves no estimate by this share of its standard error.
-_GOAL = 0.03
+NOISE_GOAL = 0.03
 _PROMISE = 0.1
 MIN_COLOURS = 16
-_MAX_COLOURS = 256
+MAX_COLOURS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ def estimate_recentred(
     # Digits far below the probes' noise are not worth their cost.
     root = search.root(lambda at: recentred(at).scores(), rough, max(tol, error / 100), max_iter)
     point = search.point(root.x)
-    notices = root.notices + search.notices(point, rough) + _noise_notices(error)
+    notices = root.notices + search.notices(point, rough) + noise_notices(error)
     return RecentredSolution(point, root.converged, notices, recentred(point), error)
 
 
@@ -85,16 +85,17 @@ def _choose_probes(
         # what two units' terms share.
         variances = np.maximum(inverse.diagonal(), (shifts * shifts).sum(axis=0))
         error = float(np.sqrt((noise.diagonal() / variances).max()))
-        if error <= _GOAL or probing.draws or count >= _MAX_COLOURS:
+        if error <= NOISE_GOAL or probing.draws or count >= MAX_COLOURS:
             return recentring, error
         count *= 2
 
 
-def _noise_notices(error: float) -> tuple[Notice, ...]:
+def noise_notices(error: float) -> tuple[Notice, ...]:
+    """A warning if probes leave too large an `error` in the estimates."""
     if not error > _PROMISE:
         return ()
     message = (
-        f"Random probes leave noise in the estimates, of {error:.0%} of a standard error. The "
-        "standard errors count it. Raise draws, or pass exact=True."
+        f"Random probes leave noise in the estimates, of {error:.0%} of a standard error. "
+        "Raise draws, or pass exact=True."
     )
     return (Notice("approximation", message, ApproximationWarning),)

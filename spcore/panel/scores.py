@@ -115,7 +115,7 @@ class PanelEquations(EstimatingEquations):
         """The vectors a of the equations' linear parts aᵀe in the innovations, as columns."""
         point, projection = self.point, self.point.projection
         duals = projection.expand(projection.factor.solve(self._contrasts.T))
-        means = [projection.residual(mean) for mean in point.lag_actions(point.trend)]
+        means = [projection.residual(mean) for mean in point.mean_directions()]
         none = np.zeros((len(duals), len(point.delta) + 1 - len(means)))
         columns = np.hstack([point.residuals[:, 1:], duals, *means, none])
         return point.serial.rotate(columns, transpose=True)
@@ -143,9 +143,9 @@ class PanelEquations(EstimatingEquations):
         )
         if p:
             slopes[:, -1 - p : -1] = numerical_jacobian(
-                lambda delta: self._values(PanelRegression(problem, delta, point.adjusted)),
+                lambda delta: self._values(point.at(delta)),
                 point.delta,
-                step=2e-7 / problem.scales,
+                step=problem.step / problem.scales,
                 value=values,
             )
         slopes[k : k + p + 1, -1] = -np.r_[point.traces, point.count]

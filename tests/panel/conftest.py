@@ -7,6 +7,7 @@ from scipy.linalg import expm
 
 import spcore as sp
 from reference import panel as reference
+from reference import panel_dynamic
 
 
 def _asymmetric(rng, n, standardized):
@@ -99,6 +100,77 @@ def _make_panel(
         dense=dense,
         **by_label,
     )
+
+
+def _make_dynamic(
+    n=24,
+    periods=5,
+    lags=1,
+    errors=0,
+    own=(1,),
+    spatial=(1,),
+    effects="twoway",
+    standardized=True,
+    missing=0.0,
+    first_missing=0.0,
+    extras=False,
+    hide=None,
+):
+    """A dynamic panel whose `periods` follow a presample. `extras` adds absorb and obs_weights."""
+    rng, first = np.random.default_rng(1), max(*own, *spatial, 1)
+    w, m = ([_asymmetric(rng, n, standardized) for _ in range(k)] for k in (lags, errors))
+    mean_w, mean_m = (sum(one, np.zeros((n, n))) / max(len(one), 1) for one in (w, m))
+    x = rng.normal(1, 1.5, (n, 10 + first + periods, 2))
+    e = (rng.chisquare(4, x.shape[:2]) - 4) / np.sqrt(8)
+    full = x @ [1, -0.5] + np.linalg.solve(np.eye(n) - 0.25 * mean_m, e)
+    full += (effects != "time") * rng.normal(size=(n, 1))
+    full += (effects != "unit") * rng.normal(size=x.shape[1])
+    for t in range(1, x.shape[1]):
+        past = 0.5 * bool(own) * full[:, t - 1] - 0.2 * bool(spatial) * mean_w @ full[:, t - 1]
+        full[:, t] = np.linalg.solve(np.eye(n) - 0.3 * mean_w, full[:, t] + past)
+    full, x = full[:, 10:], x[:, 10:]
+    gaps = rng.random(full.shape) < np.repeat([first_missing, missing], [first, periods])
+    y = np.where(gaps, np.nan, full)
+    if hide:
+        hide(y)
+    extra, weights = rng.integers(3, size=y.shape), rng.uniform(0.5, 2, y.shape)
+    ids = np.array([f"u{i}" for i in rng.permutation(n)])
+    columns = {"y": y, "x1": x[..., 0], "x2": x[..., 1], "group": extra, "people": weights}
+    cells = pd.MultiIndex.from_product([ids, 2000 + np.arange(y.shape[1])], names=["unit", "year"])
+    frame = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, cells)
+    frame = frame.reset_index().sample(frac=1, random_state=0)
+
+    def labelled(matrix):
+        order = rng.permutation(n)
+        return sp.Weights(matrix[order][:, order], ids[order])
+
+    def argument(listed):
+        return listed[0] if len(listed) == 1 else listed or None
+
+    options = {"effects": effects, "time_lags": own, "space_time_lags": spatial}
+    by_label = {"lag": argument([*map(labelled, w)]), "error": argument([*map(labelled, m)])}
+    by_position = {"lag": argument(w), "error": argument(m)}
+    if extras:
+        by_label |= {"absorb": "group", "obs_weights": "people"}
+        by_position |= {"absorb": extra, "obs_weights": weights}
+
+    def model(data=frame, formula="y ~ x1 + x2", **changes):
+        return sp.Panel(formula, data, unit="unit", time="year", **(options | by_label | changes))
+
+    def array_model(y=y, x=x, **changes):
+        return sp.Panel.from_arrays(y, x, **(options | by_position | changes))
+
+    more = (extra, weights) if extras else ()
+    dense = panel_dynamic.Model(y, x, w, m, own, spatial, effects, *more)
+    arrays = {"y": y, "full": full, "x": x, "w": w, "m": m, "ids": ids, "extra": extra}
+    return SimpleNamespace(
+        frame=frame, model=model, array_model=array_model, dense=dense, **arrays, **by_label
+    )
+
+
+@pytest.fixture(scope="session")
+def make_dynamic():
+    return _make_dynamic
 
 
 @pytest.fixture(scope="session")

@@ -6,6 +6,8 @@ from typing import TypeAlias
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
 from spcore.inference import ErrorDependence
+from spcore.panel.dynamic.problem import DynamicProblem
+from spcore.panel.dynamic.regression import DynamicRegression
 from spcore.panel.inputs import PanelInputs
 from spcore.panel.problem import PanelProblem
 from spcore.panel.random_effects.problem import RandomProblem
@@ -31,6 +33,8 @@ class FittedPanel:
         options = self.inputs.options
         if options.by_likelihood:
             return RandomRegression(RandomProblem.of(self.problem, options), self.delta, self.ratio)
+        if isinstance(self.problem, DynamicProblem):
+            return DynamicRegression(self.problem, self.delta, adjusted=True)
         return PanelRegression(self.problem, self.delta, adjusted=True)
 
     def require_exogenous(self, test: str) -> None:

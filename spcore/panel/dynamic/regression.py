@@ -1,0 +1,127 @@
+"""The adjusted scores of a dynamic panel, and their robust version.
+
+A time lag is one more lag matrix Wₖ, so its score is vᵀB(Wₖŷ + cₖ)/σ² − tr(PBWₖ(BA)⁻¹), where cₖ
+is what the presample carries in. The trace is the mean of the first term at the true parameters,
+whatever the presample and the effects, and so the root is consistent for any number of periods.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from spcore._typing import FloatArray
+from spcore.inference import progress_bar
+from spcore.panel.colouring import Colouring
+from spcore.panel.dummies import Projection
+from spcore.panel.dynamic.problem import DynamicProblem, RidgedProjection
+from spcore.panel.recentring import Recentring
+from spcore.panel.regression import PanelRegression, column_blocks
+
+# A unit with less than this of a degree of freedom has only rounding error for residuals.
+_NO_FREEDOM = 1e-6
+
+
+class DynamicRegression(PanelRegression):
+    """The regression at one δ. `probes` colours the moved effects, for their share of a trace."""
+
+    problem: DynamicProblem
+
+    def __init__(
+        self,
+        problem: DynamicProblem,
+        delta: FloatArray,
+        adjusted: bool,
+        probes: Colouring | None = None,
+    ) -> None:
+        self.probes = probes or Colouring.distinct(len(problem.moved_effects))
+        super().__init__(problem, delta, adjusted)
+
+    def at(self, delta: FloatArray) -> "DynamicRegression":
+        return DynamicRegression(self.problem, delta, self.adjusted, self.probes)
+
+    def lagged(self, y: FloatArray) -> list[FloatArray]:
+        terms = self.lag.slopes(y)
+        for values, carried in zip(terms, self.problem.carried.T, strict=True):
+            values[:, 0] += carried
+        return terms
+
+    @property
+    def carried(self) -> FloatArray:
+        return self.problem.carried @ self.lag.coefficients[:, None]
+
+    def to_responses(self, x: FloatArray) -> FloatArray:
+        # Any linear map serves the moments, and Aᵀ would difference the skewness away.
+        return x
+
+    def noise(self, rng: np.random.Generator) -> FloatArray:
+        """The covariance that the probes' signs give the scores, from a second set."""
+        changes = self._readings - self._moved_readings(self.probes.with_new_signs(rng))
+        return np.pad(changes @ changes.T / 2, (0, len(self.problem.error)))
+
+    @cached_property
+    def _readings(self) -> FloatArray:
+        return self._moved_readings(self.probes)
+
+    def _moved_readings(self, probes: Colouring) -> FloatArray:
+        """Each probe's part of Σ (ZH⁻¹eₐ)ᵀBWₖA⁻¹Deₐ over the moved effects a, for each lag."""
+        problem, projection, dummies = self.problem, self.projection, self.problem.dummies
+        gaps, shape = len(dummies.missing), (problem.units, problem.periods, -1)
+        readings = []
+        for signs in probes.probes(len(problem.data)):
+            picks = np.zeros((dummies.count, signs.shape[1]))
+            picks[gaps + problem.moved_effects] = signs
+            duals = self.whiten(projection.expand(projection.factor.solve(picks)), True)
+            moved = self.lag.solve(dummies.effects @ picks[gaps:])
+            readings.append(problem.lag.products(duals.reshape(shape), moved.reshape(shape)))
+        return np.hstack(readings)
+
+    def _moved_traces(self) -> FloatArray:
+        return self._readings.sum(axis=1)
+
+    def _project(self) -> Projection:
+        problem = self.problem
+        return RidgedProjection(problem.dummies, self.lag, self.error, self.serial, problem.ridge)
+
+
+def effect_probes(problem: DynamicProblem, count: int, rng: np.random.Generator) -> Colouring:
+    """`count` colours for the units' effects, as many for other dummies, and one a period."""
+    effects, total = problem.effects, len(problem.moved_effects)
+    if count >= max(effects.unit_count, effects.absorbed_count):
+        return Colouring.distinct(total)
+    units = Colouring.of(problem, count, rng).colours if effects.unit_count else np.arange(0)
+    others = rng.permutation(effects.absorbed_count) % count
+    periods = np.arange(total - len(units) - len(others))
+    codes = np.r_[units, count + others, 2 * count + periods]
+    used, colours = np.unique(codes, return_inverse=True)
+    return Colouring(len(used), colours, np.ones(total)).with_new_signs(rng)
+
+
+@dataclass(frozen=True, eq=False)
+class VarianceRecentring(Recentring):
+    """Scores with mean zero when each unit has a variance of its own: r = κᵢvᵢ.
+
+    κᵢ = tr(Φᵢᵢ)/tr(Pᵢᵢ), so that κᵢvᵢᵀvᵢ has the mean σᵢ² tr(Φᵢᵢ). The whole block Φᵢᵢ cannot be
+    taken out as in a static panel: it holds what a unit's own past says of the time lags.
+    """
+
+    @cached_property
+    def own(self) -> FloatArray:
+        point, problem = self.point, self.point.problem
+        freedom = problem.unit_sums(point.projection.diagonal()[:, None])
+        shares = self._block_traces() / np.where(freedom > _NO_FREEDOM, freedom, np.inf)
+        return np.repeat(shares, problem.periods, axis=0) * point.residuals[:, :1]
+
+    def _block_traces(self) -> FloatArray:
+        """tr(Φᵢᵢ) by unit and coefficient, from a probe for each colour in each period."""
+        point, problem, colouring = self.point, self.point.problem, self.colouring
+        cells, periods = len(problem.data), problem.periods
+        numbers = (colouring.colours[:, None] * periods + np.arange(periods)).ravel()
+        signs, diagonals = np.repeat(colouring.signs, periods), np.empty((cells, len(point.delta)))
+        blocks = list(column_blocks(colouring.count * periods, cells))
+        for block in progress_bar(blocks, None, label="Scores"):
+            chosen = np.flatnonzero((numbers >= block[0]) & (numbers <= block[-1]))
+            places, probes = (chosen, numbers[chosen] - block[0]), np.zeros((cells, len(block)))
+            probes[places] = signs[chosen]
+            diagonals[chosen] = np.transpose([x[places] for x in point.form_images(probes)])
+        return problem.unit_sums(diagonals * signs[:, None])
