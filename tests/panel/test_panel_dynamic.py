@@ -226,7 +226,7 @@ def test_roots_are_those_of_the_autoregression_and_are_flagged():
 
 
 def test_a_start_at_the_upper_root_does_not_win():
-    model = sp.Panel.from_arrays(autoregression(0, 0.3, 2, 3000), None, time_lags=1, effects="unit")
+    model = sp.Panel.from_arrays(autoregression(0, 0.3, 3, 1000), None, time_lags=1, effects="unit")
     plain, started = model.fit(), model.fit(starts=[2.0])
     assert_allclose(started.params, plain.params, atol=1e-6)
     assert "multiple_solutions" in started.flags - plain.flags

@@ -109,7 +109,7 @@ class Smoother:
         return np.sqrt(self.sigma2) * projection.factor.solve(loads)
 
     def cells(self, covariance: FloatArray | None) -> FittedCells:
-        """The fitted values. All but the innovations include the presample; the trend is Xβ + Dφ."""
+        """The fitted values, with the presample except in innovations. The trend is Xβ + Dφ."""
         problem, effects = self.problem, self.problem.plain
         levels = (effects.dummies @ self.effects)[:, None]
         further = slice(effects.unit_count, effects.unit_count + effects.absorbed_count)
