@@ -31,12 +31,23 @@ class Colouring:
         return cls(units, np.arange(units), np.ones(units))
 
     @classmethod
-    def of(cls, problem: PanelProblem, count: int, rng: np.random.Generator) -> Self:
-        """Each unit in turn takes the colour of which it has the least nearby."""
-        units = problem.units
+    def of(
+        cls,
+        problem: PanelProblem,
+        count: int,
+        rng: np.random.Generator,
+        members: sparse.csr_array | None = None,
+    ) -> Self:
+        """Each unit in turn takes the colour of which it has the least nearby.
+
+        Given `members`, with a row for each unit, its columns are coloured instead.
+        """
+        units = problem.units if members is None else members.shape[1]
         if count >= units:
             return cls.distinct(units)
         near = _closeness(problem, reach=2 * count)
+        if members is not None:
+            near = sparse.csr_array(members.T @ near @ members)
         starts, others, weights = near.indptr.tolist(), near.indices, near.data
         colours, ties = np.full(units, count), 1e-9 * weights.max() * rng.random((units, count))
         for unit in range(units):

@@ -108,6 +108,10 @@ class Filter:
         """−(∂A/∂δₖ)x for each coefficient, or the same with transposes."""
         return []
 
+    def transposed_multipliers(self, x: FloatArray) -> list[FloatArray]:
+        """Gᵀx for each coefficient, with G = −(∂A/∂δₖ)A⁻¹."""
+        return [self.solve(slope, True) for slope in self.slopes(x, True)]
+
     def logdet(self) -> tuple[float, FloatArray]:
         """log|A| over all periods, and its gradient."""
         return 0.0, np.zeros(len(self.process))

@@ -135,7 +135,7 @@ class PanelRegression:
         """Fᵀx for each coefficient."""
         serial, error = self.serial, self.error
         pulled = serial.whiten(x, True)
-        by_lag = [self.lag.solve(s, True) for s in self.lag.slopes(error.apply(pulled, True), True)]
+        by_lag = self.lag.transposed_multipliers(error.apply(pulled, True))
         spatial = [
             serial.colour(error.solve(s, True), True) for s in by_lag + error.slopes(pulled, True)
         ]

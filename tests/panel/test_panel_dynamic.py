@@ -146,11 +146,12 @@ def test_without_weights_qml_is_the_within_estimator(make_dynamic):
 @pytest.mark.parametrize("method", ["m", "robust"])
 def test_probes_come_within_their_stated_error(make_dynamic, method):
     model = make_dynamic(n=90, periods=4, missing=0.1, first_missing=0.25).model()
-    exact, probed = model.fit(method), model.fit(method, draws=16, rng=1)
-    assert exact.draws == 0 < probed.draws and 0 < probed.simulation_error < 0.15
-    distance = ((probed.params - exact.params) / exact.std_errors).abs().max()
-    assert 0 < distance < 3 * probed.simulation_error
-    assert_allclose(probed.std_errors, exact.std_errors, rtol=0.08)
+    exact, probed = model.fit(method), [model.fit(method, draws=16, rng=k) for k in range(4)]
+    assert exact.draws == 0 < probed[0].draws
+    distances = [(fit.params - exact.params) / exact.std_errors for fit in probed]
+    stated = np.mean([fit.simulation_error for fit in probed])
+    assert stated / 3 < np.sqrt(np.mean(np.square(distances), axis=0)).max() < 2 * stated < 0.4
+    assert_allclose(probed[0].std_errors, exact.std_errors, rtol=0.08)
 
 
 def test_levels_and_units_change_nothing(make_dynamic):
@@ -227,10 +228,10 @@ def test_roots_are_those_of_the_autoregression_and_are_flagged():
 
 def test_a_start_at_the_upper_root_does_not_win():
     model = sp.Panel.from_arrays(autoregression(0, 0.3, 3, 1000), None, time_lags=1, effects="unit")
-    plain, started = model.fit(), model.fit(starts=[2.0])
+    plain, started = model.fit(draws=7), model.fit(starts=[2.0], draws=7)
     assert_allclose(started.params, plain.params, atol=1e-6)
     assert "multiple_solutions" in started.flags - plain.flags
-    assert model.fit(max_iter=1).flags == {"not_converged"}
+    assert model.fit(max_iter=1, draws=7).flags == {"not_converged"}
 
 
 def test_instability_is_flagged():

@@ -14,11 +14,16 @@ import numpy as np
 
 from spcore._typing import FloatArray
 from spcore.exceptions import ConvergenceWarning, IdentificationWarning
-from spcore.inference import Notice, Optimum, Root, find_root
+from spcore.inference import Notice, Optimum, Root, find_root, standard_errors
 from spcore.inference.optimize import OUTSIDE
 from spcore.panel.colouring import Colouring
 from spcore.panel.dynamic.problem import DynamicProblem
-from spcore.panel.dynamic.regression import DynamicRegression, VarianceRecentring, effect_probes
+from spcore.panel.dynamic.regression import (
+    DynamicRegression,
+    VarianceRecentring,
+    cell_probes,
+    effect_probes,
+)
 from spcore.panel.estimation import PanelSolution, ScaledSearch, estimate
 from spcore.panel.moments import RecentredEquations
 from spcore.panel.robust import MAX_COLOURS, MIN_COLOURS, NOISE_GOAL, noise_notices
@@ -26,10 +31,12 @@ from spcore.panel.scores import PanelEquations, Probing
 
 _MAX_STEP = 0.25
 _ROUGH_TOL = 0.3
-# Roots take a dozen steps. A search that has taken this many is circling a minimum of the scores.
-_PATIENCE = 25
+# A search whose scores fall by less than this share in so many steps is circling their minimum.
+_PROGRESS, _PATIENCE = 0.05, 5
 # In standard errors: a second root is sought within the first, and warned of within the second.
 _SOUGHT, _NEAR = 6.0, 4.0
+# Searches that end closer than this many have found the same root.
+_DISTINCT = 0.05
 # The robust scores need a probe for every cell to be exact, and at every step.
 _EXACT_ROBUST_CELLS = 1500
 
@@ -38,15 +45,15 @@ Equations = PanelEquations | RecentredEquations
 
 @dataclass(frozen=True, eq=False)
 class DynamicSolution(PanelSolution):
-    """`error` is the noise that `draws` probes leave in the estimates, in standard errors."""
+    """`error` is the noise that `draws` probes leave in the estimates, in standard errors.
+
+    `rivals` holds δ at any other roots.
+    """
 
     equations: Equations
-    colouring: Colouring | None = None
+    draws: int = 0
     error: float = 0.0
-
-    @property
-    def draws(self) -> int:
-        return 0 if self.colouring is None or self.colouring.exact else self.colouring.count
+    rivals: Sequence[FloatArray] = ()
 
 
 class DynamicSearch(ScaledSearch):
@@ -99,8 +106,16 @@ class _Scores:
             return self.whitener @ (scores.scores() / self.search.scales)
 
     def root(self, x: FloatArray, slope: FloatArray | None, tol: float, max_iter: int) -> Root:
-        limit = min(max_iter, _PATIENCE)
-        return find_root(self, x, jacobian=slope, tol=tol, max_iter=limit, max_step=_MAX_STEP)
+        """A search that ends short of `max_iter` without converging has found no root."""
+        size, done = np.inf, 0
+        while True:
+            limit = min(max_iter - done, _PATIENCE)
+            root = find_root(self, x, jacobian=slope, tol=tol, max_iter=limit, max_step=_MAX_STEP)
+            x, slope, done = root.x, root.jacobian, done + root.iterations
+            before, size = size, float(np.linalg.norm(root.residual))
+            stalled = root.iterations < limit or size > (1 - _PROGRESS) * before
+            if root.converged or stalled or done == max_iter:
+                return replace(root, iterations=done)
 
     def height(self, root: Root) -> tuple[bool, float]:
         """What ranks the ends of searches."""
@@ -150,9 +165,17 @@ def estimate_dynamic(
         roots.append(scores.root(guess, None, tol, max_iter))
         if scores.height(roots[-1]) > (True, scores.height(best)[1] + 0.1):
             best, chosen = roots[-1], equations_at(roots[-1])
-    notices = _root_notices(best, max_iter) or _rival_notices(scores, best, roots, chosen)
-    notices += search.notices(chosen.point, rough) + noise_notices(error)
-    return DynamicSolution(chosen.point, best.converged, notices, chosen, scores.colouring, error)
+    notices = _root_notices(best, max_iter) + search.notices(chosen.point, rough)
+    notices += noise_notices(error)
+    draws = 0 if scores.colouring.exact else scores.colouring.count
+    rivals = [
+        root.x / search.scales
+        for root in roots
+        if root.converged
+        and np.linalg.norm(np.linalg.solve(scores.whitener.T, root.x - best.x))
+        > max(_DISTINCT, 100 * tol)
+    ]
+    return DynamicSolution(chosen.point, best.converged, notices, chosen, draws, error, rivals)
 
 
 def _first_count(problem: DynamicProblem, robust: bool, probing: Probing) -> int:
@@ -172,7 +195,7 @@ def _with_enough_probes(
     while True:
         point = search.point(x)
         if robust:
-            recentring = VarianceRecentring(point, Colouring.of(search.problem, count, rng))
+            recentring = VarianceRecentring(point, cell_probes(search.problem, count, rng))
             scores = replace(scores, recentring=recentring)
         if scores.colouring.exact:
             return scores, 0.0
@@ -221,35 +244,32 @@ def _second_root(scores: _Scores, root: Root, equations: Equations) -> FloatArra
 
 
 def _root_notices(root: Root, max_iter: int) -> tuple[Notice, ...]:
-    if root.converged or root.iterations == max_iter < _PATIENCE:
-        return root.notices
+    if root.converged or root.iterations == max_iter:
+        return replace(root, message=f"it used all {max_iter} iterations (max_iter)").notices
     message = (
         "The adjusted scores have no root near the likelihood's maximum, as happens in short "
         "panels that are close to a unit root. The estimates are where the scores came nearest to "
         "zero, and their standard errors mean nothing. Try other starts=, or more periods."
     )
-    quiet = [replace(notice, category=None) for notice in root.notices]
-    return (*quiet, Notice("no_root", message, ConvergenceWarning))
+    [failure] = replace(root, message="the scores stopped falling").notices
+    return replace(failure, category=None), Notice("no_root", message, ConvergenceWarning)
 
 
-def _rival_notices(
-    scores: _Scores, best: Root, roots: list[Root], equations: Equations
-) -> tuple[Notice, ...]:
+def rival_notices(solution: DynamicSolution, covariance: FloatArray) -> tuple[Notice, ...]:
     """The nearest other root that was found, with a warning if the data cannot tell it apart."""
-    others = [root.x for root in roots if root.converged and root is not best]
-    if not others or (spread := _spread(scores, equations)) is None:
+    if not solution.rivals:
         return ()
-    distances = np.linalg.norm(np.linalg.solve(spread, np.transpose(others - best.x)), axis=0)
-    distances[distances < 0.05] = np.inf
-    if not np.isfinite(distance := distances.min()):
-        return ()
-    names = equations.names[len(equations.point.beta) : -1]
-    values = others[distances.argmin()] / scores.search.scales
-    where = ", ".join(f"{name} = {value:.3f}" for name, value in zip(names, values, strict=True))
+    block = slice(len(solution.point.beta), -1)
+    errors = standard_errors(covariance.diagonal()[block])
+    distances = np.abs((np.array(solution.rivals) - solution.point.delta) / errors).max(axis=1)
+    pairs = zip(solution.equations.names[block], solution.rivals[distances.argmin()], strict=True)
+    where = ", ".join(f"{name} = {value:.3f}" for name, value in pairs)
+    if np.isfinite(distance := distances.min()):
+        where += f", {distance:.1f} standard errors away"
     message = (
-        f"The adjusted scores have a second root, {distance:.1f} standard errors away, at {where}. "
-        "The estimates are the root nearer the likelihood's maximum, and the standard errors "
-        "describe that one only."
+        f"The adjusted scores have a second root at {where}. The estimates are the root nearer "
+        "the likelihood's maximum, and the standard errors describe that one only."
     )
-    category = IdentificationWarning if distance < _NEAR else None
-    return (Notice("multiple_solutions", message, category),)
+    return (
+        Notice("multiple_solutions", message, IdentificationWarning if distance < _NEAR else None),
+    )

@@ -126,6 +126,12 @@ class DynamicFilter(Filter):
         lagged = self.process.lagged(self._path(x)[:, order], transpose)
         return [values[:, order].reshape(x.shape) for values in lagged]
 
+    def transposed_multipliers(self, x: FloatArray) -> list[FloatArray]:
+        if len(self.process.matrices) > 1:
+            return super().transposed_multipliers(x)
+        # With one matrix all terms commute, and share a solve.
+        return self.slopes(self.solve(x, True), True)
+
     def logdet(self) -> tuple[float, FloatArray]:
         return self._for_all_terms(*self.static.logdet())
 

@@ -11,7 +11,7 @@ from spcore.inference.hac import PeriodKernel
 from spcore.panel.assumptions import autocorrelation, departure_notices, unequal_spread
 from spcore.panel.dependence import own_clusters, unit_colourings
 from spcore.panel.dynamic.correction import corrected_estimates
-from spcore.panel.dynamic.estimation import estimate_dynamic
+from spcore.panel.dynamic.estimation import estimate_dynamic, rival_notices
 from spcore.panel.dynamic.problem import DynamicProblem, fitted_positions
 from spcore.panel.dynamic.regression import DynamicRegression
 from spcore.panel.dynamic.results import DynamicPanelResult
@@ -57,10 +57,7 @@ def fit_dynamic(
     assert isinstance(point, DynamicRegression)
     estimates = corrected_estimates(point, tol, max_iter) if corrected else point.estimates
     final = point.at(estimates[len(point.beta) : -1]) if corrected else point
-    colourings = []
-    if choices.dependence:
-        own = solution.colouring if method == "robust" else None
-        colourings = [own] if own else unit_colourings(problem, probing)
+    colourings = unit_colourings(problem, probing) if choices.dependence else []
     covariance = chosen_covariance(equations, choices, colourings)
     variance = None
     if kind in MODEL_BASED and isinstance(equations, PanelEquations):
@@ -68,6 +65,7 @@ def fit_dynamic(
     error = covariance.simulation_error or 0.0
     smoother = Smoother(problem, estimates, final.unbiased_sigma2)
     notices = gap_notices(problem.grid, problem.gaps, inputs.options.effects) + solution.notices
+    notices += rival_notices(solution, covariance.matrix)
     notices += stability_notices(smoother.lag) + covariance.notices + simulation_notices(error)
     notices += _dependence_notices(choices.dependence, smoother)
     if method == "qml" and problem.plain.unit_count and not corrected:

@@ -9,14 +9,16 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from spcore._typing import FloatArray
 from spcore.inference import progress_bar
+from spcore.linalg.projection import indicators
 from spcore.panel.colouring import Colouring
 from spcore.panel.dummies import Projection
 from spcore.panel.dynamic.problem import DynamicProblem, RidgedProjection
 from spcore.panel.recentring import Recentring
-from spcore.panel.regression import PanelRegression, column_blocks
+from spcore.panel.regression import PanelRegression
 
 # A unit with less than this of a degree of freedom has only rounding error for residuals.
 _NO_FREEDOM = 1e-6
@@ -90,7 +92,9 @@ def effect_probes(problem: DynamicProblem, count: int, rng: np.random.Generator)
     if count >= max(effects.unit_count, effects.absorbed_count):
         return Colouring.distinct(total)
     units = Colouring.of(problem, count, rng).colours if effects.unit_count else np.arange(0)
-    others = rng.permutation(effects.absorbed_count) % count
+    further = effects.dummies[:, effects.unit_count : effects.unit_count + effects.absorbed_count]
+    cells = indicators(np.arange(len(problem.data)) // problem.periods, problem.units)
+    others = Colouring.of(problem, count, rng, sparse.csr_array(cells.T @ abs(further))).colours
     periods = np.arange(total - len(units) - len(others))
     codes = np.r_[units, count + others, 2 * count + periods]
     used, colours = np.unique(codes, return_inverse=True)
@@ -103,6 +107,7 @@ class VarianceRecentring(Recentring):
 
     κᵢ = tr(Φᵢᵢ)/tr(Pᵢᵢ), so that κᵢvᵢᵀvᵢ has the mean σᵢ² tr(Φᵢᵢ). The whole block Φᵢᵢ cannot be
     taken out as in a static panel: it holds what a unit's own past says of the time lags.
+    The `colouring` is one of the cells.
     """
 
     @cached_property
@@ -113,15 +118,17 @@ class VarianceRecentring(Recentring):
         return np.repeat(shares, problem.periods, axis=0) * point.residuals[:, :1]
 
     def _block_traces(self) -> FloatArray:
-        """tr(Φᵢᵢ) by unit and coefficient, from a probe for each colour in each period."""
-        point, problem, colouring = self.point, self.point.problem, self.colouring
-        cells, periods = len(problem.data), problem.periods
-        numbers = (colouring.colours[:, None] * periods + np.arange(periods)).ravel()
-        signs, diagonals = np.repeat(colouring.signs, periods), np.empty((cells, len(point.delta)))
-        blocks = list(column_blocks(colouring.count * periods, cells))
-        for block in progress_bar(blocks, None, label="Scores"):
-            chosen = np.flatnonzero((numbers >= block[0]) & (numbers <= block[-1]))
-            places, probes = (chosen, numbers[chosen] - block[0]), np.zeros((cells, len(block)))
-            probes[places] = signs[chosen]
-            diagonals[chosen] = np.transpose([x[places] for x in point.form_images(probes)])
-        return problem.unit_sums(diagonals * signs[:, None])
+        """tr(Φᵢᵢ) by unit and coefficient."""
+        point, cells = self.point, len(self.point.residuals)
+        diagonals, blocks = np.zeros((cells, len(point.delta))), self.colouring.blocks(cells)
+        for probes in progress_bar(self.colouring.probes(cells), label="Scores", total=blocks):
+            images = point.form_images(probes)
+            diagonals += np.transpose([np.einsum("ic,ic->i", x, probes) for x in images])
+        return point.problem.unit_sums(diagonals)
+
+
+def cell_probes(problem: DynamicProblem, count: int, rng: np.random.Generator) -> Colouring:
+    """`count` colours in each period, with a sign for each cell."""
+    units, periods = Colouring.of(problem, count, rng), problem.periods
+    colours = (units.colours[:, None] * periods + np.arange(periods)).ravel()
+    return Colouring(units.count * periods, colours, np.ones(len(colours))).with_new_signs(rng)
