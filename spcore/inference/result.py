@@ -212,7 +212,8 @@ class Result:
         if df <= 0:
             raise InputError("The restricted fit must have fewer parameters: call larger.lr_test.")
         statistic = 2 * (self.loglik - restricted.loglik)
-        if statistic < -1e-6:
+        noise = 2 * np.linalg.norm(np.subtract(self._loglik_noise(), restricted._loglik_noise()))
+        if statistic < -1e-6 - 4 * noise:
             raise InputError(
                 "The restricted fit has the higher likelihood, so the models are not nested "
                 "or the larger one is not at its maximum."
@@ -220,6 +221,13 @@ class Result:
         if self.cov_details:
             message = f"The likelihood ratio ignores the fit's {self.cov_details}. Use wald_test."
             warn([Notice("ignored_dependence", message)])
+        # That moves the statistic's root, which is on the scale of a z score, by a tenth.
+        if noise > 0.2 * math.sqrt(max(statistic, 1)):
+            message = (
+                f"Simulated determinants leave an error of {noise:.2g} in the likelihood ratio. "
+                "Give both fits the same draws, so that it cancels, or use wald_test."
+            )
+            warn([Notice("approximation", message)])
         return HypothesisTest.chi_squared(max(statistic, 0), df, "Likelihood-ratio test")
 
     def summary(self, level: float = 0.95) -> Summary:
@@ -293,6 +301,10 @@ class Result:
     def _title(self) -> str:
         """The first line of the summary."""
         return type(self).__name__.removesuffix("Result") or "Estimates"
+
+    def _loglik_noise(self) -> FloatArray | float:
+        """The `deviations` that simulation leaves in `loglik`."""
+        return 0.0
 
     def _details(self) -> list[tuple[str, Any]]:
         """The family's own (label, value) lines in the summary."""

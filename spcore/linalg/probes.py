@@ -1,16 +1,18 @@
 """Random probes: for signs z, E[zᵀAz] = tr(A) and E[z ∘ Az] = diag(A) (Hutchinson, 1990)."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from spcore._typing import FloatArray
+from spcore._progress import progress_bar
+from spcore._typing import FloatArray, IntArray
 
 # Probes are stacked up to this many cells, enough to make Python's overhead negligible.
 _STACK_CELLS = 1 << 18
 
 REPLICATES = 16
-"""The number of independent sets in which `replicated_signs` come."""
+"""The number of independent sets in which `Probes` come."""
 
 PRODUCTS = 7
 """The number of probes that `sign_products` gives."""
@@ -36,10 +38,19 @@ def numbered_signs(seed: int, numbers: range, shape: tuple[int, ...]) -> FloatAr
     return (2 * np.array(bits) - 1).astype(np.float64)
 
 
-def replicated_signs(seed: int, count: int, size: int) -> Iterator[FloatArray]:
-    """`count` probes in blocks, each with one column for every replicate."""
-    for batch in range(count // REPLICATES):
-        yield numbered_signs(seed, range(batch, batch + 1), (size, REPLICATES))[0]
+@dataclass(frozen=True, eq=False)
+class Probes:
+    """`count` probes. `places` gives each unit its position in an order that fixes its signs."""
+
+    count: int
+    seed: int
+    places: IntArray | None = None
+
+    def blocks(self, size: int) -> Iterator[FloatArray]:
+        """The probes in blocks, each with one column for every replicate."""
+        for batch in progress_bar(range(self.count // REPLICATES), label="probes"):
+            [signs] = numbered_signs(self.seed, range(batch, batch + 1), (size, REPLICATES))
+            yield signs if self.places is None else signs[self.places]
 
 
 def sign_products(rng: np.random.Generator, size: int) -> FloatArray:

@@ -207,6 +207,14 @@ class AdjustedEquations(RootEquations):
         loadings = np.eye(len(self.names), point.gamma.size, -k)
         return EquationTerms(self._linear, e, self._forms, loadings, squares)
 
+    def noise(self) -> FloatArray:
+        point, operators = self.point, self.point.operators
+        if point.equal:
+            noise = point.sigma2 * operators.noise()
+        else:
+            noise = operators.noise(point.within.unmix(point.fit.innovations**2))
+        return np.pad(noise, ((0, 0), (point.problem.k, int(point.equal))))
+
     @cached_property
     def _linear(self) -> FloatArray:
         linear = np.hstack([self.point.fit.basis, self.mean_shifts])

@@ -28,12 +28,10 @@ class Binding:
         self.fit = fit = problem.regress(gamma)
         p, v = problem.p, fit.innovations
         self.variances = v**2
-        self.weighted_basis = self.variances[:, None] * fit.basis
 
         behind = self.operators.apply_transpose(np.column_stack([v, fit.basis]))
-        ahead = self.operators.apply(np.column_stack([v, self.weighted_basis]))
         self.back_v, self.back_basis = behind[:, :, 0], behind[:, :, 1:]
-        self.forward_v, self.forward_basis = ahead[:, :, 0], ahead[:, :, 1:]
+        self.forward_v = self.operators.apply(v[:, None])[:, :, 0]
 
         # HPₐ = Pₐ − UCₐᵀ with Cₐ = PₐᵀU; the error equations have no H, and so a Cₐ of zero.
         self.corrections = self.back_basis.copy()
@@ -45,6 +43,14 @@ class Binding:
         self.regressors = np.vstack([fit.annihilate(lags).T, self.forward_v[p:]])
         self.numerators = self.regressors @ v - self.diagonals @ self.variances
         self.denominators = np.einsum("ai,ai->a", self.regressors, self.regressors)
+
+    @cached_property
+    def weighted_basis(self) -> FloatArray:
+        return self.variances[:, None] * self.fit.basis
+
+    @cached_property
+    def forward_basis(self) -> FloatArray:
+        return self.operators.apply(self.weighted_basis)
 
     @cached_property
     def tilts(self) -> FloatArray:

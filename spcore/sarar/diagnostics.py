@@ -18,6 +18,7 @@ from spcore.sarar.scores import Expansion
 from spcore.sarar.terms import form_products, sparse_forms
 
 _NULL = "no spatial correlation"
+_LEFT_FOR_PROBES = 0.1
 
 
 def moran_type_test(
@@ -53,6 +54,11 @@ def moran_type_test(
         raise InputError(
             "The statistic has no variance left with this test matrix: the fit has already set "
             "it to zero. Test with weights that are not in the model."
+        )
+    if problem.draws and variance < _LEFT_FOR_PROBES * own:
+        raise InputError(
+            "The fit has taken up most of this statistic's variance, and simulated traces cannot "
+            "tell how much is left. Fit with exact=True, or test with other weights."
         )
     statistic = (innovations @ (a @ innovations)) ** 2 / variance
     return HypothesisTest.chi_squared(statistic, 1, "Moran-type test", _NULL)

@@ -1,6 +1,7 @@
 """The four estimators behind one door."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from spcore.exceptions import BoundaryWarning, IdentificationWarning
 from spcore.inference import Covariance, Notice, covariance_of
 from spcore.inference.covariance import sandwich_of
 from spcore.inference.instruments import weak_instrument_notices
+from spcore.inference.probing import Simulation, error_share, probe_notices, with_enough_probes
 from spcore.sarar.assumptions import dependence_notices, variance_notices
 from spcore.sarar.binding import condition_number
 from spcore.sarar.indirect import fit_indirect
@@ -18,10 +20,11 @@ from spcore.sarar.maximum_likelihood import fit_ml
 from spcore.sarar.moments import fit_gmm
 from spcore.sarar.problem import SARARProblem, filtered
 from spcore.sarar.records import SARAREstimate, SARARFit, SearchOptions
-from spcore.sarar.scores import RootEquations
+from spcore.sarar.scores import LikelihoodEquations, RootEquations
 from spcore.sarar.two_stage import Filtered, fit_gs2sls, instrument_strength, instruments
 
 _ILL_CONDITIONED = 1e6
+_FEW_LINKS = 100_000
 
 
 class Method(NamedTuple):
@@ -52,11 +55,27 @@ def cov_types(problem: SARARProblem, method: str) -> tuple[tuple[str, ...], dict
     return (*offered, "cluster", "hac"), aliases
 
 
-def estimate(problem: SARARProblem, method: str, options: SearchOptions) -> SARARFit:
+def estimate(
+    problem: SARARProblem, method: str, options: SearchOptions, simulation: Simulation
+) -> tuple[SARARProblem, SARARFit]:
+    """The fit, and the problem with the filters that it ended on."""
+
+    def run(choice: Simulation) -> tuple[SARARProblem, SARARFit]:
+        chosen = problem.under(choice)
+        return chosen, _estimate(chosen, method, options)
+
+    return with_enough_probes(
+        run, lambda found: found[1].converged * found[1].simulation_error, simulation
+    )
+
+
+def _estimate(problem: SARARProblem, method: str, options: SearchOptions) -> SARARFit:
     """Run an estimator, find its covariance, and note whatever makes either doubtful."""
     expansion = psi = effects = None
     size = problem.k + problem.p
-    with serial_blas():
+    # The work on full weights is BLAS's own.
+    full = any(w.nnz > max(problem.n**2 / 2, _FEW_LINKS) for w in problem.lag + problem.error)
+    with nullcontext() if full else serial_blas():
         found = METHODS[method].fit(problem, options)
         covariance = _covariance(problem, found, options)
         if options.cov_type != "none":
@@ -69,7 +88,8 @@ def estimate(problem: SARARProblem, method: str, options: SearchOptions) -> SARA
         if problem.effects:
             errors = filtered(problem.error, rho, problem.errors(values))
             effects = problem.effects.at(rho).projection.coefficients(errors)
-        notices = found.notices + covariance.notices
+        draws, error, loglik_noise = _simulated(problem, method, found, options, covariance)
+        notices = found.notices + covariance.notices + probe_notices(error, draws)
         if method == "ml" and (problem.p or problem.q or not options.dependence):
             notices += variance_notices(problem, problem.innovations(values), rho, options.names)
     if all(notice.flag != "weak_identification" for notice in notices):
@@ -93,7 +113,32 @@ def estimate(problem: SARARProblem, method: str, options: SearchOptions) -> SARA
         first_stage=strength,
         effects=effects,
         options=options,
+        draws=draws,
+        simulation_error=error,
+        loglik_noise=loglik_noise,
     )
+
+
+def _simulated(
+    problem: SARARProblem,
+    method: str,
+    found: SARAREstimate,
+    options: SearchOptions,
+    covariance: Covariance,
+) -> tuple[int, float, FloatArray | float]:
+    """The number of probes, their error in the estimates, and their noise in the likelihood.
+
+    The error is measured by the default covariance, so that no cov_type changes the estimates.
+    """
+    equations = found.equations
+    if method == "gs2sls" or not problem.draws or (noise := equations.noise()) is None:
+        return 0, 0.0, 0.0
+    if options.cov_type != (default := cov_types(problem, method)[0][0]):
+        covariance = covariance_of(equations, default)
+    error = error_share(equations.jacobian(), noise, covariance.matrix)
+    if isinstance(equations, LikelihoodEquations):
+        return problem.draws, error, equations.loglik_noise()
+    return problem.draws, error, 0.0
 
 
 def _covariance(problem: SARARProblem, found: SARAREstimate, options: SearchOptions) -> Covariance:

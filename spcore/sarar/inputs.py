@@ -20,7 +20,7 @@ from spcore._data import (
     read_obs_weights,
 )
 from spcore._data.rows import is_name
-from spcore._typing import FloatArray
+from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
 from spcore.inference.clusters import Clusters
 from spcore.inference.dependence import ErrorDependence
@@ -64,9 +64,13 @@ class SARARInputs(CrossSection):
             design.has_reference,
             design.instruments,
             self.absorbed.dummies if self.absorbed else None,
-            self.rows.in_fixed_order().place if self.absorbed else None,
+            self.fixed_places,
         )
         return plain if self.obs_weights is None else plain.weighted(self.obs_weights)
+
+    def fixed_places(self) -> IntArray:
+        """Each row's position in an order that the caller's does not change."""
+        return self.rows.in_fixed_order().place
 
     def nested_effects(self, dependence: ErrorDependence | None) -> int:
         """How many effects, beyond one intercept, lie within clusters."""

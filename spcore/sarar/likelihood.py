@@ -11,24 +11,14 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dgeqrf, dtrtrs
+from scipy.linalg.lapack import dtrtrs
 
 from spcore._typing import FloatArray
 from spcore.sarar.determinants import Determinant, exact
 from spcore.sarar.problem import SARARProblem
+from spcore.sarar.regression import triangle_of
 
 Quadratic = tuple[float, FloatArray, FloatArray]
-
-_BLOCK_ROWS = 4096
-
-
-def _triangle(a: FloatArray) -> FloatArray:
-    """T in the QR decomposition of `a`, taken in blocks of rows that fit in the cache."""
-    if len(a) > 2 * max(_BLOCK_ROWS, a.shape[1]):
-        size = max(_BLOCK_ROWS, 4 * a.shape[1])
-        a = np.vstack([_triangle(a[i : i + size]) for i in range(0, len(a), size)])
-    top = dgeqrf(a)[0][: a.shape[1]]
-    return top * (np.arange(len(top))[:, None] <= np.arange(top.shape[1]))
 
 
 class SumOfSquares:
@@ -39,12 +29,7 @@ class SumOfSquares:
 
     def __init__(self, problem: SARARProblem) -> None:
         self.n, self.k, self.p = problem.n, problem.k, problem.p
-        z = problem.columns
-        within = problem.within().residuals
-        z = within(z)
-        whole = _triangle(
-            np.hstack([z, *(within(m @ z) for m in problem.error)]) if problem.q else z
-        )
+        whole = problem.triangle
         blocks = whole.reshape(len(whole), problem.q + 1, -1).transpose(1, 0, 2)
         self._plain, self._lagged = blocks[0], blocks[1:]
 
@@ -55,7 +40,7 @@ class SumOfSquares:
         """β of (12)."""
         if self.k == 0:
             return np.empty(0)
-        top = (_triangle(self._filtered(gamma)) if len(self._lagged) else self._plain)[: self.k]
+        top = (triangle_of(self._filtered(gamma)) if len(self._lagged) else self._plain)[: self.k]
         return dtrtrs(top[:, : self.k], top[:, -1] - top[:, self.k : -1] @ gamma[: self.p])[0]
 
     def full(self, beta: FloatArray, gamma: FloatArray) -> Quadratic:

@@ -38,6 +38,7 @@ from spcore.inference import resolve_cov_type, warn
 from spcore.inference.arguments import read_dependence
 from spcore.inference.notices import collect_notices
 from spcore.inference.optimize import check_stopping_rule
+from spcore.inference.probing import Simulation
 from spcore.sarar.estimation import METHODS, cov_types, estimate
 from spcore.sarar.inputs import SARARInputs, check_estimable
 from spcore.sarar.records import SearchOptions
@@ -203,6 +204,9 @@ class SARAR:
         radius: float | None = None,
         small_sample: bool = True,
         leverage: bool = True,
+        exact: bool | None = None,
+        draws: int | None = None,
+        rng: Seed = None,
     ) -> SARARResult:
         """Estimate the model.
 
@@ -232,6 +236,10 @@ class SARAR:
         leverage
             "cluster" and "hac" take each residual from a fit without the rows that it may be
             correlated with, as a jackknife does. False applies Stata's factor instead.
+        exact, draws, rng
+            On a large network, whose factors would fill in, traces are simulated unless `exact`
+            says otherwise. `draws` asks for that many probes; by default there are enough for an
+            error under 0.05 standard errors.
 
         Returns
         -------
@@ -261,9 +269,9 @@ class SARAR:
             leverage=leverage,
             uncounted=self._inputs.nested_effects(dependence),
         )
-        fit = estimate(self._problem, method, options)
+        problem, fit = estimate(self._problem, method, options, Simulation.read(exact, draws, rng))
         warn(fit.notices)
-        return sarar_result(self, self._inputs, self._problem, method, fit)
+        return sarar_result(self, self._inputs, problem, method, fit)
 
     def _method(self, method: str | None) -> str:
         found = self._design.instruments
@@ -327,6 +335,7 @@ class SARAR:
         method: str | None = None,
         *,
         orders: Iterable[tuple[int, int]] | None = None,
+        exact: bool | None = None,
         n_jobs: int = 1,
         progress: bool | None = None,
     ) -> pd.DataFrame:
@@ -337,7 +346,7 @@ class SARAR:
 
         Parameters
         ----------
-        method
+        method, exact
             As in `fit`.
         orders
             The pairs (p, q); by default every one up to this model's.
@@ -359,12 +368,12 @@ class SARAR:
             raise InputError("orders must list pairs (p, q), such as [(1, 0), (1, 1), (2, 1)].")
         for order in grid:
             self.with_order(*order)._options(method, "none", None, None, 1)
-        return order_table(partial(self._criteria, method), grid, n_jobs, progress)
+        return order_table(partial(self._criteria, method, exact), grid, n_jobs, progress)
 
-    def _criteria(self, method: str, order: tuple[int, int]) -> dict[str, Any]:
+    def _criteria(self, method: str, exact: bool | None, order: tuple[int, int]) -> dict[str, Any]:
         model = self.with_order(*order)
         with collect_notices():
-            result = model.fit(method, cov_type="none")
+            result = model.fit(method, cov_type="none", exact=exact)
         gamma = result.estimates[model._problem.k : len(model.names)]
         return criteria(result, result.converged and model._problem.contains(gamma))
 

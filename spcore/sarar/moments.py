@@ -139,7 +139,13 @@ def fit_gmm(problem: SARARProblem, options: SearchOptions) -> SARAREstimate:
         converged=optimum.converged,
         notices=optimum.notices,
         equations=MomentEquations(
-            options.names, *optimal_weighting(slopes, variance), variance, k, count, terms
+            options.names,
+            *optimal_weighting(slopes, variance),
+            variance,
+            k,
+            count,
+            terms,
+            form_noise=operators.noise(within.variances(v)),
         ),
         overidentification=_j_test(found, slopes, root, terms, options),
     )

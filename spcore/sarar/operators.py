@@ -7,9 +7,10 @@ selected inverses and their derivatives. Σ is a diagonal matrix of `variances`.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from copy import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -17,8 +18,8 @@ from scipy import sparse
 from spcore._memory import require_memory
 from spcore._typing import FloatArray
 from spcore.linalg import Factor, FilterFactor, analyze
-from spcore.linalg.probes import random_signs
-from spcore.linalg.sparse.products import sparse_product
+from spcore.linalg.probes import REPLICATES, deviations, random_signs
+from spcore.linalg.sparse.products import product_diagonal, sparse_product
 from spcore.sarar import traces
 from spcore.sarar.problem import SARARProblem, filter_matrix, filtered
 from spcore.sarar.terms import CentredForms
@@ -78,7 +79,7 @@ class ScoreOperators(ABC):
 
     @abstractmethod
     def second_order(self, variances: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """tr(Σ ∂Pₐ/∂γ_b) and tr(ΣPₐΣ(P_b + P_bᵀ)), exactly."""
+        """tr(Σ ∂Pₐ/∂γ_b) and tr(ΣPₐΣ(P_b + P_bᵀ))."""
 
     def hollow_forms(self, variances: FloatArray) -> CentredForms:
         """The forms in Pₐ − diag(Pₐ), for innovations with these variances."""
@@ -95,6 +96,10 @@ class ScoreOperators(ABC):
     @abstractmethod
     def traces_with(self, matrices: Sequence[sparse.csr_array]) -> FloatArray:
         """tr(CPₐ), one row for each sparse matrix C."""
+
+    def noise(self, variances: FloatArray | None = None) -> FloatArray:
+        """The `deviations` that simulation leaves in `traces`, or in tr(ΣPₐ) from `diagonals`."""
+        return np.zeros((REPLICATES, self.gamma.size))
 
     def _slopes(self, chains: FloatArray) -> FloatArray:
         """tr(Σ ∂Pₐ/∂γ_b) from tr(ΣPₐP_b).
@@ -230,7 +235,14 @@ class SparseOperators(ScoreOperators):
         n = self.problem.n
         signs = random_signs(0, (n, np.clip(2**16 // n, 2, 32)))
         probes = signs * np.sqrt(variances / signs.shape[1])[:, None]
-        return self._slopes(inner(self.apply_transpose(probes), self.apply(probes)))
+        loose = self._loosened()
+        return self._slopes(inner(loose.apply_transpose(probes), loose.apply(probes)))
+
+    def _loosened(self) -> Self:
+        """The operators for probes, on which an iterative solver can stop early."""
+        loose = copy(self)
+        loose._resolvents = [one.loosened() for one in self._resolvents]
+        return loose
 
     def _explicit(self) -> ExplicitOperators | None:
         """The operators in full, if that is the cheaper way to their second-order traces."""
@@ -290,6 +302,63 @@ class SparseOperators(ScoreOperators):
         return np.hstack(columns)
 
 
+class ProbedOperators(SparseOperators):
+    """The operators where a filter is simulated. Their traces come from the same probes z."""
+
+    def _probes(self) -> Iterator[FloatArray]:
+        probes = next(factor.filter.probes for factor in self._factors if factor.filter.probes)
+        return probes.blocks(self.problem.n)
+
+    @cached_property
+    def _lag_readings(self) -> FloatArray:
+        """diag(RGᵢR⁻¹) by replicate.
+
+        With S = I − A and R = I − B it begins Wᵢ + Wᵢ(A + B) − BWᵢ, which needs no probes.
+        """
+        problem = self.problem
+        a, b = (sparse.eye_array(problem.n) - factor.matrix for factor in self._factors)
+        both, readings = a + b, np.zeros((problem.p, problem.n, REPLICATES))
+        for z in self._probes():
+            near = z + both @ z
+            for total, w, image in zip(readings, problem.lag, self.apply(z), strict=False):
+                total += z * (image - w @ near + b @ (w @ z))
+        low = [product_diagonal(w, both) - product_diagonal(b, w) for w in problem.lag]
+        return readings * (REPLICATES / problem.draws) + np.array(low)[..., None]
+
+    def _diagonals(self) -> FloatArray:
+        if not self._nested:
+            return super()._diagonals()
+        return np.vstack([self._lag_readings.mean(axis=2), self._factors[1].diagonals()])
+
+    def noise(self, variances: FloatArray | None = None) -> FloatArray:
+        if variances is None or not self._nested:
+            return np.hstack([one.noise(variances) for one in self._resolvents])
+        lags = deviations((variances @ self._lag_readings).T)
+        return np.hstack([lags, self._resolvents[1].noise(variances)])
+
+    def second_order(self, variances: FloatArray) -> tuple[FloatArray, FloatArray]:
+        chains, products = np.zeros((2, self.gamma.size, self.gamma.size))
+        root, loose = np.sqrt(variances)[:, None], self._loosened()
+        for z in self._probes():
+            ahead, behind = loose.apply(root * z), loose.apply_transpose(root * z)
+            chains += inner(behind, ahead)
+            both_ways = root * (ahead + behind)
+            products += inner(both_ways, both_ways) / 2
+        return self._slopes(chains / self.problem.draws), products / self.problem.draws
+
+    def unit_products(self) -> FloatArray:
+        return self.second_order(np.ones(self.problem.n))[1]
+
+    def traces_with(self, matrices: Sequence[sparse.csr_array]) -> FloatArray:
+        # The first term of each operator is its matrix, whose part is known exactly.
+        weights = self.problem.lag + self.problem.error
+        traces = np.array([[product_diagonal(c, w).sum() for w in weights] for c in matrices])
+        for z in self._probes():
+            rest = self.apply(z) - np.array([w @ z for w in weights])
+            traces += inner(np.array([c.T @ z for c in matrices]), rest) / self.problem.draws
+        return traces
+
+
 def _is_dense(problem: SARARProblem) -> bool:
     """Whether dense algebra wins: for few units, or weights too full to multiply as sparse."""
     if problem.n <= _DENSE_ORDER:
@@ -307,6 +376,8 @@ def score_operators(
     """The operators at γ, which must be in the parameter space, reusing any `factors` there."""
     if not gamma.size:
         return ExplicitOperators(problem, gamma, np.empty((0, problem.n, problem.n)))
+    if problem.draws:
+        return ProbedOperators(problem, gamma, factors or problem.factor(gamma))
     if not _is_dense(problem):
         return SparseOperators(problem, gamma, factors or problem.factor(gamma))
     if not factors:

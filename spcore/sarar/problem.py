@@ -5,22 +5,25 @@ package γ = (λ, ρ), and equation numbers are those of Bao, "Indirect Inferenc
 Higher-order Spatial Autoregressive Models".
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from spcore._data import Instruments
 from spcore._data.parameters import spread
 from spcore._memory import require_memory
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import ParameterSpaceError
+from spcore.inference.probing import Simulation
 from spcore.linalg import Analysis, FilterFactor, SpatialFilter, analyze
+from spcore.linalg.sparse.fill import SMALL
 from spcore.linalg.sparse.products import radius_bounds, same_matrix, sparse_product
 from spcore.sarar.absorption import Absorption, EffectColumns, NoAbsorption
+from spcore.sarar.regression import Regression, divided, orthonormalized, triangle_of
 
 Matrices = tuple[sparse.csr_array, ...]
 
@@ -63,35 +66,13 @@ def wide_product(a: sparse.csr_array, b: sparse.csr_array) -> sparse.csr_array:
 
 
 @dataclass(frozen=True, eq=False)
-class Regression:
-    """Least squares of RSy on RX = UT, as in (12): β, the errors u and the innovations v = Ru.
-
-    Any fixed effects have been taken out of RX and v, and are still in u.
-    """
-
-    beta: FloatArray
-    errors: FloatArray
-    innovations: FloatArray
-    basis: FloatArray
-    triangle: FloatArray
-
-    def annihilate(self, b: FloatArray) -> FloatArray:
-        """Hb = b − UUᵀb."""
-        return b - self.basis @ (self.basis.T @ b)
-
-    def coefficients(self, b: FloatArray) -> FloatArray:
-        """(RX)⁺b."""
-        projected = self.basis.T @ b
-        return linalg.solve_triangular(self.triangle, projected) if len(projected) else projected
-
-
-@dataclass(frozen=True, eq=False)
 class SARARProblem:
     """Validated arrays in one row order. Symbolic analyses are made on demand and kept.
 
     `has_reference` says that x codes categories against a reference, which the intercept holds.
-    `dummies` and `places` are those of `EffectColumns`. A problem with observation weights is its
-    `plain` one with each row multiplied by the weights' `roots`.
+    `dummies` are those of `EffectColumns`, and `places` finds the order that fixes each row's
+    random signs. A problem with observation weights is its `plain` one with each row multiplied
+    by the weights' `roots`.
     """
 
     y: FloatArray
@@ -101,12 +82,13 @@ class SARARProblem:
     has_reference: bool = False
     instruments: Instruments | None = None
     dummies: sparse.csr_array | None = None
-    places: IntArray | None = None
+    places: Callable[[], IntArray] | None = None
     roots: FloatArray | None = None
     plain: "SARARProblem | None" = None
+    simulation: Simulation = field(default_factory=Simulation)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SARARProblem, tuple(getattr(self, field.name) for field in fields(self))
+        return SARARProblem, tuple(getattr(self, one.name) for one in fields(self))
 
     def weighted(self, weights: FloatArray) -> "SARARProblem":
         """The problem whose innovations have one variance if these have σ²/weights."""
@@ -125,6 +107,22 @@ class SARARProblem:
             self,
         )
 
+    def under(self, simulation: Simulation) -> "SARARProblem":
+        """The problem with this choice between exact and simulated filters."""
+        if simulation == self.simulation:
+            return self
+        return replace(
+            self, simulation=simulation, plain=self.plain and self.plain.under(simulation)
+        )
+
+    @property
+    def draws(self) -> int:
+        """The number of probes, or zero if every filter is exact."""
+        exact = self.simulation.exact
+        if exact or (exact is None and self.n <= SMALL):
+            return 0
+        return max((filt.draws for filt in self.unweighted.filters), default=0)
+
     @property
     def unweighted(self) -> "SARARProblem":
         """The problem in the caller's units. It has the same determinants and parameter space."""
@@ -139,7 +137,7 @@ class SARARProblem:
     def effects(self) -> EffectColumns | None:
         if self.dummies is None or self.places is None:
             return None
-        return EffectColumns(self.dummies, self.error, self.places)
+        return EffectColumns(self.dummies, self.error, self.places())
 
     def within(self, rho: FloatArray | None = None) -> Absorption | NoAbsorption:
         """What takes the fixed effects out of the model, once it is filtered by any R(ρ)."""
@@ -166,7 +164,7 @@ class SARARProblem:
     @property
     def is_small(self) -> bool:
         """Whether exact dense determinants cost less than setting up anything cleverer."""
-        return self.n <= _SMALL
+        return self.n <= _SMALL and not self.draws
 
     @cached_property
     def shares_weights(self) -> bool:
@@ -180,11 +178,13 @@ class SARARProblem:
 
     @cached_property
     def lag_filter(self) -> SpatialFilter:
-        return SpatialFilter(list(self.lag))
+        return self.simulation.of(SpatialFilter(list(self.lag)), self.places)
 
     @cached_property
     def error_filter(self) -> SpatialFilter:
-        return self.lag_filter if self.shares_weights else SpatialFilter(list(self.error))
+        if self.shares_weights:
+            return self.lag_filter
+        return self.simulation.of(SpatialFilter(list(self.error)), self.places)
 
     @cached_property
     def parts(self) -> tuple[slice, ...]:
@@ -209,6 +209,20 @@ class SARARProblem:
     def columns(self) -> FloatArray:
         """Z = [X, W₁y, …, W_p y, y], so that u = Z (−β, −λ, 1)."""
         return np.column_stack([self.x, *(w @ self.y for w in self.lag), self.y])
+
+    @cached_property
+    def triangle(self) -> FloatArray:
+        """T in the QR decomposition of [Z, M₁Z, …, M_q Z], with fixed effects out as at ρ = 0."""
+        within = self.within().residuals
+        z = within(self.columns)
+        return triangle_of(np.hstack([z, *(within(m @ z) for m in self.error)]) if self.q else z)
+
+    @cached_property
+    def _x_factors(self) -> tuple[FloatArray, FloatArray]:
+        """U and T of X = UT at ρ = 0. Those of RX follow from them at a fraction of the cost."""
+        top, x = self.triangle[: self.k, : self.k], self.within().residuals(self.x)
+        basis, mend = orthonormalized(divided(x, top))
+        return basis, mend @ top
 
     @cached_property
     def dense_weights(self) -> FloatArray:
@@ -283,7 +297,10 @@ class SARARProblem:
             return absorption.residuals(filtered(self.error, error, b))
 
         response = self.columns[:, self.k :] @ np.append(-lag, 1.0)
-        basis, triangle = np.linalg.qr(transformed(self.x))
+        basis, triangle = self._x_factors
+        if error.any():
+            basis, mend = orthonormalized(transformed(basis))
+            triangle = mend @ triangle
         beta = np.linalg.solve(triangle, basis.T @ transformed(response))
         errors = response - self.x @ beta
         return Regression(beta, errors, transformed(errors), basis, triangle)

@@ -54,7 +54,8 @@ class SARARFit:
     """An estimate with what its equations gave, since those hold factors too large to keep.
 
     `jacobian` is Ψ of indirect inference. It and `expansion` are None without a covariance.
-    `effects` holds the coefficients of any absorbed dummies.
+    `effects` holds the coefficients of any absorbed dummies. `draws` counts the probes of simulated
+    filters, which leave the `simulation_error` in the estimates and the `loglik_noise`.
     """
 
     values: FloatArray
@@ -69,3 +70,6 @@ class SARARFit:
     first_stage: pd.DataFrame | None
     effects: FloatArray | None
     options: SearchOptions
+    draws: int = 0
+    simulation_error: float = 0.0
+    loglik_noise: FloatArray | float = 0.0

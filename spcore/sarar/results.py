@@ -21,6 +21,7 @@ from spcore.inference import (
 )
 from spcore.inference.changes import read_groups, unit_groups
 from spcore.inference.impacts import effect_table, unit_table
+from spcore.inference.probing import describe_probes
 from spcore.linalg.probes import random_signs
 from spcore.sarar import prediction
 from spcore.sarar.binding import condition_number
@@ -53,6 +54,16 @@ class SARARResult(SARARTests):
     >>> list(result.marginal_effects(at={"age": 20}).index)
     [('age', 'direct'), ('age', 'indirect'), ('age', 'total')]
     """
+
+    @property
+    def draws(self) -> int:
+        """The number of probes behind the estimates on a large network; zero if they are exact."""
+        return self._fit.draws
+
+    @property
+    def simulation_error(self) -> float:
+        """The largest error that those leave in an estimate, as a share of its standard error."""
+        return self._fit.simulation_error
 
     @property
     def ric(self) -> float:
@@ -109,7 +120,7 @@ class SARARResult(SARARTests):
         return None if psi is None or not psi.size else condition_number(psi, self._problem)
 
     def impacts(self, level: float = 0.95, *, innovation: bool = False) -> pd.DataFrame:
-        """The exact average impacts of each term that varies, together with its Durbin terms.
+        """The average impacts of each term that varies, together with its Durbin terms.
 
         It warns where a variable enters several terms; see `marginal_effects` for those.
 
@@ -123,7 +134,8 @@ class SARARResult(SARARTests):
         Returns
         -------
         DataFrame
-            The columns of `tidy`, indexed by (term, effect): direct, indirect and total.
+            The columns of `tidy`, indexed by (term, effect): direct, indirect and total. On a
+            large network the column simulation_error joins them.
         """
         table = self._impacts(level)
         if not innovation:
@@ -131,6 +143,8 @@ class SARARResult(SARARTests):
         request = EffectRequest(read_groups(self._inputs.rows))
         effect = innovation_effect(self._problem.unweighted, self.estimates, request)
         last = effect_table([effect], self.covariance, request.groups, level, df=self.cov_df)
+        if "simulation_error" in table:
+            last["simulation_error"] = 0.0
         return pd.concat([table, last]) if len(table) else last
 
     def unit_impacts(self, *, innovation: bool = False, std_errors: bool = False) -> pd.DataFrame:
@@ -276,8 +290,11 @@ class SARARResult(SARARTests):
 
     def _multipliers(self, request: EffectRequest) -> Multipliers:
         return regressor_multipliers(
-            self._inputs, self._problem.unweighted, self.estimates, request
+            self._inputs, self._problem.unweighted, self.estimates, self.covariance, request
         )
+
+    def _loglik_noise(self) -> FloatArray | float:
+        return self._fit.loglik_noise
 
     def _title(self) -> str:
         durbin = " with Durbin terms" if self._inputs.design.durbin else ""
@@ -306,6 +323,10 @@ class SARARResult(SARARTests):
             lines.append(
                 ("Traces", f"{count} random probes; the standard errors count their noise")
             )
+        if self.draws:
+            lines.append(describe_probes(self.simulation_error, self.draws))
+        if self.loglik is not None and (error := np.linalg.norm(self._fit.loglik_noise)):
+            lines.append(("Log-likelihood", f"{self.loglik:.3f}, simulated to within {error:.2g}"))
         if problem.roots is not None:
             name = self._inputs.weights_column
             lines.append(("Observation weights", "as given" if name is None else name))

@@ -50,6 +50,10 @@ class SARAREquations(EstimatingEquations):
         """The expansion that goes with this covariance of the estimates, if there is one."""
         return None
 
+    @abstractmethod
+    def noise(self) -> FloatArray | None:
+        """The `deviations` that simulated filters leave in each equation; None if they use none."""
+
 
 class RootEquations(SARAREquations):
     """Equations for γ from which β has been concentrated out."""
@@ -93,8 +97,7 @@ class LikelihoodEquations(SARAREquations):
         information[:-1, :-1] = hessian / sigma2
         information[-1, :-1] = information[:-1, -1] = -gradient / sigma2**2
         information[-1, -1] = 2 * half / sigma2**3 - problem.n / (2 * sigma2**2)
-        factors = self.factors or problem.factor(values[k:-1])
-        for factor, part in zip(factors, problem.parts, strict=True):
+        for factor, part in zip(self._plain_factors, problem.parts, strict=True):
             information[k:, k:][part, part] += factor.cross_traces()
         return information
 
@@ -121,6 +124,18 @@ class LikelihoodEquations(SARAREquations):
             covariance = invert_information(self.jacobian(), self.names)[0]
         spatial = slice(self.problem.k, -1)
         return Expansion(covariance[spatial, spatial] / self.values[-1])
+
+    def noise(self) -> FloatArray:
+        noise = np.hstack([factor.resolvent.noise() for factor in self._plain_factors])
+        return np.pad(noise, ((0, 0), (self.problem.k, 1)))
+
+    def loglik_noise(self) -> FloatArray:
+        """The same in the log-likelihood."""
+        return np.sum([factor.resolvent.logdet_noise() for factor in self._plain_factors], axis=0)
+
+    @cached_property
+    def _plain_factors(self) -> list[FilterFactor]:
+        return self.factors or self.problem.unweighted.factor(self.values[self.problem.k : -1])
 
     def _variance(
         self,
@@ -190,6 +205,10 @@ class BindingEquations(RootEquations):
     def expansion(self, covariance: FloatArray, cov_type: str) -> Expansion:
         return Expansion(-np.linalg.pinv(self.psi) / self.binding.denominators, concentrated=True)
 
+    def noise(self) -> FloatArray:
+        noise = self.binding.operators.noise(self.binding.variances)
+        return np.pad(noise, ((0, 0), (self.binding.problem.k, 0)))
+
     @property
     def psi(self) -> FloatArray:
         return self._slopes / self.binding.denominators[:, None]
@@ -230,7 +249,7 @@ class MomentEquations(SARAREquations):
 
     m has the covariance `variance`, and AᵀM is the `information`, with M = −∂m/∂θᵀ. The moments
     after the first `linear` are quadratic, in an `Expansion`'s `forms`. γ follows k regressors.
-    `moment_terms` gives m row by row.
+    `moment_terms` gives m row by row, and `form_noise` is the `noise` of the quadratic moments.
     """
 
     names: Sequence[str]
@@ -241,6 +260,7 @@ class MomentEquations(SARAREquations):
     linear: int
     moment_terms: Callable[[], EquationTerms]
     forms: Matrices | None = None
+    form_noise: FloatArray | None = None
     symmetric: ClassVar[bool] = True
 
     def jacobian(self) -> FloatArray:
@@ -255,6 +275,10 @@ class MomentEquations(SARAREquations):
     def expansion(self, covariance: FloatArray, cov_type: str) -> Expansion:
         inverse = invert_information(self.information, self.names)[0]
         return Expansion(inverse[self.k :] @ self.combinations[self.linear :].T, self.forms)
+
+    def noise(self) -> FloatArray | None:
+        noise = self.form_noise
+        return None if noise is None else noise @ self.combinations[self.linear :]
 
 
 def optimal_weighting(slopes: FloatArray, variance: FloatArray) -> tuple[FloatArray, FloatArray]:

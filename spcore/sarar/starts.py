@@ -57,7 +57,7 @@ def refine(problem: SARARProblem, squares: SumOfSquares, point: FloatArray) -> F
 
     This needs each filter to have one matrix, and the peak to be within the series' reach.
     """
-    if problem.is_small or max(problem.p, problem.q) != 1:
+    if problem.is_small or problem.draws or max(problem.p, problem.q) != 1:
         return None
     for _ in range(3):
         room = problem.scales - np.abs(point)

@@ -13,7 +13,7 @@ from scipy import sparse
 from spcore._base.checks import check_count, check_option
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
-from spcore.linalg.probes import REPLICATES
+from spcore.linalg.probes import REPLICATES, Probes
 from spcore.linalg.sparse.analysis import Analysis, Backend
 from spcore.linalg.sparse.decomposition import Decomposition
 from spcore.linalg.sparse.factor import Factor, checked_solve
@@ -56,8 +56,8 @@ class SpatialFilter:
 
     Attributes
     ----------
-    draws : int
-        The number of random probes, which is zero for an exact filter.
+    probes : Probes or None
+        The random probes of a simulated filter.
     symmetric : bool
         Whether Cholesky is used.
     scaling : ndarray or None
@@ -84,7 +84,7 @@ class SpatialFilter:
         self._weights = weights = FilterMatrices(listed, _as_list(extra), backend, analysis)
         self.n, self.matrices = weights.n, weights.matrices
         self.symmetric, self.scaling = weights.symmetric, weights.scaling
-        self.draws, self._seed = 0, 0
+        self.probes: Probes | None = None
         self._spaces = ParameterSpace(weights), IterativeSpace(weights)
 
     @property
@@ -96,6 +96,11 @@ class SpatialFilter:
     def values(self) -> FloatArray:
         """The matrices on the pattern of `analysis`, one row each."""
         return self._weights.values
+
+    @property
+    def draws(self) -> int:
+        """The number of random probes, which is zero for an exact filter."""
+        return self.probes.count if self.probes else 0
 
     @property
     def route(self) -> str:
@@ -114,7 +119,14 @@ class SpatialFilter:
     def _fills_in(self) -> bool:
         return self._weights.groups is None and fills_in(self.analysis)
 
-    def with_probes(self, draws: int = 16, rng: int = 0, *, exact: bool | None = None) -> Self:
+    def with_probes(
+        self,
+        draws: int = 16,
+        rng: int = 0,
+        *,
+        exact: bool | None = None,
+        places: ArrayLike | None = None,
+    ) -> Self:
         """The same filter without factorizations, if they would fill in, as those of networks do.
 
         Its solves are iterative and accurate, and its determinants, traces and diagonals are
@@ -128,6 +140,9 @@ class SpatialFilter:
             Their seed. The same probes serve every δ.
         exact : bool, optional
             True gives an exact filter and False a simulated one, whatever the predicted work.
+        places : array_like of int, optional
+            Each unit's position in an order that fixes its probes, so that they follow the units
+            when those are listed in another.
 
         Returns
         -------
@@ -140,8 +155,11 @@ class SpatialFilter:
         simulated = self._fills_in if exact is None else not exact
         if not (simulated or self.draws):
             return self
-        changed = copy(self)
-        changed.draws, changed._seed = simulated * REPLICATES * -(-draws // REPLICATES), int(rng)
+        order = None if places is None else np.array(places, dtype=np.int64)
+        if order is not None and not np.array_equal(np.sort(order), np.arange(self.n)):
+            raise InputError(f"places must hold each of 0 to {self.n - 1} once.")
+        changed, count = copy(self), REPLICATES * -(-int(draws) // REPLICATES)
+        changed.probes = Probes(count, int(rng), order) if simulated else None
         return changed
 
     def _coefficients(self, coefficients: ArrayLike) -> FloatArray:
@@ -234,8 +252,8 @@ class SpatialFilter:
 
     def _resolvent(self, delta: FloatArray, inner: Factor | None) -> Resolvent:
         weights = self._weights
-        if self.draws:
-            return IterativeResolvent(weights, delta, self.draws, self._seed)
+        if self.probes:
+            return IterativeResolvent(weights, delta, self.probes)
         if weights.spectrum is not None:
             return SpectralResolvent(weights, delta, weights.spectrum)
         return (DenseResolvent if self.route == "dense" else Resolvent)(weights, delta, inner)

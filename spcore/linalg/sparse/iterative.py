@@ -7,6 +7,7 @@ smooth in it. They come in `REPLICATES` independent sets, whose spread is the er
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -15,7 +16,7 @@ from scipy import sparse
 
 from spcore._kernels.columns import dots
 from spcore._typing import FloatArray
-from spcore.linalg.probes import REPLICATES, deviations, replicated_signs
+from spcore.linalg.probes import REPLICATES, Probes, deviations
 from spcore.linalg.sparse import krylov
 from spcore.linalg.sparse.compressed import CompressedRows
 from spcore.linalg.sparse.matrices import FilterMatrices, filter_values
@@ -23,8 +24,9 @@ from spcore.linalg.sparse.products import product_diagonal
 from spcore.linalg.sparse.resolvent import Matrices, Resolvent
 
 _TOL = 1e-12
-# A probe's errors cancel in a trace.
-_PROBE_TOL = 1e-9
+# The errors in a probe's solve cancel in a trace, but a search must not see them.
+_PROBE_TOL = 1e-8
+_LOOSE_TOL = 1e-5
 # A scaling that spans more than this would hide the errors of some rows from the solver.
 _WIDEST_SCALING = 1e3
 
@@ -38,16 +40,18 @@ class _Readings(NamedTuple):
 
 
 class IterativeResolvent(Resolvent):
-    """Z from `draws` probes. They act on R S R⁻¹, whose symmetry leaves the least noise."""
+    """Z from `probes`. They act on R S R⁻¹, whose symmetry leaves the least noise."""
 
-    def __init__(self, weights: FilterMatrices, delta: FloatArray, draws: int, seed: int) -> None:
+    def __init__(
+        self, weights: FilterMatrices, delta: FloatArray, probes: Probes, tol: float = _TOL
+    ) -> None:
         super().__init__(weights, delta)
-        self._draws, self._seed = draws, seed
-        self._batches = draws // REPLICATES
+        self.probes, self.draws, self._tol = probes, probes.count, tol
+        self._batches = probes.count // REPLICATES
         self._by_lanczos = weights.symmetric and len(delta) == 1
 
     def _probes(self) -> Iterator[FloatArray]:
-        return replicated_signs(self._seed, self._draws, self.weights.n)
+        return self.probes.blocks(self.weights.n)
 
     def _rows(self, values: FloatArray, transpose: bool = False) -> CompressedRows:
         an = self.weights.analysis
@@ -65,9 +69,12 @@ class IterativeResolvent(Resolvent):
         weights, root = self.weights, self.weights.root[:, None]
         if weights.symmetric and root.max() < _WIDEST_SCALING * root.min():
             root = 1 / root if transpose else root
-            return krylov.solve(self._filter(), b * root, _TOL, definite=True) / root
+            return krylov.solve(self._filter(), b * root, self._tol, definite=True) / root
         values = filter_values(weights.analysis, self.delta, weights.values)
-        return krylov.solve(self._rows(values, transpose), b, _TOL, definite=False)
+        return krylov.solve(self._rows(values, transpose), b, self._tol, definite=False)
+
+    def loosened(self) -> Self:
+        return type(self)(self.weights, self.delta, self.probes, _LOOSE_TOL)
 
     @cached_property
     def _low_diagonals(self) -> tuple[FloatArray, FloatArray]:
@@ -157,26 +164,28 @@ class IterativeResolvent(Resolvent):
     def cross_traces(self) -> FloatArray:
         if self._by_lanczos:
             return self._readings.square.mean(keepdims=True)[None]
-        traces = sum(_inner(self.apply(z, True), self.apply(z)) for z in self._probes())
-        return (traces + np.transpose(traces)) / (2 * self._draws)
+        apply = self.loosened().apply
+        traces = sum(_inner(apply(z, True), apply(z)) for z in self._probes())
+        return (traces + np.transpose(traces)) / (2 * self.draws)
 
     def gram_traces(self) -> FloatArray:
-        images = map(self.apply, self._probes())
-        return np.sum([_inner(image, image) for image in images], axis=0) / self._draws
+        images = map(self.loosened().apply, self._probes())
+        return np.sum([_inner(image, image) for image in images], axis=0) / self.draws
 
-    def multiplier_readings(self, durbin: Matrices, slopes: bool) -> FloatArray:
-        """`multipliers` for each replicate, along a new first axis.
+    def multiplier_readings(self, durbin: Matrices) -> FloatArray:
+        """`multipliers` with slopes for each replicate, along a new first axis.
 
         diag(ZD) is diag(DᵀZᵀ), so that one solve serves every D.
         """
         weights, root = self.weights, self.weights.root[:, None]
-        lags, channels = weights.matrices * slopes, [sparse.eye_array(weights.n).tocsr(), *durbin]
+        solve = self.loosened().solve
+        lags, channels = weights.matrices, [sparse.eye_array(weights.n).tocsr(), *durbin]
         whole = weights.analysis.matrix(self.delta @ weights.values)
         found = np.zeros((len(channels), 1 + len(lags), weights.n, REPLICATES))
         for z in self._probes():
             left, right = z / root, z * root
-            x, once = self.solve(right, True), whole.T @ right
-            rests = [self.solve(w.T @ x, True) - w.T @ right for w in lags]
+            x, once = solve(right, True), whole.T @ right
+            rests = [solve(w.T @ x, True) - w.T @ right for w in lags]
             x -= right + once
             for totals, d in zip(found, channels, strict=True):
                 for total, rest in zip(totals, [x, *rests], strict=True):
@@ -185,13 +194,13 @@ class IterativeResolvent(Resolvent):
         found /= self._batches
         found[0, 0] += (self.delta @ self._low_diagonals[1])[:, None]
         for totals, d in zip(found, channels, strict=True):
-            low = np.array([product_diagonal(w, d) for w in weights.matrices])
-            totals += np.vstack([d.diagonal() + self.delta @ low, low[: len(lags)]])[..., None]
+            low = np.array([product_diagonal(w, d) for w in lags])
+            totals += np.vstack([d.diagonal() + self.delta @ low, low])[..., None]
         return found.transpose(3, 0, 2, 1)
 
     def with_draws(self, draws: int) -> Self:
         """The same Z from more probes."""
-        return type(self)(self.weights, self.delta, draws, self._seed)
+        return type(self)(self.weights, self.delta, replace(self.probes, count=draws))
 
 
 def _inner(left: list[FloatArray], right: list[FloatArray]) -> FloatArray:

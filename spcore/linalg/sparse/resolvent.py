@@ -68,6 +68,10 @@ class Resolvent:
         solved = self.solve(b)
         return [w @ solved for w in self.weights.operators]
 
+    def loosened(self) -> "Resolvent":
+        """Z for solves whose errors need only be small beside the noise of probes."""
+        return self
+
     def logdet(self) -> float:
         """log|S|."""
         return self.inner.logdet
