@@ -229,5 +229,10 @@ CASES += [
         ours=Side("spcore", absorbing, groups, error, method, values=estimates),
         yardstick=Side("without them", ours, "queen", 224, error, method, values=estimates),
     )
-    for groups, error, method in [("blocks", 0.0, "ml"), ("categories", 0.3, "ii")]
+    for groups, error, method in [
+        ("blocks", 0.0, "ml"),
+        ("categories", 0.3, "ii"),
+        ("categories", 0.3, "gs2sls"),
+        ("categories", 0.3, "gmm"),
+    ]
 ]

@@ -12,7 +12,7 @@ from scipy import sparse
 from spcore._base.checks import check_count, check_option
 from spcore._data import Change
 from spcore._typing import FloatArray, IntArray, Seed
-from spcore.exceptions import InputError
+from spcore.exceptions import ApproximationWarning, InputError
 from spcore.inference.algebra import standard_errors
 from spcore.inference.fitted import EffectRequest
 from spcore.inference.impacts import UNIT_EFFECTS, Effect, Multipliers
@@ -112,7 +112,7 @@ def probe_notices(error: float, draws: int, subject: str = "an estimate") -> tup
         f"With {draws:,} random probes, simulation leaves an error of {error:.2g} standard errors "
         f"in {subject}. Fit with exact=True."
     )
-    return (Notice("approximation", message),)
+    return (Notice("approximation", message, ApproximationWarning),)
 
 
 def describe_probes(error: float, draws: int) -> tuple[str, str]:

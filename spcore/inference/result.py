@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from spcore._progress import staged_methods
 from spcore._typing import FloatArray
-from spcore.exceptions import InputError
+from spcore.exceptions import ApproximationWarning, InputError
 from spcore.inference.algebra import standard_errors
 from spcore.inference.hypotheses import HypothesisTest, coefficient_table, wald_test
 from spcore.inference.notices import Notice, warn
@@ -227,7 +227,7 @@ class Result:
                 f"Simulated determinants leave an error of {noise:.2g} in the likelihood ratio. "
                 "Give both fits the same draws, so that it cancels, or use wald_test."
             )
-            warn([Notice("approximation", message)])
+            warn([Notice("approximation", message, ApproximationWarning)])
         return HypothesisTest.chi_squared(max(statistic, 0), df, "Likelihood-ratio test")
 
     def summary(self, level: float = 0.95) -> Summary:

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from reference import sarar as reference
 from spcore import SARAR, Weights
-from spcore.exceptions import InputError, SpcoreWarning
+from spcore.exceptions import ApproximationWarning, InputError
 from spcore.inference import probing
 
 
@@ -109,7 +109,7 @@ def test_probes_are_added_until_the_error_is_small(strong, monkeypatch):
     assert_array_equal(strong.fit(exact=False, cov_type="none").estimates, fit.estimates)
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).impacts(), fit.impacts())
     monkeypatch.setattr(probing, "_MOST_DRAWS", 16)
-    with pytest.warns(SpcoreWarning, match="exact=True"):
+    with pytest.warns(ApproximationWarning, match="exact=True"):
         assert "approximation" in strong.fit(exact=False).flags
 
 
@@ -145,7 +145,7 @@ def test_tests_after_a_simulated_fit(strong):
     expected = larger.fit("ml").lr_test(exact).statistic
     same = larger.fit("ml", draws=fit.draws).lr_test(fit)
     assert_allclose(same.statistic, expected, atol=0.02)
-    with pytest.warns(SpcoreWarning, match="likelihood ratio"):
+    with pytest.warns(ApproximationWarning, match="likelihood ratio"):
         larger.fit("ml", draws=fit.draws, rng=1).lr_test(fit)
 
 
