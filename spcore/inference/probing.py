@@ -68,6 +68,9 @@ class Simulation:
         return found.with_probes(self.draws, self.seed, exact=False, places=places())
 
 
+EXACT = Simulation(exact=True)
+
+
 def error_share(jacobian: FloatArray, noise: FloatArray, covariance: FloatArray) -> float:
     """The largest error in an estimate, over its standard error, from its equations' `noise`.
 

@@ -17,6 +17,7 @@ from spcore.inference import (
     sandwich_of,
 )
 from spcore.inference.instruments import weak_instrument_notices
+from spcore.inference.probing import probe_notices
 from spcore.panel.assumptions import assumption_notices
 from spcore.panel.colouring import Colouring
 from spcore.panel.dependence import (
@@ -36,6 +37,7 @@ from spcore.panel.problem import PanelProblem
 from spcore.panel.results import PanelResult, panel_result
 from spcore.panel.robust import estimate_recentred
 from spcore.panel.scores import PanelEquations, Probing, simulation_notices
+from spcore.panel.simulated_lag import solve_probed
 
 # The covariances that rest on independent innovations with one variance.
 MODEL_BASED = ("sandwich", "normal", "expected")
@@ -137,7 +139,10 @@ def fit_panel(
             pattern = choices.dependence or own_clusters(inputs.rows, "unit", True)
             checks = InstrumentChecks.of(inputs, found.point, pattern)
     else:
-        solution = estimate(problem, method == "m", starts, tol, max_iter)
+        probed = solve_probed(
+            problem, lambda one: estimate(one, method == "m", starts, tol, max_iter), probing
+        )
+        solution, problem = probed.solution, probed.solution.point.problem
         equations = PanelEquations(names, solution.point, probing, choices.small_sample)
         colourings = unit_colourings(problem, probing) if choices.dependence else []
         covariance = chosen_covariance(equations, choices, colourings)
@@ -147,6 +152,8 @@ def fit_panel(
             variance = equations.model_variance(normal=kind != "sandwich")
             errors, draws = dummy_errors(equations, covariance.matrix), variance.draws
             more += assumption_notices(solution.point)
+        more += probe_notices(probed.error, probed.draws)
+        error, draws = max(error, probed.error), max(draws, probed.draws)
         covariance = replace(covariance, notices=covariance.notices + more)
     point = solution.point
     notices = gap_notices(inputs.rows.grid, problem.gaps, inputs.options.effects)

@@ -5,8 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from spcore._typing import FloatArray, IntArray
-from spcore.inference import EffectRequest, LinearMultipliers, Multipliers, inverse_filter
+from spcore.inference import EffectRequest, LinearMultipliers, Multipliers
 from spcore.inference.multipliers import InverseFilter
+from spcore.inference.probing import filter_multipliers
 from spcore.panel.filters import Matrices, SpatialProcess, on_cells
 from spcore.panel.inputs import PanelInputs
 from spcore.panel.problem import PanelProblem
@@ -14,7 +15,11 @@ from spcore.panel.regression import column_blocks, unit_vectors
 
 
 def panel_multipliers(
-    inputs: PanelInputs, problem: PanelProblem, estimates: FloatArray, request: EffectRequest
+    inputs: PanelInputs,
+    problem: PanelProblem,
+    estimates: FloatArray,
+    covariance: FloatArray,
+    request: EffectRequest,
 ) -> Multipliers:
     """The effects on A⁻¹(Xβ + Dφ), with φ held.
 
@@ -28,13 +33,16 @@ def panel_multipliers(
         if not lag.changing:
             lag = SpatialProcess([on_cells(w, size) for w in lag.matrices], lag.form, size)
     lags, slopes = inputs.parameters.positions(inputs.parameters.lag), request.slopes
-    inverse: InverseFilter
+
+    def build(inverse: InverseFilter) -> Multipliers:
+        return LinearMultipliers(inverse, inputs.design, estimates, request.groups, request.kinds)
+
     if lag.exponential:
-        inverse = ExponentialInverse(lag, estimates[lags], durbin, lags if slopes else lags[:0], n)
-    else:
-        filter = lag.analysed if len(lag) else None
-        inverse = inverse_filter(filter, size, durbin, estimates, lags, slopes=slopes)
-    return LinearMultipliers(inverse, inputs.design, estimates, request.groups, request.kinds)
+        return build(
+            ExponentialInverse(lag, estimates[lags], durbin, lags[: len(lags) * slopes], n)
+        )
+    filter = lag.analysed if len(lag) else None
+    return filter_multipliers(build, filter, size, durbin, estimates, lags, covariance, request)
 
 
 class ExponentialInverse(InverseFilter):

@@ -52,7 +52,8 @@ class PanelResult(PanelTests):
     draws, simulation_error
         The probes behind a simulated covariance, and the largest error they leave in a standard
         error, as a share of it. Both are zero if the covariance is exact. After "robust" and
-        "gs2sls" the probes enter the estimates, and the error is theirs, in standard errors.
+        "gs2sls" the probes enter the estimates, and the error is theirs, in standard errors. On a
+        large network they enter both, and the larger error is given.
 
     Examples
     --------
@@ -311,7 +312,9 @@ class PanelResult(PanelTests):
         )
 
     def _multipliers(self, request: EffectRequest) -> Multipliers:
-        return panel_multipliers(self._inputs, self._problem, self.estimates, request)
+        return panel_multipliers(
+            self._inputs, self._problem, self.estimates, self.covariance, request
+        )
 
     def _obs_weights(self) -> FloatArray | None:
         return self._inputs.obs_weights

@@ -1,6 +1,7 @@
 """The spatial Poisson model of a cross-section: its data, and the options of a fit."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -174,6 +175,7 @@ class Poisson:
         starts: StartsLike | None = None,
         tol: float = 1e-6,
         max_iter: int = 100,
+        exact: bool | None = None,
     ) -> PoissonResult:
         """Estimate by Poisson pseudo-maximum likelihood.
 
@@ -197,12 +199,16 @@ class Poisson:
             More starting points than zero: an integer for that many, or values of the lags.
         tol, max_iter
             The search stops within about `tol` standard errors of the maximum.
+        exact
+            On a large network the direct effects are simulated, unless this says otherwise. The
+            estimates never are.
 
         Returns
         -------
         PoissonResult
         """
-        problem = self._problem
+        check_option("exact", exact, (None, True, False))
+        problem = self._problem if exact is None else replace(self._problem, exact=exact)
         require_response(problem.inputs.design.response)
         check_option("method", method, ("ppml",))
         check_stopping_rule(tol, max_iter)

@@ -112,6 +112,7 @@ class PoissonProblem(ExponentialMean):
     dummies: CategoryDummies | None
     inputs: CrossSection
     exposure: Hashable | None
+    exact: bool | None = None
 
     @classmethod
     def of(cls, inputs: CrossSection, exposure: Any, absorbed: Absorbed | None) -> Self:
@@ -135,7 +136,7 @@ class PoissonProblem(ExponentialMean):
     def engine(self) -> SpatialFilter | None:
         """The lag weights, analysed."""
         matrices = self.inputs.matrices.lag
-        return SpatialFilter(list(matrices)) if matrices else None
+        return SpatialFilter(list(matrices)).with_probes(exact=self.exact) if matrices else None
 
     def regressors(self) -> FloatArray:
         return self.inputs.design.x.T.copy()

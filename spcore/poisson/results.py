@@ -287,13 +287,15 @@ class PoissonResult(ModelResult):
 
     def _on(self, scale: str) -> EffectsOf | None:
         def on_log_scale(request: EffectRequest, changes: Iterable[Change]) -> Iterable[Effect]:
-            return map(log_multipliers(self._problem, self.estimates, request), changes)
+            return map(
+                log_multipliers(self._problem, self.estimates, self.covariance, request), changes
+            )
 
         return on_log_scale if is_log_scale(scale) else None
 
     def _multipliers(self, request: EffectRequest) -> Multipliers:
         equations = equations_at(self._problem, self.estimates, self._alpha, self._errors)
-        return mean_multipliers(self._problem, self.estimates, equations, request)
+        return mean_multipliers(self._problem, self.estimates, self.covariance, equations, request)
 
     def _absorbed(self) -> list[str]:
         dummies, inputs = self._problem.dummies, self._inputs

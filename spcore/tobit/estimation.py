@@ -8,13 +8,14 @@ import numpy as np
 from spcore._base.labels import counted
 from spcore._typing import FloatArray
 from spcore.exceptions import DataWarning, InputError
-from spcore.inference import Notice, covariance_of, rival_notices
+from spcore.inference import Covariance, Notice, covariance_of, invert_information, rival_notices
 from spcore.inference.pairwise import diagnostics
 from spcore.inference.pairwise.estimation import PairwiseFit, fit_pairs
 from spcore.inference.pairwise.likelihood import PairMoments
 from spcore.inference.pairwise.options import PairOptions
 from spcore.inference.pairwise.search import climb, distinct_peaks
 from spcore.inference.pairwise.specification import checked_covariance, variance_regressors
+from spcore.inference.probing import Simulation, error_share, probe_notices, with_enough_probes
 from spcore.tobit.likelihood import ExactLikelihood
 from spcore.tobit.problem import TobitProblem
 from spcore.tobit.scores import CensoredScores, ExactEquations
@@ -41,6 +42,34 @@ def estimate(problem: TobitProblem, options: PairOptions) -> PairwiseFit:
         message += f" If the {count:,} that share an extreme value are, pass {advice}."
         notice = Notice("nothing_censored", message, DataWarning)
     return replace(fit, notices=(*fit.notices, notice))
+
+
+def estimate_probed(
+    problem: TobitProblem, options: PairOptions, simulation: Simulation
+) -> tuple[TobitProblem, PairwiseFit]:
+    """`estimate` for the observed form, and the problem with the determinant that it ended on."""
+
+    def run(choice: Simulation) -> tuple[TobitProblem, PairwiseFit]:
+        chosen = replace(problem, simulation=choice)
+        return chosen, estimate(chosen, options)
+
+    return with_enough_probes(
+        run,
+        lambda found: found[1].converged * (found[1].covariance.simulation_error or 0),
+        simulation,
+    )
+
+
+def _with_simulation_error(covariance: Covariance, equations: ExactEquations) -> Covariance:
+    """The error of a simulated determinant, which no estimate feels more than λ does."""
+    block, information = equations.likelihood.block, equations.jacobian()
+    if block is None or not block.draws:
+        return covariance
+    noise = block.factor(equations.theta[-1]).resolvent.noise()
+    noise = np.pad(noise, ((0, 0), (len(information) - 1, 0)))
+    error = error_share(information, noise, invert_information(information, equations.names)[0])
+    notices = covariance.notices + probe_notices(error, block.draws)
+    return replace(covariance, simulation_error=error, notices=notices)
 
 
 def _check_uncensored(problem: TobitProblem, size: int) -> None:
@@ -88,7 +117,7 @@ def _fit_exact(problem: TobitProblem, options: PairOptions) -> PairwiseFit:
     theta, hessian = np.append(inner.x, best.x), inner.state[1]
     estimates = likelihood.reported(theta)[0]
     equations = ExactEquations(names, likelihood, theta, hessian)
-    covariance = covariance_of(equations, options.cov_type)
+    covariance = _with_simulation_error(covariance_of(equations, options.cov_type), equations)
     units = PairMoments(likelihood.x[None, None], np.zeros((1, field.n)))
     runaway = likelihood.to_user[:k, :k] @ diagnostics.separating_direction(units, hessian, inner.x)
     notices = [

@@ -16,6 +16,7 @@ from spcore.inference import Optimum, maximize
 from spcore.inference.pairwise import LatentField, Pairing
 from spcore.inference.pairwise.likelihood import PairEvaluation, PairMoments, orthonormal
 from spcore.inference.pairwise.limits import LimitLikelihood, PairTerms, orthant
+from spcore.inference.probing import Simulation
 from spcore.linalg import SpatialFilter
 
 _LOG_ROOT = math.log(2 * math.pi) / 2
@@ -153,7 +154,13 @@ class ExactLikelihood(Olsen):
     """
 
     def __init__(
-        self, field: LatentField, x: FloatArray, unit: float, y: FloatArray, observed: BoolArray
+        self,
+        field: LatentField,
+        x: FloatArray,
+        unit: float,
+        y: FloatArray,
+        observed: BoolArray,
+        simulation: Simulation,
     ) -> None:
         assert field.lag is not None
         self.field, self.unit, self.observed = field, unit, observed
@@ -163,7 +170,8 @@ class ExactLikelihood(Olsen):
         self._explained = columns @ self.x / len(y)
         self.y, (self._own, self._lagged) = columns[0], columns - self._explained @ self.x.T
         block = sparse.csr_array(w[observed][:, observed])
-        self._block = field.lag if observed.all() else SpatialFilter(block) if block.nnz else None
+        own = field.lag if observed.all() else SpatialFilter(block) if block.nnz else None
+        self.block = own and simulation.of(own)
 
     def reported(self, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
         shift, change = self._shift(theta), np.eye(len(theta))
@@ -199,9 +207,9 @@ class ExactLikelihood(Olsen):
     def determinant(self, delta: FloatArray, *, slopes: bool = False) -> FloatArray:
         """The last term, and with `slopes` its first and second derivatives."""
         self.field.check(delta)
-        if self._block is None:
+        if self.block is None:
             return np.zeros(3)
-        factor = self._block.factor(delta)
+        factor = self.block.factor(delta)
         if not slopes:
             return np.array([factor.logdet])
         bend = -factor.cross_traces().item()

@@ -33,7 +33,8 @@ from spcore.inference.pairwise.estimation import SANDWICHES
 from spcore.inference.pairwise.model import PairedModel
 from spcore.inference.pairwise.options import DrawOptions, PairOptions, single_terms
 from spcore.inference.pairwise.results import result_fields
-from spcore.tobit.estimation import estimate
+from spcore.inference.probing import Simulation
+from spcore.tobit.estimation import estimate, estimate_probed
 from spcore.tobit.problem import TobitProblem
 from spcore.tobit.results import TobitResult
 from spcore.weights import WeightsLike
@@ -194,6 +195,7 @@ class Tobit(PairedModel):
         starts: StartsLike | None = None,
         tol: float = 1e-6,
         max_iter: int = 100,
+        exact: bool | None = None,
         rng: Seed = None,
         n_jobs: int = 1,
         progress: bool | None = None,
@@ -214,8 +216,11 @@ class Tobit(PairedModel):
         starts, tol, max_iter
             Where each search starts and when it stops, as in `Probit.fit`. The observed form
             starts from zero in place of a grid.
+        exact
+            On a large network the observed form's determinant is simulated, unless this says
+            otherwise.
         rng, n_jobs, progress
-            The sandwich's seed, which is fixed by default; joblib workers; whether to show a bar.
+            The seed, which is fixed by default; joblib workers; whether to show a bar.
 
         Returns
         -------
@@ -244,7 +249,12 @@ class Tobit(PairedModel):
             tol=tol,
             max_iter=max_iter,
         )
-        fit = estimate(problem, options)
+        if not problem.latent:
+            problem, fit = estimate_probed(problem, options, Simulation.read(exact, rng=rng))
+        elif exact is None or exact is True:
+            fit = estimate(problem, options)
+        else:
+            raise InputError("The latent form's likelihood is never simulated: leave out exact=.")
         warn(fit.notices)
         fields = result_fields(self, self._inputs, problem, fit)
         return TobitResult(names=self.names, method=own, cov_type=options.cov_type, **fields)

@@ -11,6 +11,7 @@ from spcore.inference import warn
 from spcore.inference.pairwise.multipliers import density
 from spcore.inference.pairwise.problem import LatentProblem
 from spcore.inference.pairwise.search import profile_height
+from spcore.inference.probing import EXACT, Simulation
 from spcore.inference.resampling import mirrored_mean
 from spcore.linalg import SpatialFilter
 from spcore.tobit.equilibrium import CensoredLag
@@ -30,6 +31,7 @@ class TobitProblem(LatentProblem):
     limit: float
     sign: int
     latent: bool
+    simulation: Simulation = EXACT
 
     @property
     def uncensored(self) -> BoolArray:
@@ -49,7 +51,7 @@ class TobitProblem(LatentProblem):
     def exact(self) -> ExactLikelihood:
         """The observed form's likelihood."""
         x, y = self.sign * self.x, self.sign * self.y
-        return ExactLikelihood(self.field, x, self._unit, y, self.uncensored)
+        return ExactLikelihood(self.field, x, self._unit, y, self.uncensored, self.simulation)
 
     @property
     def _unit(self) -> float:

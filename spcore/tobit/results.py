@@ -12,10 +12,12 @@ from numpy.typing import ArrayLike
 from spcore._base.aliases import At, RowLabels, Table
 from spcore._base.checks import check_count, check_option
 from spcore._threads import serial_blas
-from spcore._typing import Seed
+from spcore._typing import FloatArray, Seed
 from spcore.inference import EffectRequest, Multipliers
 from spcore.inference.fitted import EffectsOf
 from spcore.inference.pairwise.results import LatentResult
+from spcore.inference.probing import describe_probes
+from spcore.linalg import SpatialFilter
 from spcore.tobit.likelihood import mills
 from spcore.tobit.multipliers import latent_multipliers, linear_multipliers
 from spcore.tobit.problem import TobitProblem
@@ -259,4 +261,16 @@ class TobitResult(LatentResult):
         problem, count = self._problem, self.n_censored
         side = "below" if problem.sign > 0 else "above"
         censored = f"{count:,} ({count / self.nobs:.1%}), from {side} at {problem.limit:g}"
-        return [("Censored", censored), *super()._details()]
+        lines = [("Censored", censored), *super()._details()]
+        if block := self._simulated_block():
+            lines.append(describe_probes(self.simulation_error or 0.0, block.draws))
+        return lines
+
+    def _simulated_block(self) -> SpatialFilter | None:
+        if self._problem.latent or self.simulation_error is None:
+            return None
+        return self._problem.exact.block
+
+    def _loglik_noise(self) -> FloatArray | float:
+        block = self._simulated_block()
+        return block.factor(self.estimates[-2]).resolvent.logdet_noise() if block else 0.0
