@@ -1,13 +1,14 @@
-"""Cigarette demand in 46 US states (Baltagi and Levin, 1992), with responses removed at random.
+"""Cigarette demand in 46 US states (Baltagi and Levin, 1992), from tests to the final table.
 
-The complete panel gives the answer to aim at. The M-estimator keeps every state in the network;
-deletion takes a state out of it in the years when its sales are missing.
+The tests choose the effects and the spatial terms. Smoking is a habit, so the last model is
+dynamic, and a change in price has one effect within the year and another in the long run.
 
     SPCORE_DATA=/path/to/data python examples/panel_cigar.py
 """
 
 import os
 import sys
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -16,40 +17,54 @@ import pandas as pd
 
 import spcore as sp
 
-# Deletion leaves some states without neighbours, and the level of the response would then leak into
-# their spatial lag. Centring it gives deletion a fair chance, and does not change the M-estimator.
-FORMULA = "log_sales ~ np.log(price / cpi) + np.log(ndi / cpi)"
-SHARE_MISSING = 0.3
-DRAWS = 10
+FORMULA = "np.log(sales) ~ log_price + log_income"
 
 
-def fit(data, w, **options):
-    model = sp.Panel(FORMULA, data, unit="state", time="year", lag=w, effects="unit", **options)
-    return model.fit()
+def read(folder):
+    data = pd.read_csv(folder / "cigar.csv")
+    data["log_price"] = np.log(data["price"] / data["cpi"])
+    data["log_income"] = np.log(data["ndi"] / data["cpi"])
+    return data, sp.Weights.from_edges(pd.read_csv(folder / "contiguity.csv")).standardize("row")
 
 
-def with_gaps(data, w, rng):
-    """Both estimates after hiding some sales."""
-    hidden = rng.random(len(data)) < SHARE_MISSING
-    modelled = fit(data.assign(log_sales=data["log_sales"].mask(hidden)), w)
-    deleted = fit(data[~hidden], w, absent="rescale")
-    return np.array([modelled.estimates, deleted.estimates])
+def choose_a_model(panel, w):
+    """Sales are persistent, so every test allows for any correlation within a state."""
+    plain = panel().fit(cov_type="cluster")
+    print("Without spatial terms, and with state and year effects")
+    print(plain.lm_tests(w).round(3).to_string(), end="\n\n")
+
+    random = panel(lag=w, durbin=True, effects="random+time").fit(cov_type="cluster")
+    print("Random against fixed state effects", random.hausman_test(), sep="\n", end="\n\n")
+
+    static = panel(lag=w, durbin=True).fit("robust")
+    print("Does the Durbin model reduce to a lag model?")
+    print(static.wald_test(["W:log_price", "W:log_income"]), end="\n\n")
+    print("Is anything left over time?", static.serial_test(), sep="\n", end="\n\n")
+    return static
 
 
 def main(folder):
-    data = pd.read_csv(folder / "cigar.csv")
-    data["log_sales"] = np.log(data["sales"]) - np.log(data["sales"]).mean()
-    w = sp.Weights.from_edges(pd.read_csv(folder / "contiguity.csv")).standardize("row")
-    complete = fit(data, w)
-    print(complete.summary())
+    # The summaries repeat every warning.
+    warnings.simplefilter("ignore", sp.exceptions.SpcoreWarning)
+    data, w = read(folder)
+    panel = partial(sp.Panel, FORMULA, data, unit="state", time="year")
+    static = choose_a_model(panel, w)
 
-    estimates = sp.monte_carlo(partial(with_gaps, data, w), DRAWS, rng=0).values
-    table = pd.DataFrame({"complete": complete.params})
-    for name, values in zip(("M-estimator", "deletion"), estimates.swapaxes(0, 1), strict=True):
-        table[name] = values.mean(axis=0)
-        table[f"{name}, spread"] = values.std(axis=0, ddof=1)
-    print(f"\nWith {SHARE_MISSING:.0%} of sales hidden, over {DRAWS} choices of them")
-    print(table.round(4).to_string())
+    model = panel(lag=w, durbin=True, time_lags=1, space_time_lags=1)
+    final = model.fit("robust")
+    fits = {
+        "Static": static,
+        "Lee and Yu": model.fit("qml", bias_correction=True),
+        "Adjusted": model.fit(),
+        "Robust": final,
+    }
+    print(final.summary(), final.stability(), sp.compare(fits), sep="\n\n", end="\n\n")
+
+    impacts = {"Short run": final.impacts(), "Long run": final.impacts(long_run=True)}
+    print(sp.compare(impacts), end="\n\n")
+    path = final.impacts([0, 1, 5, 10, 20], cumulative=True).estimate["log_price"]
+    print("The elasticity of sales, by the years for which a rise in price has lasted")
+    print(path.unstack("horizon").round(3).to_string())
 
 
 if __name__ == "__main__":

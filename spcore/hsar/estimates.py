@@ -17,7 +17,7 @@ from spcore.exceptions import InputError
 from spcore.hsar.covariances import HSARCovariance
 from spcore.hsar.estimation import HSARSearch, HSARSolution, held_loglik
 from spcore.hsar.intervals import CoefficientDraws
-from spcore.hsar.layout import HSARInputs, by_unit, groups_of_units, occupied
+from spcore.hsar.layout import HSARInputs, by_unit, groups_of_units
 from spcore.hsar.mean_group import Averaging, combine, fit_halves, mean_group_table, unit_values
 from spcore.hsar.notices import covariance_notices
 from spcore.hsar.options import DEFAULT_BOUND, default_limits
@@ -31,6 +31,7 @@ from spcore.inference import (
     warn,
     weights_label,
 )
+from spcore.inference.changes import occupied
 from spcore.inference.impacts import Groups
 from spcore.inference.profiles import profiled_name
 

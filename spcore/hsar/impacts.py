@@ -11,11 +11,10 @@ from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import InputError
 from spcore.hsar.gradients import group_gradients, shift_gradients
 from spcore.hsar.intervals import DEFAULT_DRAWS, EffectIntervals
-from spcore.hsar.layout import occupied
 from spcore.hsar.multipliers import GROUP_EFFECTS, group_effects, shift_effects, unit_effects
 from spcore.hsar.simulation import UnitSystem
 from spcore.inference import EFFECTS, UNIT_EFFECTS
-from spcore.inference.changes import warn_of_tangled
+from spcore.inference.changes import occupied, warn_of_tangled
 from spcore.inference.dynamics import Timing
 from spcore.inference.impacts import Groups
 

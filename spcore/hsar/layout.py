@@ -11,7 +11,6 @@ from spcore._base.labels import counted, describe_labels
 from spcore._base.tables import as_frame
 from spcore._data import Design, PanelRows, SpatialTerms, by_label
 from spcore._data.rows import is_name
-from spcore._typing import IntArray
 from spcore.exceptions import InputError
 from spcore.inference.impacts import Groups
 
@@ -68,14 +67,6 @@ def groups_of_units(by: Any, rows: PanelRows) -> Groups:
     if (codes < 0).any():
         raise InputError(f"No group is given for {describe_labels(rows.units[codes < 0])}.")
     return Groups(codes.astype(np.int64), groups.rename("group" if name is None else name))
-
-
-def occupied(codes: IntArray, labels: pd.Index | None) -> Groups:
-    """The groups of `labels` that have members, where −1 marks those left out."""
-    if labels is None:
-        return Groups(codes)
-    kept = np.unique(codes[codes >= 0])
-    return Groups(np.where(codes < 0, -1, np.searchsorted(kept, codes)), labels[kept])
 
 
 def _within_units(values: pd.Series, rows: PanelRows, what: str, rule: str) -> np.ndarray:

@@ -216,7 +216,9 @@ class Projection:
             self._threads,
         )
         rows = np.repeat(np.arange(len(row_start) - 1), np.diff(row_start))
-        return 1 - np.bincount(rows, products * self._values, len(row_start) - 1)
+        return np.ones(len(row_start) - 1) - np.bincount(
+            rows, products * self._values, len(row_start) - 1
+        )
 
     def unit_blocks(self) -> FloatArray:
         """P's diagonal blocks, (n, T, T), for dummies made with `blocks` and no moving average."""

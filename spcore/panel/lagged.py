@@ -41,7 +41,7 @@ def lagged_response_notices(inputs: PanelInputs) -> tuple[Notice, ...]:
 def _copies(x: FloatArray, y: FloatArray) -> np.ndarray:
     """Which of the (units, periods, k) regressors are linear in y, where both are known."""
     both = np.dstack([y, x])
-    known = ~np.isnan(both).any(axis=2, keepdims=True)
+    known = np.isnan(both).sum(axis=2, keepdims=True) == 0
     both = np.where(known, both, 0)
     # Levels that differ by unit, or a shared trend, would make unrelated series look alike.
     for axis in (1, 0) if both.shape[1] > 1 else (0,):

@@ -289,3 +289,12 @@ def test_specification_tests_hold_or_refuse(make_dynamic):
     fit = panel.model().fit()
     ratio = fit.lr_test(panel.model(space_time_lags=0).fit())
     assert ratio.statistic == pytest.approx(fit.wald_test("space_time_lag").statistic, rel=0.2)
+
+
+def test_new_data_may_change_the_regressors_but_not_the_past(make_dynamic):
+    panel = make_dynamic(missing=0.1)
+    fit, frame = panel.model().fit(cov_type="none"), panel.frame.iloc[::-1]
+    assert_allclose(fit.predict(frame), fit.predict()[frame.index])
+    assert_allclose(fit.predict(frame.drop(columns="y")), fit.predict(frame))
+    with pytest.raises(InputError, match="fitted past"):
+        fit.predict(frame.assign(y=frame.y + 1))

@@ -88,7 +88,7 @@ def fit_dynamic(
         notices=notices,
         method=method,
         cov_type=choices.cov_type,
-        cov_details=covariance.details,
+        cov_details="" if kind == "robust" and not problem.plain.unit_count else covariance.details,
         cov_df=covariance.df,
         model=model,
         skewness=variance.skewness if variance else np.nan,

@@ -7,6 +7,7 @@ import pandas as pd
 
 from spcore._base.arrays import float_array
 from spcore._base.checks import check_count
+from spcore._base.tables import as_frame
 from spcore._data import by_label
 from spcore._typing import FloatArray, Seed
 from spcore.exceptions import InputError
@@ -34,6 +35,24 @@ def draw_path(
     carried = lag.past_input(np.pad(initial, ((0, 0), (0, problem.periods))))
     later = draw_response(problem, delta, sigma2, trend[:, problem.presample :] + carried, rng)
     return np.hstack([initial, later])
+
+
+def require_same_past(inputs: PanelInputs, data: Any) -> None:
+    """Refuse a table with other responses, whose past a prediction would pass over."""
+    spec, rows = inputs.design.spec, inputs.rows
+    if spec is None or spec.response is None or rows.frame is None:
+        return
+    frame, names = as_frame(data), list(spec.response.table.columns)
+    if not all(name in frame and name in rows.frame for name in names):
+        return
+    sides = (rows.frame, rows), (frame, rows.same_cells(frame))
+    old, new = (table[names].iloc[at.grid.row[:, :-1].ravel()].to_numpy() for table, at in sides)
+    known = ~(pd.isna(old) | pd.isna(new))
+    if (old[known] != new[known]).any():
+        raise InputError(
+            "The new data change the response, but predictions are given the fitted past. Drop "
+            "the response's column to change only the regressors, or use forecast or simulate."
+        )
 
 
 def forecast_table(
@@ -78,15 +97,17 @@ def forecast_table(
 def _check_future(inputs: PanelInputs, problem: DynamicProblem) -> None:
     """Refuse what the data's last periods do not carry into the next."""
     shape, effects = inputs.design.y.shape, problem.plain
-    lasting = {"obs_weights": [] if inputs.obs_weights is None else [inputs.obs_weights]}
-    lasting["absorb"] = [one.codes for one in inputs.absorb.sets] if inputs.absorb else []
+    lasting: dict[str, list[Any]] = {
+        "obs_weights": [] if inputs.obs_weights is None else [inputs.obs_weights],
+        "absorb": [one.codes for one in inputs.absorb.sets] if inputs.absorb else [],
+    }
     for name, columns in lasting.items():
         if any(np.ptp(values.reshape(shape), axis=1).any() for values in columns):
             raise InputError(
                 f"The values of {name} change over time, so their future is unknown. To forecast, "
                 "fit with one value for each unit."
             )
-    if effects.time_count and not problem.gaps.observed.any(axis=0)[-1 - problem.presample :].all():
+    if effects.time_count and not effects.identified[-1]:
         raise InputError(
             "One of the last periods has no response, which leaves the latest time effect open. "
             "End the data before it, and forecast from there."

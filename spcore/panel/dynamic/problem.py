@@ -167,7 +167,7 @@ class DynamicProblem(PanelProblem):
     def undetermined(self) -> BoolArray:
         """The cells, with the presample's, of units and periods whose level no response shows."""
         observed = self.gaps.observed
-        units = ~observed.any(axis=1) & (self.plain.unit_count > 0)
+        units = (observed.sum(axis=1) == 0) & (self.plain.unit_count > 0)
         periods = ~observed.any(axis=0) & (self.plain.time_count > 0)
         unknown = np.isnan(self.initial) & units[:, None]
         return np.hstack([unknown, units[:, None] | periods])
@@ -222,7 +222,7 @@ def _fixed_dummies(loose: BoolArray, lag: DynamicProcess) -> sparse.csr_array:
 
 def _after_empty(observed: BoolArray, lag: DynamicProcess) -> BoolArray:
     """The periods that a period without responses reaches, whose effects share its level."""
-    empty = ~observed.any(axis=0)
+    empty = observed.sum(axis=0) == 0
     hidden = empty.copy()
     for order, _ in lag.terms:
         hidden[order:] |= empty[: max(len(empty) - order, 0)]

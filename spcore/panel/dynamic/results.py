@@ -21,7 +21,7 @@ from spcore.inference.dynamics import DynamicStability, Timing, horizons_and_lev
 from spcore.panel.dynamic.estimation import DynamicSearch
 from spcore.panel.dynamic.filters import DynamicFilter
 from spcore.panel.dynamic.impacts import DynamicEffects
-from spcore.panel.dynamic.prediction import draw_path, forecast_table
+from spcore.panel.dynamic.prediction import draw_path, forecast_table, require_same_past
 from spcore.panel.dynamic.problem import DynamicProblem
 from spcore.panel.dynamic.smoothing import Smoother, with_presample
 from spcore.panel.dynamic.stability import is_stable, spectral_radius
@@ -35,8 +35,7 @@ class DynamicPanelResult(PanelResult):
     """The result of `Panel.fit` for a model with time lags.
 
     The first periods serve only as lags: `nobs` leaves them out, and their predictions and
-    residuals are NaN. Predictions are one period ahead, given the completed past, which `predict`
-    keeps as fitted even with other data.
+    residuals are NaN. Predictions are one period ahead, given the completed past.
 
     Attributes
     ----------
@@ -91,7 +90,7 @@ class DynamicPanelResult(PanelResult):
         absorb = absorb.restrict(~np.isnan(self._cells.trend).ravel())
         return absorb.table(absorb.projection().coefficients(sums))
 
-    def impacts(
+    def impacts(  # type: ignore[override]
         self,
         horizons: int | Sequence[int] | float | None = None,
         *,
@@ -255,6 +254,31 @@ class DynamicPanelResult(PanelResult):
         options = time_effects, draws, level, rng, progress
         with serial_blas():
             return forecast_table(self._inputs, smoother, covariance, data, steps, *options)
+
+    def predict(
+        self, data: Table | ArrayLike | None = None, *, kind: str = "reduced"
+    ) -> pd.Series | FloatArray:
+        """Fitted values given the completed past, with NaN in the periods that serve only as lags.
+
+        Parameters
+        ----------
+        data
+            Other regressors for the same units and periods; an array for a model from arrays. The
+            past responses stay the fitted ones. For later periods, use `forecast`.
+        kind
+            "trend" is the part due to the regressors, the effects and the past, and "reduced"
+            solves it for all units' responses together. The other two take no `data`: "completed"
+            is the observed response with its gaps filled as in `predict_missing`, in all periods,
+            and "structural" is the trend plus the spatial lags of that.
+
+        Returns
+        -------
+        Series or ndarray
+            In the order and shape of the data.
+        """
+        if data is not None:
+            require_same_past(self._inputs, data)
+        return super().predict(data, kind=kind)
 
     def profile(
         self,

@@ -114,7 +114,7 @@ class Smoother:
         levels = (effects.dummies @ self.effects)[:, None]
         further = slice(effects.unit_count, effects.unit_count + effects.absorbed_count)
         absorbed = effects.dummies[:, further] @ self.effects[further]
-        errors, effect_errors = np.zeros(self.completed.shape), np.nan
+        errors, effect_errors = np.zeros(self.completed.shape), np.full(1, np.nan)
         errors.ravel()[self.places] = np.nan
         if covariance is not None:
             errors.ravel()[self.places], effect_errors = coefficient_errors(

@@ -1,8 +1,8 @@
 """Whether shocks die out: the eigenvalues of S yₜ = Σ A_q yₜ₋q."""
 
 import numpy as np
-from scipy import sparse
 
+from spcore._typing import FloatArray
 from spcore.exceptions import BoundaryWarning, ConvergenceError
 from spcore.inference import Notice
 from spcore.inference.dynamics import DynamicStability
@@ -22,6 +22,12 @@ def is_stable(filter: DynamicFilter) -> bool:
     spatial = (np.abs(table[1:, :-1] + np.outer(own, lags)) @ norms).sum()
     if room > 0 and np.abs(own).sum() + spatial / room < 1:
         return True
+    if (
+        room > 0
+        and table.shape == (2, 2)
+        and max(_modulus(table, end) for end in (norms[0], -norms[0])) < 1
+    ):
+        return True
     return spectral_radius(filter) < 1
 
 
@@ -31,19 +37,13 @@ def spectral_radius(filter: DynamicFilter) -> float:
     if not process.matrices:
         return float(np.abs(np.roots(np.r_[1, -table[1:, -1]])).max())
     if table.shape == (2, 2):
-        # Φ has the eigenvalues (γ + ηω)/(1 − λω), whose modulus is greatest at an end of a range.
-        (lag, _), (spatial, own) = table
-
-        def modulus(omega: float) -> float:
-            return abs((own + spatial * omega) / (1 - lag * omega))
-
         top, matrix = float(process.common_sums[0]), process.matrices[0]
-        perron = process.keeps_constants and matrix.min() >= 0 and abs(lag * top) < 1
-        if perron and modulus(top) >= modulus(-top):
-            return modulus(top)
+        perron = process.keeps_constants and matrix.min() >= 0 and abs(table[0, 0] * top) < 1
+        if perron and _modulus(table, top) >= _modulus(table, -top):
+            return _modulus(table, top)
         if process.analysed.symmetric:
-            return max(modulus(1 / end) for end in process.analysed.bounds())
-    operators = [sparse.csr_array(filter.operator(order)) for order in range(len(table))]
+            return max(_modulus(table, 1 / end) for end in process.analysed.bounds())
+    operators = [filter.operator(order) for order in range(len(table))]
     return dynamic_radius(operators[0], operators[1:])
 
 
@@ -62,10 +62,19 @@ def stability_notices(filter: DynamicFilter) -> tuple[Notice, ...]:
     return (Notice("unstable", message, BoundaryWarning),)
 
 
-def _coefficients(filter: DynamicFilter) -> np.ndarray:
+def _coefficients(filter: DynamicFilter) -> FloatArray:
     """A row for each order from zero, and a column for each matrix and then for the identity."""
     process = filter.process
     table = np.zeros((process.presample + 1, len(process.static) + 1))
     for value, (order, matrix) in zip(filter.coefficients, process.terms, strict=True):
         table[order, -1 if matrix is None else matrix] = value
     return table
+
+
+def _modulus(table: FloatArray, omega: float) -> float:
+    """|γ + ηω|/|1 − λω|: with one matrix and one order, that of Φ's eigenvalue for W's ω.
+
+    Over an interval, or a disc around zero, it is greatest at one of the real ends.
+    """
+    (lag, _), (spatial, own) = table
+    return float(abs((own + spatial * omega) / (1 - lag * omega)))
