@@ -1,7 +1,9 @@
 """Cigarette demand in 46 US states (Baltagi and Levin, 1992), from tests to the final table.
 
-The tests choose the effects and the spatial terms. Smoking is a habit, so the last model is
-dynamic, and a change in price has one effect within the year and another in the long run.
+The LM tests find spatial dependence but cannot tell a lag from an error, and the Durbin model nests
+both. Its residuals persist, as smoking does, so the last model is dynamic: a change in price has
+one effect within the year and another in the long run. Lagged sales hold the states' effects, which
+must then be fixed, whatever the static Hausman test says.
 
     SPCORE_DATA=/path/to/data python examples/panel_cigar.py
 """
@@ -44,7 +46,7 @@ def choose_a_model(panel, w):
 
 
 def main(folder):
-    # The summaries repeat every warning.
+    # The fits that are only there for comparison would warn of their assumptions.
     warnings.simplefilter("ignore", sp.exceptions.SpcoreWarning)
     data, w = read(folder)
     panel = partial(sp.Panel, FORMULA, data, unit="state", time="year")
@@ -61,7 +63,10 @@ def main(folder):
     print(final.summary(), final.stability(), sp.compare(fits), sep="\n\n", end="\n\n")
 
     impacts = {"Short run": final.impacts(), "Long run": final.impacts(long_run=True)}
-    print(sp.compare(impacts), end="\n\n")
+    table = pd.concat(
+        {name: one[["estimate", "std_error"]] for name, one in impacts.items()}, axis=1
+    )
+    print(table.round(3).to_string(), end="\n\n")
     path = final.impacts([0, 1, 5, 10, 20], cumulative=True).estimate["log_price"]
     print("The elasticity of sales, by the years for which a rise in price has lasted")
     print(path.unstack("horizon").round(3).to_string())

@@ -3,7 +3,7 @@
 import numpy as np
 
 from spcore._typing import FloatArray
-from spcore.exceptions import DataWarning
+from spcore.exceptions import DataWarning, InputError
 from spcore.inference import Notice
 from spcore.linalg.sparse.compressed import CompressedRows
 from spcore.panel.inputs import PanelInputs
@@ -17,7 +17,10 @@ _COPY = 1e-5
 
 
 def lagged_response_notices(inputs: PanelInputs) -> tuple[Notice, ...]:
-    """The flag "lagged_response", for an exogenous regressor that is linear in a past y or Wy."""
+    """The flag "lagged_response", for an exogenous regressor that is linear in a past y or Wy.
+
+    One that repeats a time lag of the model is refused.
+    """
     design, found = inputs.design, []
     instrumented = design.instruments.endogenous if design.instruments else ()
     columns = [j for j in range(len(design.names) - len(design.durbin)) if j not in instrumented]
@@ -25,6 +28,8 @@ def lagged_response_notices(inputs: PanelInputs) -> tuple[Notice, ...]:
         return ()
     matrices = {id(matrix): matrix for group in inputs.matrices for matrix in group}
     sources = [design.y, *(CompressedRows.of(w).times(design.y) for w in matrices.values())]
+    lags, own = inputs.options.lags, {id(matrix) for matrix in inputs.matrices.lag}
+    modelled = [lags.own, *(lags.spatial if key in own else () for key in matrices)]
     for spatial, values in enumerate(sources):
         units = np.argsort(np.isnan(values).sum(axis=1), kind="stable")[:_UNITS]
         x = np.where(
@@ -33,6 +38,11 @@ def lagged_response_notices(inputs: PanelInputs) -> tuple[Notice, ...]:
         for order in _ORDERS[not spatial :]:
             if order < x.shape[1]:
                 copies = _copies(x[:, order:], values[units, : x.shape[1] - order])
+                if copies.any() and order in modelled[spatial]:
+                    raise InputError(
+                        f"{design.names[columns[copies.argmax()]]!r} repeats one of the model's "
+                        "own time lags. Drop it from the regressors."
+                    )
                 found += [(columns[j], bool(spatial), order) for j in np.flatnonzero(copies)]
     first = {column: (spatial, order) for column, spatial, order in reversed(found)}
     return tuple(_notice(design.names[j], *first[j]) for j in sorted(first))

@@ -327,6 +327,7 @@ class Panel:
             # Each raises outside its parameter space.
             problem.lag.at(lag)
             problem.error.at(error)
+        lagged = lagged_response_notices(inputs)
         given = choices, probing, points, tol, max_iter
         if isinstance(problem, DynamicProblem):
             result = fit_dynamic(self, inputs, problem, *given, corrected)
@@ -334,7 +335,7 @@ class Panel:
             result = fit_random(self, inputs, problem, *given)
         else:
             result = fit_panel(self, inputs, problem, *given, lag_instruments)
-        result = replace(result, notices=lagged_response_notices(inputs) + result.notices)
+        result = replace(result, notices=lagged + result.notices)
         warn(result.notices)
         return result
 

@@ -288,6 +288,40 @@ def test_a_response_lagged_by_hand_is_found_from_its_values(by_hand, name, remed
         assert "lagged_response" in by_hand.model(name).fit(cov_type="none").flags
 
 
+def test_a_lag_given_twice_is_refused(by_hand):
+    with pytest.raises(InputError, match="'x3' repeats"):
+        by_hand.model("own", time_lags=1).fit()
+    assert "lagged_response" in by_hand.model("spatial", time_lags=1).fit(cov_type="none").flags
+
+
+def test_units_that_enter_late_raise_no_alarm(make_dynamic):
+    def hide(y):
+        y[:50, :4] = np.nan
+
+    fit = make_dynamic(n=80, periods=10, hide=hide).model().fit(draws=14)
+    assert not fit.flags & {"unequal_variances", "serial_correlation"}
+    assert_allclose(fit.estimates[:5], [1, -0.5, 0.3, 0.5, -0.2], atol=3 * fit.std_errors[:5].max())
+
+
+def test_wide_tables_meet_weights_and_time_by_label(make_dynamic):
+    panel, rng = make_dynamic(missing=0.1, first_missing=0.2), np.random.default_rng(0)
+    rows, columns = rng.permutation(24), rng.permutation(6)
+    y, x = (
+        pd.DataFrame(values, panel.ids, range(2000, 2006)).iloc[rows, columns]
+        for values in (panel.y, panel.x[..., 0])
+    )
+    wide, plain = (
+        panel.array_model(y, x, lag=panel.lag).fit(),
+        panel.array_model(x=panel.x[..., 0]).fit(),
+    )
+    assert_allclose(wide.params, plain.params, atol=1e-6)
+    assert_allclose(wide.predict(), plain.predict()[rows][:, columns], atol=1e-5)
+    assert_allclose(wide.time_effects.sort_index(), plain.time_effects, atol=1e-4)
+    later = pd.DataFrame(panel.x[:, :2, 1], panel.ids, [2006, 2007]).iloc[::-1]
+    found = wide.forecast(later).estimate.unstack().loc[panel.ids]
+    assert_allclose(found, plain.forecast(panel.x[:, :2, 1]).estimate.unstack(), atol=1e-5)
+
+
 def test_a_close_proxy_and_an_instrumented_lag_are_left_alone(by_hand):
     assert "lagged_response" not in by_hand.model("proxy").fit(cov_type="none").flags
     model = by_hand.model("own", endogenous=["x3"], instruments=by_hand.instrument)

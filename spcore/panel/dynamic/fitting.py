@@ -148,7 +148,11 @@ def _dependence_notices(
 def _assumption_notices(point: DynamicRegression, one_variance: bool) -> tuple[Notice, ...]:
     """Serial correlation biases every dynamic estimator, so it is tested under any covariance."""
     problem = point.problem
-    source = unequal_spread(problem, point.residuals, point.serial) if one_variance else ""
+    source = (
+        unequal_spread(_with_like_residuals(problem), point.residuals, point.serial)
+        if one_variance
+        else ""
+    )
     notices = departure_notices(problem, 0.0, source, 'fit(method="robust")')
     if not (excess := autocorrelation(point)):
         return notices
@@ -158,3 +162,14 @@ def _assumption_notices(point: DynamicRegression, one_variance: bool) -> tuple[N
         "method, the robust one too. Add time lags of the response or of the regressors."
     )
     return (Notice("serial_correlation", message), *notices)
+
+
+def _with_like_residuals(problem: DynamicProblem) -> DynamicProblem:
+    """The problem without the responses whose residuals the fixed dummies shrink."""
+    if not problem.has_unanchored:
+        return problem
+    observed = problem.gaps.observed
+    shares = problem.shares.reshape(observed.shape) * observed
+    means = shares.sum(axis=0) / np.maximum(observed.sum(axis=0), 1)
+    kept = (shares > 1e-3 * means.max()) & (means > 0.8 * means.max())
+    return replace(problem, gaps=replace(problem.gaps, observed=kept))
