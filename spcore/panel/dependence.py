@@ -120,7 +120,7 @@ def loose_effects(dependence: ErrorDependence, problem: PanelProblem) -> int:
     units, periods = np.divmod(cells, problem.periods)
     inside = effects.unit_count * nested(units, False) + effects.time_count * nested(periods, True)
     # Nested effects still hold a constant, which is not nested.
-    return effects.dummies.shape[1] - inside + bool(effects.unit_count and nested(units, False))
+    return problem.effect_count - inside + bool(effects.unit_count and nested(units, False))
 
 
 def _shared_pairs(point: PanelRegression, colouring: Colouring) -> FloatArray:

@@ -78,6 +78,11 @@ class PanelProblem:
         return 0
 
     @property
+    def effect_count(self) -> int:
+        """The number of the model's own free effects."""
+        return self.effects.dummies.shape[1]
+
+    @property
     def step(self) -> float:
         """The step of a difference in a scaled coefficient."""
         return 2e-7

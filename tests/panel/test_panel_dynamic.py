@@ -294,11 +294,13 @@ def test_a_lag_given_twice_is_refused(by_hand):
     assert "lagged_response" in by_hand.model("spatial", time_lags=1).fit(cov_type="none").flags
 
 
-def test_units_that_enter_late_raise_no_alarm(make_dynamic):
+def test_units_that_enter_late_raise_no_alarm_and_inflate_no_error(make_dynamic):
     def hide(y):
         y[:50, :4] = np.nan
 
-    fit = make_dynamic(n=80, periods=10, hide=hide).model().fit(draws=14)
+    model = make_dynamic(n=80, periods=10, hide=hide).model()
+    fit = model.fit(draws=14)
+    assert_allclose(model.fit(cov_type="cluster", draws=14).std_errors, fit.std_errors, rtol=0.35)
     assert not fit.flags & {"unequal_variances", "serial_correlation"}
     assert_allclose(fit.estimates[:5], [1, -0.5, 0.3, 0.5, -0.2], atol=3 * fit.std_errors[:5].max())
 

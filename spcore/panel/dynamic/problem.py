@@ -112,6 +112,10 @@ class DynamicProblem(PanelProblem):
         return self.lag.presample
 
     @property
+    def effect_count(self) -> int:
+        return self.plain.dummies.shape[1]
+
+    @property
     def separable(self) -> bool:
         return False
 
