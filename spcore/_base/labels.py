@@ -153,6 +153,8 @@ def match_ids(labels: Any, ids: pd.Index, *, what: str, where: str = "the weight
 
     `what` and `where` name the two sides in the error for a label that is missing or unknown.
     """
+    if (found := _match_small_integers(labels, ids)) is not None:
+        return found
     codes, distinct = factorize_labels(labels, what)
     positions = find_ids(distinct, ids)
     unknown = distinct[positions < 0]
@@ -164,6 +166,22 @@ def match_ids(labels: Any, ids: pd.Index, *, what: str, where: str = "the weight
             f"{describe_labels(unknown)}.{_mismatch_hint(unknown, unused, ids, where)}"
         )
     return positions[codes]
+
+
+def _match_small_integers(labels: Any, ids: pd.Index) -> IntArray | None:
+    """`match_ids` by a table of positions, if a long column of small integers has no stranger."""
+    kinds = getattr(labels, "dtype", None), ids.dtype
+    if not all(isinstance(kind, np.dtype) and kind.kind == "i" for kind in kinds):
+        return None
+    values, known = np.asarray(labels), ids.to_numpy()
+    if values.ndim != 1 or not 0 < 8 * len(known) <= len(values) or not ids.is_unique:
+        return None
+    if min(known.min(), values.min()) < 0 or not values.max() <= known.max() < len(values):
+        return None
+    table = np.full(int(known.max()) + 1, -1)
+    table[known] = np.arange(len(known))
+    positions = table.take(values)
+    return positions if positions.min() >= 0 else None
 
 
 def _mismatch_hint(unknown: pd.Index, unused: pd.Index, ids: pd.Index, where: str) -> str:

@@ -1,6 +1,6 @@
 """Regressors over a table of flows, each stored at the level at which it varies."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -56,11 +56,13 @@ class Columns:
     def count(self) -> int:
         return sum(len(group.slots) for group in self.groups)
 
-    def extended(self, tables: Iterable[FloatArray]) -> "Columns":
-        """A copy with more pair columns, numbered after the others."""
-        values = np.concatenate([self.pair.values, *(table[None] for table in tables)])
-        added = self.count + np.arange(len(values) - len(self.pair.slots))
-        return replace(self, pair=ColumnGroup(values, np.concatenate([self.pair.slots, added])))
+    def widened(self, count: int) -> "Columns":
+        """A copy with `count` more pair columns, numbered after the others and yet to be filled."""
+        own, slots = self.pair
+        values = np.empty((len(own) + count, *own.shape[1:]))
+        values[: len(own)] = own
+        added = np.append(slots, self.count + np.arange(count))
+        return replace(self, pair=ColumnGroup(values, added))
 
     def mapped(self, change: Callable[[FloatArray], FloatArray]) -> "Columns":
         """Each column as a table, put through `change`, which makes pair columns of them all."""
@@ -119,17 +121,29 @@ class Columns:
         return table
 
     def inner(self, table: FloatArray) -> FloatArray:
-        """X′ vec(table)."""
-        result = np.empty(self.count)
-        result[self.pair.slots] = self.pair.values.reshape(-1, table.size) @ table.ravel()
+        """X′ vec(table), or that of each table of a stack as a column."""
+        stack = table.reshape(-1, *table.shape[-2:])
+        flat, result = stack.reshape(len(stack), -1), np.empty((self.count, len(stack)))
+        result[self.pair.slots] = inner_products(self.pair.values.reshape(-1, flat.shape[1]), flat)
         if len(self.destination.slots):
-            result[self.destination.slots] = self.destination.values @ table.sum(axis=1)
+            result[self.destination.slots] = self.destination.values @ stack.sum(axis=2).T
         if len(self.origin.slots):
-            result[self.origin.slots] = self.origin.values @ table.sum(axis=0)
-        result[self.within.slots] = self.within.values @ table[self.cells]
-        return result
+            result[self.origin.slots] = self.origin.values @ stack.sum(axis=1).T
+        result[self.within.slots] = self.within.values @ stack[:, *self.cells].T
+        return result.reshape(self.count, *table.shape[:-2])
 
-    def moments(self, weight: FloatArray) -> ColumnSums:
+    def means(self, present: BoolArray) -> FloatArray:
+        """Each column's mean over the cells present."""
+        if not present.all():
+            return self.inner(present.astype(np.float64)) / np.count_nonzero(present)
+        means = np.empty(self.count)
+        means[self.pair.slots] = self.pair.values.mean(axis=(1, 2))
+        for group in (self.destination, self.origin):
+            means[group.slots] = group.values.mean(axis=1)
+        means[self.within.slots] = self.within.values.sum(axis=1) / present.size
+        return means
+
+    def moments(self, weight: FloatArray | BoolArray) -> ColumnSums:
         """X′HX and the margins of HX, for H = diag(vec(weight))."""
         rows, cols = self.cells
         (n, m), k = weight.shape, self.count
@@ -137,15 +151,21 @@ class Columns:
         at_cells = np.empty((k, len(rows)))
 
         tables, slots = self.pair
-        gram[np.ix_(slots, slots)], by_row[slots], by_col[slots] = _pair_moments(tables, weight)
+        equal = weight.dtype == bool and bool(weight.all())
+        among = _pair_moments(tables, None if equal else weight)
+        gram[np.ix_(slots, slots)], by_row[slots], by_col[slots] = among
+        if not equal and len(self.destination.slots) + len(self.origin.slots):
+            weight = weight.astype(np.float64, copy=False)
         at_cells[slots] = tables[:, rows, cols]
         values, slots = self.destination
         if len(slots):
-            by_row[slots], by_col[slots] = values * weight.sum(axis=1), values @ weight
+            by_row[slots] = values * (m if equal else weight.sum(axis=1))
+            by_col[slots] = values.sum(axis=1, keepdims=True) if equal else values @ weight
             at_cells[slots] = values[:, rows]
         values, slots = self.origin
         if len(slots):
-            by_row[slots], by_col[slots] = values @ weight.T, values * weight.sum(axis=0)
+            by_row[slots] = values.sum(axis=1, keepdims=True) if equal else values @ weight.T
+            by_col[slots] = values * (n if equal else weight.sum(axis=0))
             at_cells[slots] = values[:, cols]
         values, slots = self.within
         at_cells[slots] = values
@@ -159,8 +179,17 @@ class Columns:
         return ColumnSums((gram + gram.T) / 2, by_row.T, by_col.T)
 
 
+def inner_products(left: FloatArray, right: FloatArray) -> FloatArray:
+    """left @ right.T for a few long rows, in blocks that are read from memory once."""
+    products = np.zeros((len(left), len(right)))
+    for first in range(0, left.shape[1], _BLOCK_CELLS):
+        block = slice(first, first + _BLOCK_CELLS)
+        products += np.vecdot(left[:, None, block], right[:, block])
+    return products
+
+
 def _pair_moments(
-    tables: FloatArray, weight: FloatArray
+    tables: FloatArray, weight: FloatArray | BoolArray | None
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
     """The weighted Gram matrix, row sums and column sums of a (k, n, m) stack."""
     k, n, m = tables.shape
@@ -169,7 +198,7 @@ def _pair_moments(
     ones = np.ones(max(height, m))
     for top in range(0, n if k else 0, height):
         block = tables[:, top : top + height]
-        weighted = block * weight[top : top + height]
+        weighted = block if weight is None else block * weight[top : top + height]
         gram += weighted.reshape(k, -1) @ block.reshape(k, -1).T
         by_row[:, top : top + height] = weighted @ ones[:m]
         by_col += ones[: block.shape[1]] @ weighted

@@ -5,12 +5,13 @@ the expected product Σ (QGₐ)_cc σ_c² over the cells c. Since e_c² has abou
 is estimated by Σ κ_c e_c², where κ_c = (QGₐ)_cc / Q_cc is cell c's share.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from spcore._progress import progress_bar
 from spcore._typing import FloatArray
 from spcore.flow.linear import LinearFit
 from spcore.flow.search import GOAL, wanted_probes
@@ -162,5 +163,5 @@ class OwnShares:
     def _walks(self) -> Callable[[int, int], FloatArray]:
         return return_walks(self._problem.filter, self._problem.present)
 
-    def _cut(self, count: int) -> list[range]:
-        return probe_batches(count, self._problem.y.size)
+    def _cut(self, count: int) -> Iterator[range]:
+        return progress_bar(probe_batches(count, self._problem.y.size), label="shares")

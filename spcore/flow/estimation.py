@@ -32,7 +32,7 @@ from spcore.flow.linear import LinearFit, fit_linear
 from spcore.flow.problem import FlowProblem
 from spcore.flow.robust import RobustFlowEquations, solve_recentred
 from spcore.flow.scores import FlowEquations, FlowTobitEquations
-from spcore.flow.search import FlowBias, FlowPeak, FlowSettings, accuracy_notices
+from spcore.flow.search import FlowBias, FlowPeak, FlowSettings, KnownDeterminant, accuracy_notices
 from spcore.flow.table import Places
 from spcore.flow.tobit import TobitFit, fit_tobit
 from spcore.flow.tobit_bias import tobit_bias
@@ -76,6 +76,7 @@ class FlowEstimate:
     notices: tuple[Notice, ...]
     cov_df: int | None = None
     cov_details: str = ""
+    determinant: KnownDeterminant | None = None
 
 
 def profile_loglik(
@@ -265,6 +266,7 @@ def _assemble(
         notices=fit.peak.notices + notices + corrected.notices + accuracy_notices(error),
         cov_df=covariance.df,
         cov_details=covariance.details,
+        determinant=fit.determinant,
     )
 
 

@@ -76,6 +76,7 @@ class LikelihoodFlowResult(BaseFlowResult):
             _uncorrected=estimate.uncorrected,
             _effects=estimate.effects,
             _settings=settings,
+            _determinant=estimate.determinant,
         )
 
     @property

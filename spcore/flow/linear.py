@@ -10,7 +10,14 @@ from spcore._typing import FloatArray
 from spcore.exceptions import BoundaryWarning, ParameterSpaceError
 from spcore.flow.effects import TwoWay, TwoWayEffects, two_way
 from spcore.flow.problem import Centred, FlowProblem, likelihood_columns, regress_lags
-from spcore.flow.search import GOAL, MAX_REFINEMENTS, FlowPeak, FlowSettings, relative_error
+from spcore.flow.search import (
+    GOAL,
+    MAX_REFINEMENTS,
+    FlowPeak,
+    FlowSettings,
+    KnownDeterminant,
+    relative_error,
+)
 from spcore.inference import Notice, Optimum, maximize
 from spcore.linalg import KroneckerSubset, LogDeterminant
 from spcore.linalg.kronecker.omitted import OmittedCells
@@ -18,6 +25,8 @@ from spcore.linalg.kronecker.subset import continued_logdet
 
 # A cell with less of its error left in its residual is fitted exactly, and shows no variance.
 FITTED_EXACTLY = 1e-4
+# On a complete table with so few pairs, no stand-in for the determinant is any cheaper.
+_SMALL = 10_000
 
 
 @dataclass(frozen=True)
@@ -25,7 +34,7 @@ class LinearFit:
     """A maximum of the likelihood, with what its covariance and bias are computed from.
 
     `working` holds the parameters of the centred columns, `gram` those columns' Gram matrix after
-    removing any effects, and `logdet` the log-determinant at the maximum.
+    removing any effects, and `determinant` is that at the maximum.
     """
 
     problem: FlowProblem
@@ -33,7 +42,7 @@ class LinearFit:
     dummies: TwoWay | None
     gram: FloatArray
     filter: KroneckerSubset
-    logdet: LogDeterminant
+    determinant: KnownDeterminant
     working: FloatArray
     peak: FlowPeak
     seed: int
@@ -41,6 +50,10 @@ class LinearFit:
     @property
     def params(self) -> FloatArray:
         return self.centred.params(self.working, self.problem)
+
+    @property
+    def logdet(self) -> LogDeterminant:
+        return self.determinant.logdet
 
     def at(self, working: FloatArray) -> "LinearFit":
         """The same data and log-determinant, with other parameters."""
@@ -52,9 +65,9 @@ class LinearFit:
         return OmittedCells.of(self.problem.filter, self.problem.present, delta, self.seed, demean)
 
     def demean(self, table: FloatArray) -> FloatArray:
-        """Q applied to a table, which is then zero outside the model."""
+        """Q applied to a table, which is then zero outside the model. It may be the same array."""
         if self.dummies is None:
-            return table * self.problem.present
+            return table if self.problem.size == table.size else table * self.problem.present
         return self.dummies.demean(table[None])[0]
 
     @cached_property
@@ -93,8 +106,7 @@ def fit_linear(problem: FlowProblem, settings: FlowSettings) -> LinearFit:
     """Maximise the likelihood concentrated on the lags, after one pass over the data."""
     centred = likelihood_columns(problem)
     dummies = two_way(problem.present) if problem.effects else None
-    weight = problem.present.astype(np.float64) if dummies is None else dummies.weight
-    moments = centred.columns.moments(weight)
+    moments = centred.columns.moments(problem.present)
     gram = moments.gram if dummies is None else dummies.partial_out(moments)[0]
     coefficients, residual_gram = regress_lags(gram, moments.gram[-1, -1])
 
@@ -108,7 +120,8 @@ def fit_linear(problem: FlowProblem, settings: FlowSettings) -> LinearFit:
         message = "The likelihood still rises at the edge of the lags' parameter space."
         notices += (Notice("boundary", message, BoundaryWarning),)
     peak = FlowPeak(optimum.x, optimum.value, optimum.converged, notices, restricted.route, error)
-    parts = restricted, optimum.state, working, peak, settings.seed
+    determinant = KnownDeterminant(-combination[:3], restricted.route, optimum.state)
+    parts = restricted, determinant, working, peak, settings.seed
     return LinearFit(problem, centred, dummies, gram, *parts)
 
 
@@ -152,7 +165,7 @@ def _search(
     zero = np.zeros(len(problem.restriction.free))
     start = zero if settings.start is None else settings.start
     try:
-        if restricted.route != "spectral":
+        if restricted.route != "spectral" or problem.size > _SMALL:
             start = climb(restricted.approximate_logdet, start).x
         optimum = climb(continued_logdet(restricted, settings.tol), start)
     except ParameterSpaceError:

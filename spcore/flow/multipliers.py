@@ -17,9 +17,10 @@ from spcore.flow.changes import PLACE_EFFECTS, Channels, FlowChange, Shift
 from spcore.flow.omitted_responses import OmittedResponses
 from spcore.flow.problem import FlowProblem
 from spcore.flow.responses import SeriesResponses, series_coefficients
+from spcore.flow.search import KnownDeterminant
 from spcore.inference import EFFECTS, inverse_filter, progress_bar
 from spcore.inference.impacts import Effect, Groups, linear_effect
-from spcore.linalg import KroneckerSubset, SpatialFilter
+from spcore.linalg import KroneckerSubset, LogDeterminant, SpatialFilter
 from spcore.linalg.kronecker.block import OmittedBlock
 from spcore.linalg.kronecker.omitted import OmittedCells, inverse_diagonals, omits_few
 from spcore.linalg.kronecker.routes import combine, submatrices
@@ -38,6 +39,7 @@ _CELL_PROBES = 8
 _ROUGH_TOLS = 1e-5, 1e-3
 # The least eigenvalue of S at which the whole table's sums can be corrected for omitted cells.
 _LEAST_GAP = 1e-3
+_SAME_LAGS = 1e-8
 # Entries of Z that `summary` looks at.
 _MULTIPLIER_ENTRIES = 10_000_000
 
@@ -49,6 +51,7 @@ class FlowMultipliers:
     Sums of responses are divided by the number of pairs in the model, or in each of `groups`, so
     that a total is the mean change in a flow when the shift happens everywhere. `functions` are
     the channels that will be asked for. Without `slopes`, the lags are treated as known.
+    A `known` determinant of the moving cells is used if it was found at these lags.
     """
 
     problem: FlowProblem
@@ -61,6 +64,7 @@ class FlowMultipliers:
     probes: int | None = None
     progress: bool | None = False
     slopes: bool = True
+    known: KnownDeterminant | None = None
     # Most attributes act through a channel alone, so each channel's sums are kept.
     _by_channel: dict[str, FloatArray] = field(default_factory=dict, init=False)
 
@@ -198,10 +202,23 @@ class FlowMultipliers:
         return np.stack([direct, total - direct, total], axis=2)
 
     @cached_property
+    def _known_logdet(self) -> LogDeterminant | None:
+        """The fit's determinant, carried over the last tiny step that a search may have taken."""
+        known = self.known
+        if known is None or known.route != self._filter.route:
+            return None
+        step, logdet = self._delta - known.delta, known.logdet
+        if self.problem.filter.contraction_bound(step) > _SAME_LAGS:
+            return None
+        return logdet._replace(gradient=logdet.gradient + logdet.hessian @ step)
+
+    @cached_property
     def _trace(self) -> FloatArray:
         """Readings of tr Z = N − δ′∇log|S| with slopes; two, an error apart, if it is simulated."""
         delta = self._delta
-        if self._block is not None and self.slopes:
+        if self._known_logdet is not None:
+            logdet = self._known_logdet
+        elif self._block is not None and self.slopes:
             logdet = combine(self.problem.filter.logdet(delta), 1.0, self._block.logdet)
         else:
             logdet = self._filter.logdet(delta)
@@ -223,7 +240,7 @@ class FlowMultipliers:
         if omitted is not None and (omitted.exact or route != "sparse"):
             if not omitted.exact:
                 omitted = replace(omitted, count=self.probes or max(omitted.count, 4))
-            readings, slopes = omitted.inverse_diagonals(self._track)
+            readings, slopes = omitted.inverse_diagonals()
             return readings, np.tensordot(chain[1:, 1:], slopes, 1)
         if route == "sparse" or self._filter.size <= _EXACT_CELLS:
             engine = SpatialFilter(submatrices(flows, moving))
@@ -286,7 +303,8 @@ class FlowMultipliers:
             return None
         if not clears_edge(flows, delta, _LEAST_GAP):
             return None
-        return OmittedBlock(flows, self.moving, delta, order=2 if self.slopes else 0)
+        order = self.slopes * (2 if self._known_logdet is None else 1)
+        return OmittedBlock(flows, self.moving, delta, order)
 
     @cached_property
     def _losses(self) -> OmittedResponses | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from spcore.flow.columns import Columns
 from spcore.flow.effects import count_effects, two_way
 from spcore.flow.restrictions import LagRestriction
 from spcore.linalg import KroneckerFilter
+from spcore.linalg.kronecker.product import write_lags
 
 # A share of a column's sum of squares below which cross-products hold only rounding error.
 _NEGLIGIBLE = 1e-12
@@ -34,7 +36,7 @@ class FlowProblem:
     effects: bool
     floor: float | None
 
-    @property
+    @cached_property
     def size(self) -> int:
         return int(np.count_nonzero(self.present))
 
@@ -99,13 +101,20 @@ class Centred:
         return jacobian
 
 
-def centre(problem: FlowProblem, tables: Sequence[FloatArray] = ()) -> Centred:
-    """The regressors followed by `tables`, centred over the cells present."""
-    columns = problem.x.extended(tables)
+def lagged_columns(problem: FlowProblem, table: FloatArray, *, own: bool = False) -> Columns:
+    """A copy of the regressors, followed by the three lags of a table, and its `own` values."""
+    columns, first = problem.x.widened(3 + own), len(problem.x.pair.slots)
+    write_lags(problem.filter, np.ascontiguousarray(table), columns.pair.values[first:])
+    columns.pair.values[first + 3 :] = table
+    return columns
+
+
+def centre(problem: FlowProblem, columns: Columns) -> Centred:
+    """Columns that begin with the regressors, centred in place over the cells present."""
     constant = problem.x.constant(problem.present)
     means = np.zeros(columns.count)
     if problem.effects or constant is not None:
-        means = columns.inner(problem.present.astype(np.float64)) / problem.size
+        means = columns.means(problem.present)
         means[columns.within.slots] = 0.0
         if constant is not None:
             means[constant[0]] = 0.0
@@ -114,7 +123,7 @@ def centre(problem: FlowProblem, tables: Sequence[FloatArray] = ()) -> Centred:
 
 def likelihood_columns(problem: FlowProblem) -> Centred:
     """[X, WY, YM, WYM, Y]: every residual is a combination of these and the effects."""
-    return centre(problem, [*problem.filter.lags(problem.y), problem.y])
+    return centre(problem, lagged_columns(problem, problem.y, own=True))
 
 
 def check_regressors(problem: FlowProblem, names: Sequence[str]) -> None:
@@ -127,7 +136,7 @@ def check_regressors(problem: FlowProblem, names: Sequence[str]) -> None:
         raise InputError(f"The model has {count:,} parameters but only {problem.size:,} pairs.")
     if not names:
         return
-    moments = centre(problem).columns.moments(present.astype(np.float64))
+    moments = centre(problem, problem.x.widened(0)).columns.moments(present)
     if not problem.effects:
         check_gram_rank(moments.gram, names)
         return

@@ -14,6 +14,7 @@ from scipy import sparse
 from scipy.linalg.lapack import dtbtrs
 
 from spcore._memory import require_memory
+from spcore._progress import progress_bar
 from spcore._typing import FloatArray, IntArray
 from spcore.flow.table import Places
 from spcore.flow.terms import CHANNELS
@@ -177,7 +178,7 @@ def _power_entries(
     entries[1] = (_power_sums(axis, length) @ start)[:, cols]
     # Narrow blocks of columns stay in cache through all the powers.
     width = max(32, 65_536 // axis.n)
-    for first in range(0, start.shape[1], width):
+    for first in progress_bar(range(0, start.shape[1], width), label="places"):
         wanted = np.flatnonzero((first <= cols) & (cols < first + width))
         block, at = start[:, first : first + width], (rows[wanted], cols[wanted] - first)
         for power in range(length if len(wanted) else 0):

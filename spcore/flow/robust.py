@@ -20,7 +20,7 @@ from spcore.flow.columns import Columns
 from spcore.flow.dependence import count_unnested
 from spcore.flow.diagonals import OwnShares
 from spcore.flow.linear import FITTED_EXACTLY, LinearFit, concentrated_loglik
-from spcore.flow.problem import regress_lags
+from spcore.flow.problem import lagged_columns, regress_lags
 from spcore.flow.search import FlowSettings
 from spcore.inference import EstimatingEquations, ScoreVariance, find_root
 from spcore.inference.dependence import ErrorDependence
@@ -147,8 +147,7 @@ class RobustFlowEquations(EstimatingEquations):
     def _means(self) -> Columns:
         """Q[X, Gₐμ], centred as the fit's columns were."""
         fit, problem = self._fit, self._problem
-        lags = problem.filter.lags(problem.y - self._noise)
-        columns = problem.x.extended(lags).shifted(fit.centred.means[:-1])
+        columns = lagged_columns(problem, problem.y - self._noise).shifted(fit.centred.means[:-1])
         return columns if fit.dummies is None else columns.mapped(fit.demean)
 
     @cached_property

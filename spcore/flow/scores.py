@@ -16,11 +16,13 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import ndtr
 
+from spcore._progress import progress_bar
 from spcore._typing import FloatArray
-from spcore.flow.columns import Columns
+from spcore.flow.columns import Columns, inner_products
 from spcore.flow.dependence import count_unnested
 from spcore.flow.effects import TwoWayEffects, count_effects
 from spcore.flow.linear import LinearFit
+from spcore.flow.problem import lagged_columns
 from spcore.flow.search import FlowBias
 from spcore.flow.simulation import Equilibrium, linear_index
 from spcore.flow.tobit import TobitFit
@@ -159,13 +161,16 @@ class FlowEquations(EstimatingEquations):
         skewness = np.vdot(squares, self._fit.residuals) / size / variance**1.5
         kurtosis = np.vdot(squares, squares) / size / variance**2 - 3
 
-        kept = self._problem.present if dummies is None else dummies.residual_diagonal
-        diagonals = [*self._traces.diagonals, kept / (2 * self._sigma2)]
-        mixed = np.zeros((len(self._restrict), 4))
-        for column, diagonal in enumerate(diagonals):
-            projected = diagonal if dummies is None else dummies.demean(diagonal[None])[0]
-            mixed[:-1, column] = self._mean_columns.inner(projected)
-        products = np.array([[np.vdot(one, other) for one in diagonals] for other in diagonals])
+        diagonals, kept = self._traces.diagonals, self._fit.kept
+        mixed, products = np.zeros((len(self._restrict), 4)), np.empty((4, 4))
+        for columns, tables in ((slice(3), diagonals), (slice(3, 4), kept[None])):
+            projected = tables if dummies is None else dummies.demean(tables)
+            mixed[:-1, columns] = self._mean_columns.inner(projected)
+        flat = diagonals.reshape(3, -1)
+        products[:3, :3], products[3, 3] = inner_products(flat, flat), np.vdot(kept, kept)
+        products[:3, 3] = products[3, :3] = flat @ kept.ravel()
+        scales = np.array([1, 1, 1, 1 / (2 * self._sigma2)])
+        mixed, products = mixed * scales, products * scales * scales[:, None]
         return ScoreVariance(
             self._forms(self._traces.cross, mixed, products, skewness=skewness, kurtosis=kurtosis)
         )
@@ -226,7 +231,7 @@ class FlowEquations(EstimatingEquations):
         if omitted is not None:
             count = max(count // _CONTROL_GAIN, 4)
         rng, readings = np.random.default_rng(fit.seed), np.empty((count, 3))
-        for reading in readings:
+        for reading in progress_bar(readings, label="bias"):
             signs = random_signs(rng, problem.y.shape)
             probe = signs * problem.present - dummies.demean(signs[None])[0]
             reading[:] = np.tensordot(flows.lags(fit.filter.solve(delta, probe, tol=1e-4)), probe)
@@ -253,17 +258,13 @@ class FlowEquations(EstimatingEquations):
         """[X, Gₐμ], the expectations of the regressors and the lags, centred as those were."""
         problem = self._problem
         # What a solve leaves of the noise is noise too, and averages out over the cells.
-        tol = min(1e-12 * problem.size, 1e-6)
+        tol = min(1e-11 * problem.size, 1e-5)
         noise = self._fit.filter.solve(self._delta, self._fit.residuals, tol=tol)
-        lags = problem.filter.lags(problem.y - noise)
-        return problem.x.extended(lags).shifted(self._fit.centred.means[:-1])
+        columns = lagged_columns(problem, np.subtract(problem.y, noise, out=noise))
+        return columns.shifted(self._fit.centred.means[:-1])
 
     @cached_property
     def _mean_gram(self) -> FloatArray:
         """[X, Gₐμ]′Q[X, Gₐμ], with a last row and column of zeros for σ²."""
-        dummies = self._fit.dummies
-        if dummies is None:
-            gram = self._mean_columns.moments(self._problem.present.astype(np.float64)).gram
-        else:
-            gram = dummies.partial_out(self._mean_columns.moments(dummies.weight))[0]
-        return block_diag(gram, 0.0)
+        dummies, moments = self._fit.dummies, self._mean_columns.moments(self._problem.present)
+        return block_diag(moments.gram if dummies is None else dummies.partial_out(moments)[0], 0.0)

@@ -8,6 +8,7 @@ import numpy as np
 from spcore._typing import FloatArray
 from spcore.exceptions import ApproximationWarning
 from spcore.inference import Notice
+from spcore.linalg import LogDeterminant
 
 Route = Literal["auto", "complement", "sparse", "series"]
 
@@ -42,6 +43,15 @@ class FlowPeak:
     route: str
     error: float
     on_edge: bool = False
+
+
+@dataclass(frozen=True)
+class KnownDeterminant:
+    """A search's last log-determinant, at `delta` and by `route`."""
+
+    delta: FloatArray
+    route: str
+    logdet: LogDeterminant
 
 
 @dataclass(frozen=True)

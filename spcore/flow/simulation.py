@@ -32,6 +32,11 @@ def draw_flows(
     return Equilibrium(problem, params).draw(index, np.random.default_rng(rng))
 
 
+def solver_error(draws: int) -> float:
+    """The error in σ to which one of that many equilibria is solved: a twentieth of their noise."""
+    return 0.05 * draws**-0.5
+
+
 class Equilibrium:
     """The map from Xβ + effects + ε to the flows, at given parameters."""
 
@@ -73,11 +78,34 @@ class Equilibrium:
         All indexes meet the same errors, so that differences between them are precise, and each
         table of errors is used with both signs.
         """
+        solve = self._rough_solver(indexes[0], draws) if len(indexes) == 1 else self
         return mirrored_mean(
-            lambda shocks: statistic([self(index + shocks) for index in indexes]),
+            lambda shocks: statistic([solve(index + shocks) for index in indexes]),
             self.shocks,
             draws,
             rng,
             progress,
             "Simulating flows",
+        )
+
+    def _rough_solver(self, index: FloatArray, draws: int) -> Callable[[FloatArray], FloatArray]:
+        """A solver for `index` plus errors, which stops within about `solver_error` of the flows.
+
+        It starts from the lags of one fixed draw, which have the right level.
+        """
+        flows, floor, delta, mask = (
+            self._problem.filter,
+            self._problem.floor,
+            self._delta,
+            self._mask,
+        )
+        if floor is None or not self._sigma:
+            return self
+        typical = self(index + self.shocks(np.random.default_rng(0)))
+        lagged, largest = flows.product(delta, typical), np.abs(typical).max() + 2 * self._sigma
+        tol = float(np.clip(solver_error(draws) * self._sigma / largest, 1e-10, 1e-2))
+        return lambda forcing: (
+            solve_censored(
+                flows, delta, forcing, floor=floor, mask=mask, tol=tol, start=forcing + lagged
+            ).values
         )

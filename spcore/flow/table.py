@@ -118,7 +118,8 @@ class TableFormat:
             raise InputError(f"origin and destination both name the column {self.origin!r}.")
         rows = self._positions(frame, self.destination, places.destinations, "destination")
         cols = self._positions(frame, self.origin, places.origins, "origin")
-        cells = rows * places.shape[1] + cols
+        cells = rows * places.shape[1]
+        cells += cols
         listed = np.zeros(places.shape, dtype=bool)
         listed.ravel()[cells] = True
         if np.count_nonzero(listed) < len(cells):

@@ -11,7 +11,14 @@ from spcore._typing import FloatArray
 from spcore.exceptions import BoundaryWarning, ConvergenceError, ParameterSpaceError
 from spcore.flow.effects import TwoWay, TwoWayEffects
 from spcore.flow.problem import FlowProblem, regress_lags
-from spcore.flow.search import GOAL, MAX_REFINEMENTS, FlowPeak, FlowSettings, relative_error
+from spcore.flow.search import (
+    GOAL,
+    MAX_REFINEMENTS,
+    FlowPeak,
+    FlowSettings,
+    KnownDeterminant,
+    relative_error,
+)
 from spcore.flow.tobit_likelihood import (
     Cells,
     LogDet,
@@ -52,6 +59,11 @@ class TobitFit:
     def params(self) -> FloatArray:
         working = natural_parameters(self.theta)[0]
         return self.likelihood.centred.params(working, self.likelihood.problem)
+
+    @property
+    def determinant(self) -> KnownDeterminant:
+        delta = self.likelihood.delta(self.point.theta)
+        return KnownDeterminant(delta, self.peak.route, self.point.logdet)
 
     @cached_property
     def dummies(self) -> TwoWay:

@@ -16,7 +16,7 @@ from spcore.flow.changes import FlowChange
 from spcore.flow.columns import Columns
 from spcore.flow.inputs import PairValues
 from spcore.flow.likelihood_results import LikelihoodFlowResult
-from spcore.flow.simulation import Equilibrium
+from spcore.flow.simulation import Equilibrium, solver_error
 from spcore.flow.tobit_changes import CensoredChanges
 from spcore.inference.impacts import Effect
 
@@ -87,8 +87,10 @@ class FlowTobitResult(LikelihoodFlowResult):
         mean, error = self._average([x], kind, draws, rng, progress)
         prediction = source.label(mean[0], kind)
         if isinstance(prediction, pd.Series):
+            unit = np.sqrt(self.estimates[-1]) if kind == "reduced" else 1 / np.sqrt(2 * np.pi)
+            noise = np.sqrt(np.mean(error[0][source.present] ** 2))
             prediction.attrs["simulation_error"] = float(
-                np.sqrt(np.mean(error[0][source.present] ** 2))
+                np.hypot(noise, unit * solver_error(draws))
             )
         return prediction
 

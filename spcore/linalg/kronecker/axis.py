@@ -179,10 +179,12 @@ class FlowAxis:
 
     @cached_property
     def radius_bound(self) -> float:
-        """A bound on the spectral radius: the most that |W| stretches a positive vector's entry."""
-        sizes, vector = abs(self.matrix), np.ones(self.n)
-        bound = self.norm
-        for _ in range(_HIGH_POWER if bound else 0):
+        """A bound on the spectral radius, and on the rate at which the powers of W grow.
+
+        It is the most that |W| stretches an entry of some positive vector.
+        """
+        sizes, vector, bound = abs(self.matrix), np.ones(self.n), self.norm
+        for _ in range(_HIGH_POWER if bound and self.symmetric else 0):
             stretched = sizes @ vector
             rates = stretched / vector
             bound = min(bound, float(rates.max()))
@@ -240,12 +242,13 @@ class FlowAxis:
         return self._polynomials[size]
 
     def enclosing(self, size: int) -> EnclosingBasis | None:
-        """For `symmetric` weights, a basis without eigenvalues, if it costs less than they do."""
-        # A pass over the basis, against the eigenvalues and eigenvectors, for each of n² cells.
-        if size * (self.matrix.nnz / self.n + 4 + size / 3) > 4 * self.n or self.is_dense:
+        """A basis that needs no eigenvalues, if a pass over it costs less than they do."""
+        # For each of n² cells. The eigenvalues of asymmetric weights cost several times as much.
+        work = size * (self.matrix.nnz / self.n + 4 + size / 5)
+        if self.is_dense or work > (3 if self.symmetric else 9) * self.n:
             return None
         if size not in self._enclosing:
-            self._enclosing[size] = EnclosingBasis(self.matrix, self.radius_bound, size)
+            self._enclosing[size] = EnclosingBasis(self.matrix, self.radius_bound, size, self._root)
         return self._enclosing[size]
 
     def _polynomial_basis(self, size: int) -> Basis:

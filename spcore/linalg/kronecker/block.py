@@ -14,6 +14,7 @@ from scipy.linalg import lapack
 
 from spcore._kernels.kronecker import gather_entries, scatter_entries
 from spcore._memory import require_memory
+from spcore._progress import progress_bar
 from spcore._threads import thread_count
 from spcore._typing import BoolArray, FloatArray, IntArray
 from spcore.linalg.kronecker.polynomials import unit_vectors
@@ -23,7 +24,6 @@ from spcore.linalg.sparse.decomposition import log_product
 
 # Numbers in one side of a slab, which stays in cache; and in all slabs, if they are kept.
 _SLAB_NUMBERS, _KEPT_NUMBERS = 1 << 18, 1 << 25
-_ROUNDING = 1e-15
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,12 +43,12 @@ class Responses(NamedTuple):
     solved: FloatArray
 
 
-def _span(functions: FloatArray) -> FloatArray:
+def _span(functions: FloatArray, tol: float) -> FloatArray:
     """Orthonormal columns that span those of a stack of matrices, each at its own scale."""
     sizes = np.abs(functions).max(axis=(1, 2), keepdims=True)
     side_by_side = np.hstack(list(functions / np.where(sizes > 0, sizes, 1.0)))
     vectors, values, _ = np.linalg.svd(np.linalg.qr(side_by_side.T, mode="r").T)
-    return vectors[:, values > _ROUNDING * values[0]]
+    return vectors[:, values > tol * values[0]]
 
 
 class OmittedBlock:
@@ -66,10 +66,12 @@ class OmittedBlock:
         require_memory(64 * count**2, f"the inverse of the filter on {count:,} cells")
         expansion = expand_inverse(filter.destination, filter.origin, delta)
         self._bases, functions = (expansion.left, expansion.right), expansion.derivatives(order)
+        # The larger the table, the more of C is lost in the rounding of the sums that it corrects.
+        tol = float(np.clip(1e-18 * mask.size, 1e-15, 1e-12))
         if expansion.left is expansion.right:
-            self._mixes = [_span(np.concatenate([functions, functions.mT]))] * 2
+            self._mixes = [_span(np.concatenate([functions, functions.mT]), tol)] * 2
         else:
-            self._mixes = [_span(functions), _span(functions.mT)]
+            self._mixes = [_span(functions, tol), _span(functions.mT, tol)]
         self._cores = self._mixes[0].T @ functions @ self._mixes[1]
 
         blocks = np.empty((4 if order else 1, count, count))
@@ -140,7 +142,7 @@ class OmittedBlock:
         width = 16 * max(_SLAB_NUMBERS // (16 * max(self._shape) * max(self._cores.shape[1:])), 1)
         count = self.cells.shape[1]
         width = count if width >= max(self._shape) else width
-        for first in range(0, count, width):
+        for first in progress_bar(range(0, count, width), label="omitted flows"):
             cells = slice(first, first + width)
             places, ends = zip(
                 *(np.unique(side[cells], return_inverse=True) for side in self.cells), strict=True

@@ -9,9 +9,8 @@ from numpy.typing import ArrayLike
 from spcore._memory import require_memory
 from spcore._typing import BoolArray, FloatArray
 from spcore.linalg.kronecker.block import OmittedBlock
-from spcore.linalg.kronecker.product import flow_coefficients
 from spcore.linalg.kronecker.routes import Route, combine, quadratic_logdet
-from spcore.linalg.kronecker.spectrum import LogDeterminant
+from spcore.linalg.kronecker.spectrum import LogDeterminant, whole_logdet
 from spcore.linalg.kronecker.whole import WholeTable, clears_edge, solves_directly
 
 # Nearer than this to the edge of the space, a corrected solve loses too many digits.
@@ -69,5 +68,6 @@ class ComplementRoute(Route):
         return share, (first + share * whole.gradient, second + share * whole.hessian)
 
     def approximate_logdet(self, coefficients: ArrayLike) -> LogDeterminant:
-        delta, (share, rest) = flow_coefficients(coefficients), self._whole
-        return combine(quadratic_logdet(rest, delta), share, self.filter.logdet(delta))
+        delta, (share, rest) = self.defined(coefficients), self._whole
+        whole = whole_logdet(self.filter.destination, self.filter.origin, delta, rough=True)
+        return combine(quadratic_logdet(rest, delta), share, whole)

@@ -16,6 +16,10 @@ from spcore.linalg.kronecker.product import KroneckerProduct, multiply, run_kern
 _CYCLE = 4
 _MEMORY = 4
 _PATIENCE = 40
+# Cycles that cut the change by this factor gain nothing from extrapolation.
+_QUICK = 0.03
+# Below this contraction rate the sweeps are expected to, until they show otherwise.
+_QUICK_RATE = 0.75
 # Over-relaxation for each unit of positive feedback. More helps nearest neighbours but hurts
 # lattices, whose negative eigenvalues it amplifies.
 _STRETCH = 0.45
@@ -108,6 +112,7 @@ class _Accelerator:
     def __init__(self, flow_map: FlowMap, y: FloatArray) -> None:
         self._map, self._table, self._y = flow_map, y, y.reshape(-1)
         self._iterates, self._steps = np.empty((2, _MEMORY, y.size))
+        self._mixing = not (flow_map.in_place and flow_map.rate < _QUICK_RATE)
         self._gram = np.zeros((_MEMORY, _MEMORY))
         feedback = float(flow_map.delta @ flow_map.operator.norms)
         self._stretch = _STRETCH * max(feedback, 0.0) if flow_map.in_place else 0.0
@@ -115,14 +120,17 @@ class _Accelerator:
 
     def cycle(self, sweeps: int) -> float:
         """Sweep the table, and return the last sweep's largest change."""
-        self._steps[self._count % _MEMORY] = self._y
+        if self._mixing:
+            self._steps[self._count % _MEMORY] = self._y
         return self._map.sweep(self._table, sweeps, 1 + self._stretch)
 
     def advance(self, change: float) -> None:
         """Choose where the next cycle starts, given the last one's change."""
         if self._stretch and change > self._previous * self._map.rate ** (_CYCLE / 2):
             self._stretch = self._stretch / 2 if self._stretch > 0.1 else 0.0
-            self._count, self._previous = 0, np.inf
+            self._count, self._previous, self._mixing = 0, np.inf, True
+        elif not self._mixing:
+            self._mixing, self._previous = change > _QUICK * self._previous, change
         elif change > 2 * self._previous and self._count > 1:
             self._y[...] = self._iterates[(self._count - 1) % _MEMORY]
             self._count = 0
@@ -208,14 +216,14 @@ def solve_iteratively(
 ) -> FloatArray:
     """Solve with S, or its principal submatrix on `mask`, for a table or a stack of tables."""
     b = b if mask is None else np.where(mask, b, 0.0)
-    if not b.any():
+    scales = np.maximum(b.max(axis=(-2, -1), keepdims=True), -b.min(axis=(-2, -1), keepdims=True))
+    if not scales.any():
         return np.zeros(b.shape)
     # Tables of very different sizes share one stopping rule, so each is scaled to size one.
-    scales = np.abs(b).max(axis=(-2, -1), keepdims=True)
-    b = b / np.where(scales > 0, scales, 1.0)
-    flow_map = FlowMap(operator, delta, b, -np.inf, mask)
-    if operator.fused and flow_map.rounding < (1 - flow_map.rate) * tol / 2:
-        x = b.copy()
-        if iterate(flow_map, x, tol, 5000).converged:
-            return np.multiply(x, scales, out=x)
-    return _krylov_solve(operator, delta, b, mask, tol / 10) * scales
+    alike = scales.max() < 2 * scales.min() and 1e-50 < scales.max() < 1e50
+    b = b if alike else b / np.where(scales > 0, scales, 1.0)
+    flow_map, x = FlowMap(operator, delta, b, -np.inf, mask), b.copy()
+    sweeps = operator.fused and flow_map.rounding < (1 - flow_map.rate) * tol / 2
+    if not (sweeps and iterate(flow_map, x, tol, 5000).converged):
+        x = _krylov_solve(operator, delta, b, mask, tol / 10)
+    return x if alike else np.multiply(x, scales, out=x)

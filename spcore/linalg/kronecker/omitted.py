@@ -9,7 +9,7 @@ the whole table. A small table takes one z for each omitted cell, which is exact
 a few random ones, whose noise is a small share of a correction that is itself small.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -17,15 +17,18 @@ from typing import Self
 import numpy as np
 
 from spcore._memory import require_memory
+from spcore._progress import progress_bar
 from spcore._typing import BoolArray, FloatArray
 from spcore.linalg.kronecker.iteration import solve_iteratively
 from spcore.linalg.kronecker.spectrum import LogDeterminant, expand_inverse
 from spcore.linalg.kronecker.traces import FilterTraces, Projector
-from spcore.linalg.kronecker.whole import WholeTable, clears_edge
+from spcore.linalg.kronecker.whole import WholeTable, clears_edge, solves_directly
 from spcore.linalg.probes import mean_and_error, numbered_signs, probe_batches
 
 # A table with up to this many cells is treated exactly.
 _EXACT_CELLS = 2500
+# Up to this many places, two dense products for each term of Z beat an iteration.
+_DENSE_PLACES = 80
 # Probes times cells on a larger one.
 _PROBED_CELLS = 100_000
 # The share of the cells that may be omitted.
@@ -92,9 +95,8 @@ class OmittedCells:
         tol = 1e-12 if exact else 0.5 / np.sqrt(omitted * count)
         return cls(filter, mask, delta, seed, demean, omitted if exact else count, exact, tol)
 
-    def batches(self) -> list[range]:
-        """The numbers of the probes, cut into stacks."""
-        return probe_batches(self.count, self.mask.size)
+    def _batches(self) -> Iterator[range]:
+        return progress_bar(probe_batches(self.count, self.mask.size), label="omitted flows")
 
     def diagonal_changes(self, numbers: range) -> FloatArray:
         """Readings of diag(QG_a) less the whole table's diag(Q₀G_a), by lag and probe."""
@@ -110,7 +112,7 @@ class OmittedCells:
         """diag(QG_a), as three tables."""
         diagonals = self.filter.traces(self.delta, demean=self.demean is not None).diagonals
         diagonals *= self.mask
-        for numbers in self.batches():
+        for numbers in self._batches():
             diagonals += self.diagonal_changes(numbers).sum(axis=1) / self.count
         return diagonals
 
@@ -119,7 +121,7 @@ class OmittedCells:
         whole = self.filter.traces(self.delta, demean=self.demean is not None)
         known = logdet if self.demean is None else None
         diagonals, (grams, crosses) = whole.diagonals, np.zeros((2, self.count, 3, 3))
-        for numbers in self.batches():
+        for numbers in self._batches():
             for losses in (self._lost_by_filter, self._lost_by_projector):
                 gram, cross = losses(numbers, diagonals, known is None)
                 grams[numbers] += (gram + gram.mT) / 2
@@ -136,13 +138,11 @@ class OmittedCells:
             error = float((noise / np.maximum(gram.diagonal(), np.finfo(float).tiny)).max())
         return FilterTraces(traces, cross, gram, diagonals, error)
 
-    def inverse_diagonals(
-        self, track: Callable[[list[range]], Iterator[range]] = iter
-    ) -> tuple[FloatArray, FloatArray]:
+    def inverse_diagonals(self) -> tuple[FloatArray, FloatArray]:
         """Readings of diag S₂₂⁻¹, or its one exact value; and its three derivatives in δ."""
         whole = inverse_diagonals(self.filter, self.delta)
         readings = np.repeat(whole[:1], 1 if self.exact else self.count, axis=0)
-        for numbers in track(self.batches()):
+        for numbers in self._batches():
             x = self._extended(self._probes(numbers), False)
             y = self._solve(self._on_omitted(self._probes(numbers)), True)
             if self.exact:
@@ -239,7 +239,27 @@ class OmittedCells:
         return lagged
 
     def _solve(self, tables: FloatArray, transpose: bool) -> FloatArray:
-        return self.filter.solve(self.delta, tables, transpose=transpose, tol=self.tol)
+        if self._terms is None:
+            return self.filter.solve(self.delta, tables, transpose=transpose, tol=self.tol)
+        left, right = (terms.mT if transpose else terms for terms in self._terms)
+        across = tables.reshape(-1, tables.shape[2]) @ np.hstack(list(right.mT))
+        return np.stack(list(left), axis=2).reshape(len(left[0]), -1) @ across.reshape(
+            len(tables), -1, tables.shape[2]
+        )
+
+    @cached_property
+    def _terms(self) -> tuple[FloatArray, FloatArray] | None:
+        """Z = Σ F_k ⊗ H_k, if the table is small, and no eigenvectors give a direct solve."""
+        filter = self.filter
+        small = self.exact and max(filter.shape) <= _DENSE_PLACES
+        if not small or solves_directly(filter, self.delta, self.tol):
+            return None
+        expansion = expand_inverse(filter.destination, filter.origin, self.delta)
+        u, values, v = np.linalg.svd(expansion.inverse, full_matrices=False)
+        kept = values > 1e-14 * values[0]
+        left = expansion.left.applied(u[:, kept] * values[kept], np.eye(filter.shape[0]), False)
+        right = expansion.right.applied(v[kept].T, np.eye(filter.shape[1]), False)
+        return np.moveaxis(left, 2, 0), np.moveaxis(right, 2, 0)
 
     def _solve_kept(self, tables: FloatArray, transpose: bool) -> FloatArray:
         """S₂₂⁻¹ or its transpose, times the tables."""

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from spcore._kernels.kronecker import run_recurrence
+from spcore._progress import progress_bar
 from spcore._threads import thread_count
 from spcore._typing import FloatArray
 from spcore.linalg.kronecker.basis import Basis, BasisMoments, SchurForm, SpectralBasis
@@ -160,28 +161,34 @@ class _GeneratedBasis(_RecurrentBasis):
     def _parts(self) -> list[tuple[NDArray[Any], ...]]:
         return [kernel_parts(sparse.csr_array(one)) for one in (self._matrix, self._matrix.T)]
 
-    def _blocks(self, vectors: FloatArray, transpose: bool) -> Iterator[tuple[slice, FloatArray]]:
-        """Some columns of `vectors`, and all B_p times them, which the next block overwrites."""
-        (n, count), steps = vectors.shape, np.ascontiguousarray(self._recurrence)
+    def _blocks(
+        self, vectors: NDArray[Any], transpose: bool, size: int
+    ) -> Iterator[tuple[slice, FloatArray]]:
+        """Some columns of `vectors`, and the first `size` members times them, until the next."""
+        (n, count), steps = vectors.shape, self._recurrence[:size, :size].copy()
         if isinstance(self._matrix, np.ndarray):
             matrix = self._matrix.T if transpose else self._matrix
-            for first in range(0, count, _DENSE_STRIP):
+            for first in progress_bar(range(0, count, _DENSE_STRIP)):
                 some = slice(first, min(first + _DENSE_STRIP, count))
-                yield some, self._evaluate(matrix.dot, 1.0 * vectors[:, some])
+                yield some, self._evaluate(matrix.dot, 1.0 * vectors[:, some])[:size]
             return
         threads = thread_count()
-        strips = min(max(_BLOCK // (len(steps) * n * _STRIP), threads), -(-count // _STRIP))
-        members = np.empty((len(steps), n, strips * _STRIP))
-        for first in range(0, count, strips * _STRIP):
+        strips = min(max(_BLOCK // (size * n * _STRIP), threads), -(-count // _STRIP))
+        members = np.empty((size, n, strips * _STRIP))
+        for first in progress_bar(range(0, count, strips * _STRIP)):
             used = min(strips * _STRIP, count - first)
             members[0, :, :used], members[0, :, used:] = vectors[:, first : first + used], 0.0
             run_recurrence(self._parts[transpose], steps, members, min(threads, strips))
             yield slice(first, first + used), members[:, :, :used]
 
+    def _columns(self, size: int) -> Iterator[tuple[slice, FloatArray]]:
+        """All columns of the first `size` members, in blocks."""
+        return self._blocks(np.eye(self._matrix.shape[0], dtype=bool), False, size)
+
     def applied(self, mix: FloatArray, vectors: FloatArray, transpose: bool) -> FloatArray:
         parts = [
             (block.reshape(len(mix), -1).T @ mix).reshape(len(vectors), -1, mix.shape[1])
-            for _, block in self._blocks(vectors, transpose)
+            for _, block in self._blocks(vectors, transpose, len(mix))
         ]
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
@@ -190,20 +197,17 @@ class _GeneratedBasis(_RecurrentBasis):
         return self._evaluate(self._matrix.dot, np.ones(self._matrix.shape[0]))
 
     @cached_property
-    def _entrywise(self) -> tuple[FloatArray, FloatArray]:
-        """The members' diagonals and tr(B_pᵀ B_q), from one pass over all their columns."""
-        size, n = len(self.identity), self._matrix.shape[0]
-        diagonals, gram = np.empty((size, n)), np.zeros((size, size))
-        for places, block in self._blocks(np.eye(n, dtype=bool, order="F"), False):
-            diagonals[:, places] = block[:, places].diagonal(axis1=1, axis2=2)
-            flat = block.reshape(size, -1)
-            gram += flat @ flat.T
-        return diagonals, gram
+    def _column_sums(self) -> FloatArray:
+        return self._evaluate(self._matrix.T.dot, np.ones(self._matrix.shape[0]))
 
-    def _moments(self, cross: FloatArray) -> BasisMoments:
-        column_sums = self._evaluate(self._matrix.T.dot, np.ones(self._matrix.shape[0]))
-        diagonals, gram = self._entrywise
-        return BasisMoments(diagonals, self.row_sums, column_sums, cross, gram)
+
+def _diagonals(places: slice, block: FloatArray) -> FloatArray:
+    return block[:, places].diagonal(axis1=1, axis2=2)
+
+
+def _gram(block: FloatArray) -> FloatArray:
+    flat = block.reshape(len(block), -1)
+    return flat @ flat.T
 
 
 class PolynomialBasis(_GeneratedBasis):
@@ -219,7 +223,13 @@ class PolynomialBasis(_GeneratedBasis):
 
     @cached_property
     def moments(self) -> BasisMoments:
-        return self._moments((self._on_spectrum @ self._on_spectrum.T).real)
+        size, n = self.row_sums.shape
+        diagonals, gram = np.empty((size, n)), np.zeros((size, size))
+        for places, block in self._columns(size):
+            diagonals[:, places] = _diagonals(places, block)
+            gram += _gram(block)
+        cross = (self._on_spectrum @ self._on_spectrum.T).real
+        return BasisMoments(diagonals, self.row_sums, self._column_sums, cross, gram)
 
 
 class ChebyshevBasis(PolynomialBasis):
@@ -254,15 +264,26 @@ class ChebyshevBasis(PolynomialBasis):
 
 
 class EnclosingBasis(_GeneratedBasis):
-    """Chebyshev polynomials in a W whose eigenvalues are unknown, but real and within ±`radius`.
+    """Polynomials in a W whose eigenvalues are unknown, but lie within `radius` of zero.
 
-    Their traces give a rule Σ f(w) = Σ weights ∘ f(nodes), for sums over the eigenvalues w. It is
-    exact for the polynomials of the basis, and so as accurate for any f as they are.
+    They are Chebyshev's if the diagonal `root` makes W symmetric, and otherwise its powers. Their
+    traces give a rule Σ f(w) = Σ weights ∘ f(nodes) for sums over the eigenvalues w, which is
+    exact for the members, and so as accurate for any f as the basis is.
+
+    Attributes
+    ----------
+    leading : the members among which tr(B_pᵀ B_q) is computed. Beyond them, where a function has
+        its last third of digits, tr(B_p B_q) stands for it.
     """
 
-    def __init__(self, matrix: Matrix, radius: float, size: int) -> None:
-        super().__init__(matrix, _chebyshev_recurrence(-radius, radius, size))
-        self.nodes: FloatArray = self.form.reduced
+    def __init__(self, matrix: Matrix, radius: float, size: int, root: FloatArray | None) -> None:
+        self._root, self.leading = root, 2 * size // 3
+        if root is None:
+            super().__init__(matrix, radius * np.eye(size + 1, size, -1))
+            self.nodes: NDArray[Any] = radius * np.exp(2j * np.pi * np.arange(size) / size)
+        else:
+            super().__init__(matrix, _chebyshev_recurrence(-radius, radius, size))
+            self.nodes = self.form.reduced
         self._on_nodes = self._at(self.nodes)
 
     @property
@@ -270,10 +291,33 @@ class EnclosingBasis(_GeneratedBasis):
         return self._entrywise[0].sum(axis=1)
 
     @cached_property
-    def weights(self) -> FloatArray:
+    def weights(self) -> NDArray[Any]:
         """The weight of each node."""
-        return self.traces @ self._on_nodes / len(self.nodes)
+        return self.traces @ self._on_nodes.conj() / len(self.nodes)
 
     @cached_property
     def moments(self) -> BasisMoments:
-        return self._moments(self._on_nodes * self.weights @ self._on_nodes.T)
+        cross = (self._on_nodes * self.weights @ self._on_nodes.T).real
+        diagonals, gram = self._entrywise[0], cross.copy()
+        gram[: self.leading, : self.leading] = self._entrywise[1]
+        return BasisMoments(diagonals, self.row_sums, self._column_sums, cross, gram)
+
+    @cached_property
+    def _entrywise(self) -> tuple[FloatArray, FloatArray]:
+        """All diagonals, and tr(B_pᵀ B_q) of the leading members.
+
+        Chebyshev's later members are not made, since √2 B_p B_q = B_(p+q) + B_(q−p) for p < q.
+        """
+        size, n, root = len(self.nodes), self._matrix.shape[0], self._root
+        made = size if root is None else self.leading
+        diagonals, gram = np.empty((size, n)), np.zeros((self.leading, self.leading))
+        balance = np.ones(n) if root is None else root**2
+        for places, block in self._columns(made):
+            diagonals[:made, places] = _diagonals(places, block)
+            gram += _gram(block[: self.leading])
+            for degree in range(made, size):
+                diagonals[degree, places] = balance @ (block[degree // 2] * block[-(-degree // 2)])
+        for degree in range(made, size):
+            own = np.sqrt(2) * diagonals[degree] / balance
+            diagonals[degree] = own - (diagonals[1] if degree % 2 else np.sqrt(2))
+        return diagonals, gram

@@ -90,11 +90,7 @@ class KroneckerProduct:
             return self._transposed.lags(tables)
         y = checked_tables(self, tables, "The table")
         require_memory(3 * y.nbytes, f"the lags of {y.size:,} flows")
-        out = np.empty((3, *y.shape))
-        _lag(self, 0, y, out[0])
-        _lag(self, 1, y, out[1])
-        _lag(self, 1, out[0], out[2])
-        return out
+        return write_lags(self, y, np.empty((3, *y.shape)))
 
     def product(
         self,
@@ -251,6 +247,14 @@ def _lag(operator: KroneckerProduct, side: int, tables: FloatArray, out: FloatAr
         np.matmul(tables.reshape(rows), operator.origin.operator.T, out=out.reshape(rows))
     else:
         run_kernel(operator, _UNIT_COEFFICIENTS[side], tables, out)
+    return out
+
+
+def write_lags(operator: KroneckerProduct, tables: FloatArray, out: FloatArray) -> FloatArray:
+    """`KroneckerProduct.lags` without its checks."""
+    _lag(operator, 0, tables, out[0])
+    _lag(operator, 1, tables, out[1])
+    _lag(operator, 1, out[0], out[2])
     return out
 
 

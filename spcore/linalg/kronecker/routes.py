@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from spcore._memory import require_memory
+from spcore._progress import progress_bar
 from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import ParameterSpaceError
 from spcore.linalg.kronecker.iteration import solve_iteratively
 from spcore.linalg.kronecker.product import KroneckerProduct, flow_coefficients, multiply
-from spcore.linalg.kronecker.spectrum import LogDeterminant
+from spcore.linalg.kronecker.spectrum import LogDeterminant, whole_logdet
 from spcore.linalg.kronecker.traces import lag_diagonals, return_walks
 from spcore.linalg.kronecker.whole import WholeTable, inside, outside_space
 from spcore.linalg.probes import mean_and_error, numbered_signs, probe_batches
@@ -100,7 +101,8 @@ class SpectralRoute(Route):
         return self.filter.logdet(delta)
 
     def approximate_logdet(self, coefficients: ArrayLike) -> LogDeterminant:
-        return self.filter.logdet(coefficients)
+        filter = self.filter
+        return whole_logdet(filter.destination, filter.origin, self.defined(coefficients), True)
 
     def solve(self, delta: FloatArray, b: FloatArray, transpose: bool, tol: float) -> FloatArray:
         return self.filter.solve(delta, b, transpose=transpose, tol=tol)
@@ -219,9 +221,10 @@ class SeriesRoute(Route):
         )
 
     def logdet(self, delta: FloatArray) -> LogDeterminant:
+        batches = probe_batches(self.probes, 4 * self.mask.size)
         tails = [
             self._tail(delta, numbered_signs(self.seed, numbers, self.mask.shape) * self.mask)
-            for numbers in probe_batches(self.probes, 4 * self.mask.size)
+            for numbers in progress_bar(batches, label="determinant")
         ]
         values, gradients, hessians = zip(*tails, strict=True)
         value, error = mean_and_error(np.concatenate(values))

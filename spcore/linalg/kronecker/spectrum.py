@@ -22,6 +22,9 @@ EDGE = 1e-12
 """Eigenvalues this close to the edge of a region count as on it."""
 
 _BASIS_SIZES = (16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
+_ENCLOSING_SIZES = (24, 36, 48, 72, 96, 144, 192, 288)
+# Up to this many places the eigenvalues cost next to nothing.
+_FEW_PLACES = 100
 _RESIDUAL = 1e-12
 _WORST_RESIDUAL = 1e-6
 _THREADED_PAIRS = 100_000
@@ -90,25 +93,25 @@ def corner_modes(destination: FlowAxis, origin: FlowAxis) -> NDArray[Any]:
 
 
 def enclosing_bases(
-    destination: FlowAxis, origin: FlowAxis, delta: FloatArray
+    destination: FlowAxis, origin: FlowAxis, delta: FloatArray, rough: bool = False
 ) -> tuple[EnclosingBasis, EnclosingBasis] | None:
     """Bases that hold S⁻¹ and its derivatives up to rounding, if any cost less than the spectra.
 
     On either side 1/(1 − λw − γm − ρwm) has one pole. If that is never within 1/t times the radius,
-    its Chebyshev coefficients fall by the factor t/(1 + √(1 − t²)) at every step.
+    the coefficients of its powers fall by the factor t at every step, and those of Chebyshev's
+    polynomials by t/(1 + √(1 − t²)). `rough` takes the shortest bases whatever that rate.
     """
     axes, ends = (destination, origin), np.array([-1.0, 1.0])
-    if not all(axis.symmetric and axis.norm for axis in axes):
+    if not (destination.norm and origin.norm and min(destination.n, origin.n) > _FEW_PLACES):
         return None
     scaled, rates = delta * box_corners(destination, origin)[0], []
-    for own, other in (scaled[:2], scaled[1::-1]):
+    for axis, (own, other) in zip(axes, (scaled[:2], scaled[1::-1]), strict=True):
         pulls, rooms = np.abs(own + scaled[2] * ends), 1 - other * ends
         if not (pulls < rooms).all():
             return None
-        nearest = (pulls / rooms).max()
-        rates.append(nearest / (1 + np.sqrt(1 - nearest**2)))
-    # The shortest basis is left out, since a search would pay for it and then outgrow it.
-    sizes, bases = np.array(_BASIS_SIZES[1:]), []
+        nearest = 0.0 if rough else (pulls / rooms).max()
+        rates.append(nearest / (1 + np.sqrt(1 - nearest**2)) if axis.symmetric else nearest)
+    sizes, bases = np.array(_ENCLOSING_SIZES), []
     for axis, rate in zip(axes, [max(rates)] * 2 if destination is origin else rates, strict=True):
         enough = sizes[sizes * rate ** (sizes - 2) <= _RESIDUAL]
         if not len(enough) or (basis := axis.enclosing(int(enough[0]))) is None:
@@ -118,24 +121,25 @@ def enclosing_bases(
 
 
 def box_corners(destination: FlowAxis, origin: FlowAxis) -> FloatArray:
-    """Rows (w, m, wm) at the corners of a box around two real spectra, the positive one first."""
+    """Rows (w, m, wm) for w and m at plus and minus the bounds on the radii, both plus first."""
     w = destination.radius_bound * np.array([1, 1, -1, -1])
     m = origin.radius_bound * np.array([1, -1, 1, -1])
     return np.column_stack([w, m, w * m])
 
 
-def whole_logdet(destination: FlowAxis, origin: FlowAxis, delta: FloatArray) -> LogDeterminant:
-    """log |S| for δ inside the parameter space, by the cheaper of two exact ways."""
-    bases = enclosing_bases(destination, origin, delta)
+def whole_logdet(
+    destination: FlowAxis, origin: FlowAxis, delta: FloatArray, rough: bool = False
+) -> LogDeterminant:
+    """log |S| for δ inside the parameter space, by the cheaper way; exact unless `rough`."""
+    bases = enclosing_bases(destination, origin, delta, rough)
     if bases is None:
         return spectral_logdet(destination.eigenvalues, origin.eigenvalues, delta)
     w, m = (grid.ravel() for grid in np.meshgrid(bases[0].nodes, bases[1].nodes, indexing="ij"))
     weights, modes = np.outer(bases[0].weights, bases[1].weights).ravel(), np.array([w, m, w * m])
     lagged = delta @ modes
     modes /= 1 - lagged
-    return LogDeterminant.exact(
-        weights @ np.log1p(-lagged), -modes @ weights, -modes * weights @ modes.T
-    )
+    value, gradient = weights @ np.log(1 - lagged), -modes @ weights
+    return LogDeterminant.exact(value.real, gradient.real, -(modes * weights @ modes.T).real)
 
 
 def spectral_logdet(w: NDArray[Any], m: NDArray[Any], delta: FloatArray) -> LogDeterminant:
@@ -217,6 +221,9 @@ def expand_inverse(destination: FlowAxis, origin: FlowAxis, delta: FloatArray) -
         # Equal weights keep to one basis, since its moments are the costly part.
         for side in (0, 1) if destination is origin else short:
             steps[side] += 1
+    if enclosing:
+        cut = c[enclosing[0].leading :], c[:, enclosing[1].leading :]
+        errors = np.array([np.abs(part).max() for part in cut]) / np.abs(c).max()
     if not errors.sum() <= _WORST_RESIDUAL:
         raise ParameterSpaceError(
             f"The flow coefficients {delta.tolist()} lie too close to the edge of the parameter "

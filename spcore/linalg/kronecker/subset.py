@@ -212,7 +212,7 @@ def traces_are_exact(subset: KroneckerSubset) -> bool:
 def continued_logdet(subset: KroneckerSubset, tol: float) -> Callable[[FloatArray], LogDeterminant]:
     """`logdet` for one search, which on a large table with few cells left out is needed only once.
 
-    The gap between it and its stand-in is then a tiny part of the whole. Within a short step of the
+    The gap between it and the whole table's is then a tiny part of it. Within a short step of the
     last evaluation, that gap's Taylor series moves no estimate by `tol` standard errors, nor a
     standard error by that share.
     """
@@ -223,15 +223,15 @@ def continued_logdet(subset: KroneckerSubset, tol: float) -> Callable[[FloatArra
     anchors: list[tuple[FloatArray, LogDeterminant]] = []
 
     def logdet(delta: FloatArray) -> LogDeterminant:
-        rough = subset.approximate_logdet(delta)
+        whole = filter.logdet(delta)
         for anchor, gap in anchors[-1:]:
             step = delta - anchor
             if clears_edge(filter, anchor, filter.contraction_bound(step) / reach + EDGE):
                 value = gap.value + step @ (gap.gradient + gap.hessian @ step / 2)
                 moved = LogDeterminant.exact(value, gap.gradient + gap.hessian @ step, gap.hessian)
-                return combine(rough, 1.0, moved)
+                return combine(whole, 1.0, moved)
         exact = subset.logdet(delta)
-        anchors.append((delta.copy(), combine(exact, -1.0, rough)))
+        anchors.append((delta.copy(), combine(exact, -1.0, whole)))
         return exact
 
     return logdet

@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from spcore._memory import require_memory
+from spcore._progress import progress_bar
 from spcore._typing import BoolArray, FloatArray
 from spcore.linalg.kronecker.product import KroneckerProduct
 from spcore.linalg.kronecker.spectrum import InverseExpansion, LogDeterminant
@@ -139,7 +140,7 @@ def simulated_traces(
     """
     require_memory(240 * mask.size, f"the traces of the filter on {mask.size:,} flows")
     diagonals, (crosses, grams) = np.zeros((3, *mask.shape)), np.empty((2, count, 3, 3))
-    for numbers in probe_batches(count, mask.size):
+    for numbers in progress_bar(probe_batches(count, mask.size), label="traces"):
         z = numbered_signs(seed, numbers, mask.shape) * mask
         forward = np.array([project(g * mask) for g in operator.lags(solve(z, False))])
         leading = operator.lags(z + operator.product(delta, z, mask=mask))

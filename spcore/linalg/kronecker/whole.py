@@ -103,6 +103,7 @@ class WholeTable(KroneckerProduct):
         delta = flow_coefficients(coefficients, finite=False)
         return bool(np.isfinite(delta).all()) and (
             _radius_bound(self, delta) < 1 - EDGE
+            or _real_part_bound(self, delta) < 1 - EDGE
             or bool((self._modes @ delta).real.max() < 1 - EDGE)
         )
 
@@ -231,6 +232,19 @@ def _radius_bound(filter: WholeTable, delta: FloatArray) -> float:
     if bound < _DIRECT_RATE or not all(axis.symmetric for axis in axes):
         return bound
     return min(bound, float(np.abs(box_corners(*axes) @ delta).max()))
+
+
+def _real_part_bound(filter: WholeTable, delta: FloatArray) -> float:
+    """The most that Re(λw + γm + ρwm) reaches on two disks that hold the spectra.
+
+    On unit disks that is the peak of γc + √(λ² + ρ² + 2λρc), which is concave in c = Re m.
+    """
+    dest, origin, both = delta * filter.norms
+    with np.errstate(all="ignore"):
+        level, slope = dest**2 + both**2, 2 * dest * both
+        turn = np.nan_to_num(((slope / origin / 2) ** 2 - level) / slope)
+        c = np.clip([-1.0, 1.0, turn], -1, 1)
+        return float((origin * c + np.sqrt(np.abs(level + slope * c))).max())
 
 
 def clears_edge(filter: WholeTable, delta: FloatArray, gap: float) -> bool:
