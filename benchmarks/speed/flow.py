@@ -56,6 +56,49 @@ def linear_lattice(rows, columns, method="qml"):
     return lambda: Flow(GRAVITY, flows, places=places, weights=w).fit(method, progress=False)
 
 
+def fit_and_impacts(rows, columns, formula=GRAVITY, **options):
+    w = Weights.lattice(rows, columns, kind="queen").standardize("row")
+    flows, places = long_table(np.indices((rows, columns)).reshape(2, -1).T, w)
+
+    def run():
+        fit = Flow(formula, flows, places=places, weights=w, **options).fit(progress=False)
+        return fit, fit.impacts(progress=False)
+
+    return run
+
+
+def with_impacts(output):
+    fit, impacts = output
+    values = {"impacts": impacts["estimate"], "impacts' errors": impacts["std_error"]}
+    return estimates(fit) | {name: column.to_numpy() for name, column in values.items()}
+
+
+def without_diagonal(rows, columns, **options):
+    size, suffix = rows * columns, "-effects" * bool(options)
+    sides = [
+        Side(label, fit_and_impacts, rows, columns, values=with_impacts, diagonal=kept, **options)
+        for label, kept in (("spcore", False), ("the complete table", True))
+    ]
+    title = f"Linear flows{' with effects' * bool(options)} and their impacts, {size:,} places"
+    name = f"flow-no-diagonal-{size}{suffix}"
+    return Case(name, f"{title} without their own flows", ours=sides[0], yardstick=sides[1])
+
+
+def lattice_tobit(task):
+    """500 places, of whose flows 40% are censored."""
+    w, rng = Weights.lattice(25, 20, kind="queen").standardize("row"), np.random.default_rng(0)
+    km = np.log1p(np.hypot(*(c[:, None] - c for c in np.indices((25, 20)).reshape(2, -1))))
+    size = rng.normal(size=w.n)
+    index = 2.5 + size[:, None] + size - km + rng.normal(size=km.shape)
+    y = solve_censored(KroneckerFilter(w.sparse), LAGS, index).values
+    ends = {"dest": {"size": size}, "orig": {"size": size}}
+    model = FlowTobit.from_arrays(y, np.dstack([np.ones(km.shape), km]), weights=w, **ends)
+    if task == "fit":
+        return lambda: model.fit(progress=False).params.to_numpy()
+    method = getattr(model.fit(progress=False), task)
+    return lambda: np.asarray(method(progress=False))
+
+
 def curved_model():
     w = Weights.lattice(21, 15, kind="queen").standardize("row")
     flows, places = long_table(np.indices((21, 15)).reshape(2, -1).T, w)
@@ -68,7 +111,7 @@ def curved_effects():
     return lambda: result.marginal_effects().to_numpy()
 
 
-def county_model(model, response, symmetric, **options):
+def county_model(model, response, symmetric, terms="", **options):
     folder, text = data_folder() / "us_county_migration", ("fips", "origin", "destination")
     counties, flows = (
         pd.read_csv(folder / name, dtype=dict.fromkeys(text, str))
@@ -77,9 +120,15 @@ def county_model(model, response, symmetric, **options):
     counties = counties.set_index("fips")
     w = Weights.knn(counties[["lon", "lat"]], 6, ids=counties.index, metric="great_circle")
     w = (w.symmetrize() if symmetric else w).standardize("row")
-    formula = f"{response} ~ np.log1p(great_circle(lon, lat))"
-    options |= {"places": counties, "weights": w, "effects": "twoway", "absent": "zero"}
+    formula = f"{response} ~ np.log1p(great_circle(lon, lat)){terms}"
+    options = {"places": counties, "weights": w, "effects": "twoway", "absent": "zero"} | options
     return lambda: model(formula, flows, **options).fit(progress=False)
+
+
+def county_impacts():
+    terms = " + dest(lat) + orig(lat)"
+    fit = county_model(Flow, "np.log1p(returns)", True, terms, effects=None, diagonal=False)
+    return lambda: ((result := fit()), result.impacts(progress=False))
 
 
 def county_linear():
@@ -141,10 +190,30 @@ CASES = [
         "flow-linear",
         "Linear flows from a long table, 1,000 places, queen contiguity",
         ours=Side("spcore", linear_lattice, 40, 25, values=estimates),
-        yardstick=Side("one eigh of order 1,000", eigh, 1000),
+        peer=Side("the first release", linear_lattice, 40, 25, values=estimates, release=True),
+        floor=1e-4,
         smaller=Side("315 places", linear_lattice, 21, 15, values=estimates),
         two_threads=True,
         quick=True,
+    ),
+    without_diagonal(8, 6),
+    without_diagonal(25, 20),
+    without_diagonal(25, 20, formula="flow ~ km", effects="twoway"),
+    without_diagonal(40, 25),
+    Case(
+        "flow-county-no-diagonal",
+        "Linear flows and their impacts, 3,139 US counties without their own flows",
+        ours=Side("spcore", county_impacts, values=with_impacts),
+        yardstick=Side("one eigh of order 3,139", eigh, 3139),
+    ),
+    *(
+        Case(
+            f"flow-tobit-{task}",
+            f"Flow Tobit's {title}, 500 places",
+            ours=Side("spcore", lattice_tobit, task),
+            yardstick=Side("the fit", lattice_tobit, "fit"),
+        )
+        for task, title in (("impacts", "impacts"), ("predict", "expected flows from 400 draws"))
     ),
     Case(
         "flow-robust",

@@ -80,9 +80,9 @@ CASES = [
     ),
     Case(
         "poisson-flow-no-diagonal",
-        "Poisson flows with effects and three lags, 200 places without their own flows",
-        ours=Side("spcore", gravity, 200, diagonal=False, values=estimates),
-        yardstick=Side("the complete table", gravity, 200, values=estimates),
+        "Poisson flows with effects and three lags, 1,000 places without their own flows",
+        ours=Side("spcore", gravity, 1000, diagonal=False, values=estimates),
+        yardstick=FEPOIS,
     ),
     Case(
         "poisson-flow-counties",

@@ -178,6 +178,8 @@ def _match_small_integers(labels: Any, ids: pd.Index) -> IntArray | None:
         return None
     if min(known.min(), values.min()) < 0 or not values.max() <= known.max() < len(values):
         return None
+    if is_row_numbers(ids):
+        return values.astype(np.int64)
     table = np.full(int(known.max()) + 1, -1)
     table[known] = np.arange(len(known))
     positions = table.take(values)

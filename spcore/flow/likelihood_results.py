@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from spcore._typing import FloatArray, Seed
+from spcore._typing import BoolArray, FloatArray, Seed
 from spcore.exceptions import InputError
 from spcore.flow.columns import Columns
 from spcore.flow.estimation import FlowEstimate, profile_loglik
 from spcore.flow.inputs import FlowSource, PairValues
+from spcore.flow.multipliers import FlowMultipliers
 from spcore.flow.problem import FlowProblem
 from spcore.flow.results import BaseFlowResult
-from spcore.flow.search import FlowSettings
+from spcore.flow.search import FlowSettings, KnownDeterminant
 from spcore.flow.simulation import draw_flows
 from spcore.inference import grid_around, profile_curve
 from spcore.inference.profiles import profiled_name
@@ -29,6 +30,7 @@ class LikelihoodFlowResult(BaseFlowResult):
     route: str
     approximation_error: float
     _uncorrected: FloatArray
+    _determinant: KnownDeterminant | None = None
 
     @classmethod
     def of(
@@ -136,6 +138,10 @@ class LikelihoodFlowResult(BaseFlowResult):
         """
         table = draw_flows(self._problem, self.estimates, self._effects, rng)
         return self._inputs.label(table, self.response)
+
+    def _multipliers(self, moving: BoolArray, **options: Any) -> FlowMultipliers:
+        fitted = np.array_equal(moving, self._problem.uncensored)
+        return super()._multipliers(moving, known=self._determinant if fitted else None, **options)
 
     def _structural(self, x: Columns) -> FloatArray:
         """AY + Xβ + effects at the observed flows."""

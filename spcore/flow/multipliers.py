@@ -176,15 +176,14 @@ class FlowMultipliers:
     @cached_property
     def _reach(self) -> FloatArray:
         """Z′1 with slopes: the summed response of all flows to a shock to each."""
-        if self._series is not None and self._losses is None:
+        if self._series is not None:
             return self._series.reach()
         return self._solve(self.moving.astype(np.float64), transpose=True)
 
     def _total(self, table: FloatArray) -> FloatArray:
         """The mean response to a shift everywhere, by group and with slopes."""
-        if self.groups is None and 1 in table.shape and self._losses and self._series:
-            lost = self._with_slopes(self._losses.total(table)) / self.problem.size
-            return self._mean(self._series.reach(), table) - lost
+        if self.groups is None and 1 in table.shape and self._omitted is not None:
+            return self._with_slopes(self._omitted.total(table))[None] / self.problem.size
         if self.groups is None:
             return self._mean(self._reach, table)
         return self._mean(self._solve(np.broadcast_to(table, self.moving.shape)), np.ones(1))
@@ -274,13 +273,10 @@ class FlowMultipliers:
         function, table = str(shift.function), shift.table
         if table is None and function in self._by_channel:
             return self._by_channel[function]
-        series, losses = self._series, self._losses
-        if series is not None and losses is None:
-            sums = series(function, table)[None]
-        elif series is not None and losses is not None and losses.covers(function, table):
-            sums = (series(function, table) - self._with_slopes(losses(function, table)))[None]
-            rows, cols = self.channels.places.positions
-            sums[:, ~self.moving[rows, cols], 2] = 0.0
+        if self._series is not None:
+            sums = self._series(function, table)[None]
+        elif self._omitted is not None and self._omitted.covers(function, table):
+            sums = self._with_slopes(self._omitted(function, table))[None]
         else:
             probed = self._probed(shift._replace(by_place=1.0))
             sums = self._gathered(self._single_sums(*one) for one in probed)
@@ -307,7 +303,7 @@ class FlowMultipliers:
         return OmittedBlock(flows, self.moving, delta, order)
 
     @cached_property
-    def _losses(self) -> OmittedResponses | None:
+    def _omitted(self) -> OmittedResponses | None:
         if self._block is None:
             return None
         parts = self.channels, self.moving, self.functions, self.progress
@@ -315,9 +311,8 @@ class FlowMultipliers:
 
     @cached_property
     def _series(self) -> SeriesResponses | None:
-        """The responses of the whole table, if they are this one's or can be corrected."""
-        flows, near = self.problem.filter, self.moving.all() or self._block is not None
-        found = series_coefficients(flows, self._delta) if near else None
+        flows = self.problem.filter
+        found = series_coefficients(flows, self._delta) if self.moving.all() else None
         if found is None:
             return None
         coefficients = np.tensordot(self._chain, found, 1)

@@ -1,7 +1,8 @@
-"""What the pairs outside a model take from the whole table's responses to changes at single places.
+"""Exact responses to changes at single places, in a table that omits a few pairs.
 
 A change at a place shifts a regressor by a table of rank one, and each of the four sums of the
-response is read by another. `OmittedBlock` finds what is lost between two such tables.
+response is read by another. Between two such tables, `OmittedBlock` gives the whole table's
+response and what the omitted pairs take from it.
 """
 
 from collections.abc import Iterable, Sequence
@@ -21,7 +22,7 @@ _BATCH = 128
 
 
 class OmittedResponses:
-    """The losses from `SeriesResponses`' sums, each with its derivatives in δ if `block` has them.
+    """The four sums of `SeriesResponses`, each with its derivatives in δ if `block` has them.
 
     The `expected` functions share one pass over the places.
     """
@@ -45,21 +46,22 @@ class OmittedResponses:
         return not lagged or (table is None and level != "within")
 
     def __call__(self, function: str, table: FloatArray | None) -> FloatArray:
-        """The (places, 4, stack) losses for `function` of a place's indicator, times any table."""
+        """The (places, 4, stack) sums for `function` of a place's indicator, times any table."""
         if table is not None:
-            return self._losses([function], np.broadcast_to(table, self._moving.shape))[0]
+            return self._sums([function], np.broadcast_to(table, self._moving.shape))[0]
         if function not in self._known:
             others = () if self._known else self._expected
             wanted = [one for one in dict.fromkeys([function, *others]) if self.covers(one, None)]
-            self._known |= zip(wanted, self._losses(wanted, None), strict=True)
+            self._known |= zip(wanted, self._sums(wanted, None), strict=True)
         return self._known[function]
 
     def total(self, table: FloatArray) -> FloatArray:
-        """The loss from the summed response to a shift that is one row, or one column, repeated."""
+        """The summed response to a shift that is one row, or one column, repeated."""
         block, (n, m) = self._block, self._moving.shape
         down, across = (table, np.ones((1, m))) if table.shape[1] == 1 else (np.ones((n, 1)), table)
-        factors = block.factors(np.broadcast_to(down, (n, 1)), across.T, False)
-        return block.losses([self._everything], block.responses(*factors, False))[0, 0]
+        left, right = block.factors(np.broadcast_to(down, (n, 1)), across.T, False)
+        lost = block.losses([self._everything], block.responses(left, right, False))
+        return block.whole(left.sum(axis=0), right.sum(axis=0))[0] - lost[0, 0]
 
     def _ones(self, transpose: bool) -> list[FloatArray]:
         n, m = self._moving.shape
@@ -69,30 +71,36 @@ class OmittedResponses:
     def _everything(self) -> Responses:
         return self._block.responses(*self._ones(True), True)
 
-    def _losses(self, functions: Sequence[str], table: FloatArray | None) -> FloatArray:
+    def _sums(self, functions: Sequence[str], table: FloatArray | None) -> FloatArray:
         block, places = self._block, self._channels.places
-        rows, cols = places.positions
-        ones, transposed_ones = self._ones(False), self._ones(True)
-        has_within = self._moving[places.cells].any()
+        ones, all_places = self._ones(False), self._ones(True)
+        within = (places.positions >= 0).all(axis=0) & self._moving[*places.positions]
+        read = [0, 1, 2, 3] if within.any() else [0, 1, 3]
         found = []
-        for first in progress_bar(range(0, len(rows), _BATCH), self._progress, label="Impacts"):
-            ends = rows[first : first + _BATCH], cols[first : first + _BATCH]
+        for first in progress_bar(range(0, len(within), _BATCH), self._progress, label="Impacts"):
+            ends = places.positions[:, first : first + _BATCH]
             units = [unit_vectors(*side) for side in zip(places.shape, ends, strict=True)]
-            into, out_of = block.factors(*units, True)
-            pairs = [(transposed_ones[0], out_of), (into, transposed_ones[1]), (into, out_of)]
-            readers = [block.responses(*pair, True) for pair in pairs[: 2 + has_within]]
-            own = block.factors(*units, False)
-            shocks = (self._shock(one, table, ends, units, own, ones) for one in functions)
-            readers.append(self._everything)
-            found.append([block.losses(readers, block.responses(*one, False)) for one in shocks])
-        losses = np.concatenate(found, axis=1)
-        return losses if has_within else np.insert(losses, 2, 0.0, axis=2)
+            into, out_of = block.factors(units[0], units[1], True)
+            pairs = [(all_places[0], out_of), (into, all_places[1]), (into, out_of)]
+            readers = [block.responses(*pairs[number], True) for number in read[:-1]]
+            own, batch = block.factors(units[0], units[1], False), []
+            for function in functions:
+                left, right = self._shock(function, table, ends, units, own, ones)
+                (row, rows), (col, cols) = _margins(left, ends[0]), _margins(right, ends[1])
+                margins = (rows, col), (row, cols), (row, col), (rows, cols)
+                batch.append(np.stack([block.whole(*two) for two in margins], axis=1))
+                shocks = block.responses(left, right, False)
+                batch[-1][:, read] -= block.losses([*readers, self._everything], shocks)
+            found.append(batch)
+        sums = np.concatenate(found, axis=1)
+        sums[:, ~within, 2] = 0.0
+        return sums
 
     def _shock(
         self,
         function: str,
         table: FloatArray | None,
-        ends: tuple[IntArray, IntArray],
+        ends: IntArray,
         units: list[FloatArray],
         own: list[FloatArray],
         ones: list[FloatArray],
@@ -100,7 +108,7 @@ class OmittedResponses:
         """The two factors of the changes at some places, whose unit vectors' factors are `own`."""
         (level, lagged), block, flows = CHANNELS[function], self._block, self._channels.filter
         if level == "within":
-            return own if table is None else [own[0] * table[ends][:, None], own[1]]
+            return own if table is None else [own[0] * table[*ends][:, None], own[1]]
         side = int(level == "origin")
         factors = [own[0], ones[1]] if side == 0 else [ones[0], own[1]]
         if lagged:
@@ -110,3 +118,9 @@ class OmittedResponses:
             vectors = table[ends[0]].T if side == 0 else table[:, ends[1]]
             factors[1 - side] = block.side_factors(1 - side, vectors, False)
         return factors
+
+
+def _margins(factors: FloatArray, places: IntArray) -> tuple[FloatArray, FloatArray]:
+    """Each vector's entry at its own place, or zero for −1; and its sum. One may stand for all."""
+    own = factors[places, np.minimum(np.arange(len(places)), factors.shape[1] - 1)]
+    return own * (places >= 0)[:, None], np.broadcast_to(factors.sum(axis=0), own.shape)

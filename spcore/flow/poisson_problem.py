@@ -58,11 +58,14 @@ class _TableFilter(LagFilter):
     lags: FloatArray
 
     def solve(self, values: FloatArray, transpose: bool = False) -> FloatArray:
+        return self.solve_to(1e-12, values, transpose)
+
+    def solve_to(self, tol: float, values: FloatArray, transpose: bool = False) -> FloatArray:
         delta, solved = self.problem.restriction.expand(self.lags), values.copy()
         count = max(_STACK_CELLS // self.problem.y.size, 1)
         for first in range(0, len(values) if delta.any() else 0, count):
             tables = self._tables(solved[first : first + count])
-            tables[:] = self.cells.solve(delta, tables, transpose=transpose)
+            tables[:] = self.cells.solve(delta, tables, transpose=transpose, tol=tol)
         return solved
 
     def apply(self, values: FloatArray, transpose: bool = False) -> FloatArray:
@@ -131,7 +134,8 @@ class FlowMean(ExponentialMean):
         if self.problem.size <= _FACTORED_CELLS:
             return flows.restrict(present, route="sparse")
         # No determinant is wanted, and these routes prepare nothing for one.
-        return flows.restrict(present, route="auto" if present.all() else "series")
+        few = present.size - self.problem.size <= sum(present.shape)
+        return flows.restrict(present, route="complement" if few else "series")
 
     def place_effects(self, lags: FloatArray, effects: FloatArray) -> TwoWayEffects | None:
         """The effects inside S⁻¹ that α stands for.

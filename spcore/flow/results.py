@@ -19,7 +19,7 @@ from spcore.flow.inputs import FlowSource, PairValues
 from spcore.flow.multipliers import FlowMultipliers
 from spcore.flow.problem import FlowProblem
 from spcore.flow.restrictions import LAG_NAMES
-from spcore.flow.search import FlowSettings, KnownDeterminant
+from spcore.flow.search import FlowSettings
 from spcore.flow.simulation import linear_index
 from spcore.flow.stability import Stability
 from spcore.flow.variables import FlowVariables
@@ -44,7 +44,6 @@ class BaseFlowResult(Result):
     _problem: FlowProblem
     _effects: TwoWayEffects | None
     _settings: FlowSettings
-    _determinant: KnownDeterminant | None = None
 
     @property
     def lags(self) -> pd.Series:
@@ -173,8 +172,6 @@ class BaseFlowResult(Result):
         inputs, seed = self._inputs, self._settings.seed
         functions = [column.function for column in inputs.attributes]
         channels = Channels(inputs.places, inputs.filter)
-        if np.array_equal(moving, self._problem.uncensored):
-            options["known"] = self._determinant
         return FlowMultipliers(
             self._problem, channels, functions, self.estimates, moving, seed, **options
         )

@@ -40,6 +40,8 @@ _EXACT = 1e-6
 _EFFECT_PROBES = 8000
 # The whole table's readings take away most of the noise, so this many times fewer probes will do.
 _CONTROL_GAIN = 16
+# A bound on the error of a probe's solve, which is then far below the probe's own.
+_ROUGH = 1e-3
 
 
 @dataclass
@@ -234,10 +236,10 @@ class FlowEquations(EstimatingEquations):
         for reading in progress_bar(readings, label="bias"):
             signs = random_signs(rng, problem.y.shape)
             probe = signs * problem.present - dummies.demean(signs[None])[0]
-            reading[:] = np.tensordot(flows.lags(fit.filter.solve(delta, probe, tol=1e-4)), probe)
+            reading[:] = np.tensordot(flows.lags(fit.filter.solve(delta, probe, tol=_ROUGH)), probe)
             if omitted is not None:
                 probe = signs.mean(axis=1, keepdims=True) + signs.mean(axis=0) - signs.mean()
-                reading -= np.tensordot(flows.lags(flows.solve(delta, probe, tol=1e-4)), probe)
+                reading -= np.tensordot(flows.lags(flows.solve(delta, probe, tol=_ROUGH)), probe)
         return readings if omitted is None else readings + flows.effect_traces(delta)
 
     @cached_property

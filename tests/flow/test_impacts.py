@@ -71,6 +71,28 @@ def test_complete_table(make_case, kind):
     assert_impacts(case, case.model(FORMULA).fit(), np.ones(case.y.shape, bool))
 
 
+@pytest.mark.parametrize("kind", ["asymmetric", "symmetric", "defective", "dense"])
+def test_a_few_pairs_outside_need_no_solve_for_each_place(make_case, kind, monkeypatch):
+    monkeypatch.setattr("spcore.flow.omitted_responses._BATCH", 5)
+    case = make_case(kind=kind)
+    present = ~np.eye(11, 9, dtype=bool)
+    present[:2] = True
+    frame = case.frame[present.ravel()[case.frame.index]]
+    assert_impacts(case, case.model(FORMULA, frame=frame, absent="outside").fit(), present)
+
+
+def test_without_the_diagonal_a_large_table_is_exact(make_case, monkeypatch):
+    monkeypatch.setattr("spcore.flow.multipliers._EXACT_PLACES", 2)
+    case = make_case(13, 12)
+    result = case.model("y ~ z + dest(size) + orig(size) + orig_lag(size)", diagonal=False).fit()
+    b, moving = result.estimates, ~np.equal.outer(case.destinations, case.origins)
+    expected = dense_impacts(case, np.r_[b[:4], 0, 0, b[4], 0, b[5:]], moving, result.nobs)[1]
+    table = result.impacts()
+    assert_allclose(table["estimate"], expected, atol=1e-10)
+    assert not table["simulation_error"].any()
+    assert table.loc[("size", "within"), ["estimate", "std_error"]].tolist() == [0, 0]
+
+
 def test_unstandardised_weights(case):
     case = replace(case, w=7.0 * (case.w > 0), v=case.v / 50)
     assert_impacts(case, case.model(FORMULA).fit(), np.ones(case.y.shape, bool))
@@ -150,6 +172,14 @@ def test_simulation_solves_the_model(censored_case):
     assert_allclose(
         result.model.simulate(result.params, effects=result.effects, rng=5), result.simulate(rng=5)
     )
+
+
+def test_rough_equilibria_move_a_prediction_less_than_stated(make_case, monkeypatch):
+    result = make_case(24, 22, floor=0.0).model(kind=sp.FlowTobit).fit(route="sparse")
+    rough = result.predict(draws=16)
+    monkeypatch.setattr("spcore.flow.simulation.solver_error", lambda draws: 0.0)
+    gap = np.abs(rough - result.predict(draws=16)).max()
+    assert 0 < gap < 0.05 * np.sqrt(result.params["sigma2"] / 16)
 
 
 def test_tobit_expectations_have_their_closed_form_without_lags(censored_case):

@@ -79,6 +79,10 @@ def test_simulated_correction_on_a_large_incomplete_table(make_case, monkeypatch
     monkeypatch.setattr("spcore.linalg.kronecker.omitted._PROBED_CELLS", 8000)
     simulated = model.fit()
     assert exact.approximation_error == 0 < simulated.approximation_error < 0.05
+    plain = model.fit(bias_correction=False)
+    monkeypatch.undo()
+    gaps = abs(plain.std_errors / model.fit(bias_correction=False).std_errors - 1)
+    assert 0 < gaps.max() < 3 * plain.approximation_error
     assert np.all(
         abs(simulated.params - exact.params) < 3 * simulated.approximation_error * exact.std_errors
     )

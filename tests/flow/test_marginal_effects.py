@@ -293,6 +293,24 @@ def test_simulated_parts_state_their_error(make_case, monkeypatch):
         assert_allclose(probed.std_error, exact.std_error, rtol=0.3, atol=2e-3)
 
 
+def test_few_pairs_outside_leave_only_the_direct_effects_simulated(make_case, monkeypatch):
+    case = make_case(24, 22)
+    world = World(case, np.random.default_rng(1).random(case.y.shape) < 0.97)
+    result = world.fit(f"{NESTED} + I(z**2)")
+    corrected = result.marginal_effects()
+    monkeypatch.setattr("spcore.linalg.kronecker.omitted._EXACT_CELLS", 0)
+    monkeypatch.setattr("spcore.linalg.kronecker.omitted._PROBED_CELLS", 4000)
+    probed = result.marginal_effects(["z"]).loc["z"]
+    # With no table counted as having few, it takes a solve for each place and a sparse inverse.
+    monkeypatch.setattr("spcore.linalg.kronecker.omitted._FEW", 0)
+    exact = result.marginal_effects()
+    assert_allclose(corrected.iloc[:, :2], exact.iloc[:, :2], rtol=1e-7, atol=1e-10)
+    error = probed.simulation_error
+    assert 0 == error["total"] < error["direct"] < 0.05 * probed.std_error["direct"]
+    assert np.all(abs(probed.estimate - exact.estimate["z"]) <= 5 * error + 1e-10)
+    assert_allclose(probed.std_error, exact.std_error["z"], rtol=0.02)
+
+
 def test_what_has_no_slope_is_refused_or_left_out(world):
     result = world.fit("z + dest(size > 0) + dest(pop) + orig(C(lat > 40))")
     with pytest.raises(InputError, match="'size' has no marginal effect"):

@@ -85,6 +85,21 @@ def test_simulated_shares_state_their_error(make_case, monkeypatch):
     assert_allclose(simulated.std_errors, exact.std_errors, rtol=0.03)
 
 
+def test_shares_without_the_diagonal_correct_the_whole_tables(make_case, monkeypatch):
+    model = make_case(21, 20).model("y ~ z", effects="twoway", diagonal=False)
+    corrected = model.fit("robust")
+    monkeypatch.setattr("spcore.linalg.kronecker.omitted._EXACT_CELLS", 0)
+    monkeypatch.setattr("spcore.linalg.kronecker.omitted._PROBED_CELLS", 4000)
+    simulated = model.fit("robust")
+    monkeypatch.setattr("spcore.linalg.kronecker.omitted._FEW", 0)
+    exact = model.fit("robust")
+    assert_allclose(corrected.tidy().iloc[:, :2], exact.tidy().iloc[:, :2], rtol=1e-5)
+    error = simulated.approximation_error
+    assert corrected.approximation_error == 0 < error <= 0.05
+    assert np.all(abs(simulated.params - exact.params) < 3 * error * exact.std_errors)
+    assert_allclose(simulated.std_errors, exact.std_errors, rtol=error)
+
+
 def test_is_consistent_where_the_likelihood_is_not():
     """Half of the places form pairs and have large errors; the others form groups of ten."""
     groups = np.r_[np.arange(50) // 2, 25 + np.arange(50) // 10]

@@ -200,7 +200,7 @@ def test_bad_input_is_named():
 
 
 def test_a_spectrum_too_large_for_memory_is_refused(monkeypatch):
-    kf = KroneckerFilter(dense.weights("nearest", 200))
+    kf = KroneckerFilter(dense.weights("distance", 200))
     monkeypatch.setenv("SPCORE_MEMORY_GB", "0.0001")
     with pytest.raises(TooLargeError, match="spectrum"):
         kf.logdet(DELTA)

@@ -53,6 +53,10 @@ class LagFilter(ABC):
     def solve(self, values: FloatArray, transpose: bool = False) -> FloatArray:
         """Zv or Zᵀv, in a new array."""
 
+    def solve_to(self, tol: float, values: FloatArray, transpose: bool = False) -> FloatArray:
+        """`solve`, which an iteration may stop at that relative error."""
+        return self.solve(values, transpose)
+
     @abstractmethod
     def apply(self, values: FloatArray, transpose: bool = False) -> FloatArray:
         """(I − A)v or its transpose."""
@@ -253,7 +257,10 @@ class EffectProjection:
             spread = dummies.spread(self._solver(dummies.sums(filter.apply(spread, True))))
             return self._mean.unweighted(dummies.sums(filter.apply(spread)))
 
-        residual = dummies.sums(filter.solve(weighted, True))
+        # The sums of a score cancel, so without `squares` the first solve must be close.
+        rough = max(tol / 30, 1e-12)
+        first = min(rough, 1e-9) if squares is None else rough
+        residual = dummies.sums(filter.solve_to(first, weighted, True))
         effects, fitted = np.zeros(residual.shape), np.zeros(weighted.shape)
         direction = precondition(residual)
         size = _dots(residual, direction)
@@ -262,12 +269,12 @@ class EffectProjection:
         for _ in range(_MAX_GRADIENT_STEPS):
             if not len(rows):
                 break
-            moved = filter.solve(dummies.spread(direction[rows]))
+            moved = filter.solve_to(rough, dummies.spread(direction[rows]))
             pushed = moved * self._weight
             length = (size[rows] / _dots(moved, pushed))[:, None]
             effects[rows] += length * direction[rows]
             fitted[rows] += length * moved
-            residual[rows] -= length * dummies.sums(filter.solve(pushed, True))
+            residual[rows] -= length * dummies.sums(filter.solve_to(rough, pushed, True))
             scaled = precondition(residual[rows])
             previous, size[rows] = size[rows], _dots(residual[rows], scaled)
             direction[rows] = scaled + (size[rows] / previous)[:, None] * direction[rows]

@@ -34,6 +34,8 @@ _CHUNKS = 16
 _LONG_BASIS = 384
 _STORED_NUMBERS = 1 << 25
 _HIGH_POWER = 32
+# A symmetric eigenproblem costs this many n³ of a sparse product's operations, and another thrice.
+_SPECTRUM_WORK = 3
 
 
 @dataclass(frozen=True)
@@ -243,9 +245,8 @@ class FlowAxis:
 
     def enclosing(self, size: int) -> EnclosingBasis | None:
         """A basis that needs no eigenvalues, if a pass over it costs less than they do."""
-        # For each of n² cells. The eigenvalues of asymmetric weights cost several times as much.
         work = size * (self.matrix.nnz / self.n + 4 + size / 5)
-        if self.is_dense or work > (3 if self.symmetric else 9) * self.n:
+        if self.is_dense or work > (1 if self.symmetric else 3) * _SPECTRUM_WORK * self.n:
             return None
         if size not in self._enclosing:
             self._enclosing[size] = EnclosingBasis(self.matrix, self.radius_bound, size, self._root)

@@ -47,7 +47,7 @@ def _span(functions: FloatArray, tol: float) -> FloatArray:
     """Orthonormal columns that span those of a stack of matrices, each at its own scale."""
     sizes = np.abs(functions).max(axis=(1, 2), keepdims=True)
     side_by_side = np.hstack(list(functions / np.where(sizes > 0, sizes, 1.0)))
-    vectors, values, _ = np.linalg.svd(np.linalg.qr(side_by_side.T, mode="r").T)
+    vectors, values, _ = np.linalg.svd(side_by_side, full_matrices=False)
     return vectors[:, values > tol * values[0]]
 
 
@@ -104,6 +104,10 @@ class OmittedBlock:
         ends = np.minimum(np.arange(counts.max(), dtype=np.int64), counts - 1)
         entries = self._entries(left, right, ends)
         return Responses(entries, (self.inverse.T if transpose else self.inverse) @ entries[0])
+
+    def whole(self, left: FloatArray, right: FloatArray) -> FloatArray:
+        """Z and its derivatives at [t, derivative], between tables whose factors were summed."""
+        return ((left @ self._cores[:4]) * right).sum(axis=2).T
 
     def losses(self, readers: list[Responses], shocks: Responses) -> FloatArray:
         """R_tᵀ Z E C⁻¹ EᵀZ Δ_t and its derivatives, at [t, reader, derivative].

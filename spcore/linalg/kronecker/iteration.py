@@ -163,9 +163,9 @@ def iterate(flow_map: FlowMap, y: FloatArray, tol: float, max_sweeps: int) -> Pr
     require_memory((2 * _MEMORY + 4) * y.nbytes, f"a solve for {y.size:,} flows")
     rate, rounding, contracts = flow_map.rate, flow_map.rounding, flow_map.contracts
     accelerator = _Accelerator(flow_map, y)
-    sweeps, idle, best, bound = 0, 0, np.inf, np.inf
+    sweeps, count, idle, best, bound = 0, _CYCLE, 0, np.inf, np.inf
     while sweeps < max_sweeps and idle < _PATIENCE:
-        count = min(_CYCLE, max_sweeps - sweeps)
+        count = min(count, max_sweeps - sweeps)
         change = accelerator.cycle(count)
         sweeps, scale = sweeps + count, largest(y)
         if not np.isfinite(change + scale):
@@ -174,6 +174,9 @@ def iterate(flow_map: FlowMap, y: FloatArray, tol: float, max_sweeps: int) -> Pr
             bound = (rate * change + rounding * scale) / (1 - rate)
         if bound <= tol * scale or change <= (0 if contracts else tol / 100) * scale:
             return Progress(sweeps, bound, bound <= tol * scale)
+        # Half a cycle ends the work, if it is sure to gain its share of the last cycle's digits.
+        nearly = contracts and best < np.inf and 1.5 * bound * np.sqrt(change / best) < tol * scale
+        count = _CYCLE // 2 if nearly and count == _CYCLE else _CYCLE
         idle, best = (0, change) if change < best else (idle + 1, best)
         accelerator.advance(change)
     return Progress(sweeps, np.inf, False)

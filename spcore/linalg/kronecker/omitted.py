@@ -18,7 +18,7 @@ import numpy as np
 
 from spcore._memory import require_memory
 from spcore._progress import progress_bar
-from spcore._typing import BoolArray, FloatArray
+from spcore._typing import BoolArray, FloatArray, IntArray
 from spcore.linalg.kronecker.iteration import solve_iteratively
 from spcore.linalg.kronecker.spectrum import LogDeterminant, expand_inverse
 from spcore.linalg.kronecker.traces import FilterTraces, Projector
@@ -31,6 +31,7 @@ _EXACT_CELLS = 2500
 _DENSE_PLACES = 80
 # Probes times cells on a larger one.
 _PROBED_CELLS = 100_000
+_ROUGHEST = 0.05
 # The share of the cells that may be omitted.
 _FEW = 0.1
 # The least eigenvalue of S at which the correction keeps enough digits. If it is simulated, that
@@ -92,7 +93,7 @@ class OmittedCells:
             return None
         require_memory(160 * mask.size, f"the traces of the filter on {mask.size:,} flows")
         # A solve need only be more accurate than the probes, and its bound on the error is loose.
-        tol = 1e-12 if exact else 0.5 / np.sqrt(omitted * count)
+        tol = 1e-12 if exact else min(2 / np.sqrt(omitted * count), _ROUGHEST)
         return cls(filter, mask, delta, seed, demean, omitted if exact else count, exact, tol)
 
     def _batches(self) -> Iterator[range]:
@@ -122,8 +123,9 @@ class OmittedCells:
         known = logdet if self.demean is None else None
         diagonals, (grams, crosses) = whole.diagonals, np.zeros((2, self.count, 3, 3))
         for numbers in self._batches():
+            y = self._solve(self._on_omitted(self._probes(numbers)), True)
             for losses in (self._lost_by_filter, self._lost_by_projector):
-                gram, cross = losses(numbers, diagonals, known is None)
+                gram, cross = losses(numbers, y, diagonals, known is None)
                 grams[numbers] += (gram + gram.mT) / 2
                 crosses[numbers] += (cross + cross.mT) / 2
         diagonals *= self.mask
@@ -134,7 +136,7 @@ class OmittedCells:
         if not self.exact:
             lost, noise = mean_and_error((grams + crosses).diagonal(axis1=1, axis2=2))
             # Two probes may agree by chance, but the noise is no less than independent cells make.
-            noise = np.maximum(noise, 2 * self.tol * np.abs(lost))
+            noise = np.maximum(noise, np.abs(lost) / np.sqrt(len(self._omitted) * self.count))
             error = float((noise / np.maximum(gram.diagonal(), np.finfo(float).tiny)).max())
         return FilterTraces(traces, cross, gram, diagonals, error)
 
@@ -156,19 +158,18 @@ class OmittedCells:
         return readings * self.mask, whole[1:] * self.mask
 
     def _lost_by_filter(
-        self, numbers: range, diagonals: FloatArray, with_cross: bool
+        self, numbers: range, y: FloatArray, diagonals: FloatArray, with_cross: bool
     ) -> tuple[FloatArray, FloatArray]:
         """tr(Δ_aᵀK_b) and tr(Δ_a K_b) by probe, for Δ_a = QA_a x yᵀ and K_b = Q₀G_b + P_b.
 
         Over this Δ and the projector's, they add up to what `gram` and `cross` lose. The share of
         diag(Δ_a) is taken from `diagonals`.
         """
-        filter, z = self.filter, self._probes(numbers)
-        lagged, y = self._lagged_extensions(z), self._solve(self._on_omitted(z), True)
+        filter, lagged = self.filter, self._lagged_extensions(self._probes(numbers))
         for diagonal, one in zip(diagonals, lagged, strict=True):
             diagonal -= np.einsum("kij,kij->ij", one, y) / self.count
         solved = self._solve(y, False)
-        solved += solved - self._extended(solved[:, ~self.mask], False)
+        solved += solved - self._extended(solved[:, *self._omitted.T], False)
         gram = _dots(lagged, filter.lags(solved))
         if not with_cross:
             return gram, np.zeros(gram.shape)
@@ -176,34 +177,38 @@ class OmittedCells:
         whole = self._solve(y if self.demean is None else _two_way_residuals(y), True)
         pulled = filter.lags(solved, transpose=True)
         for one, unit in zip(pulled, np.eye(3), strict=True):
-            one -= self._extended(one[:, ~self.mask], True)
+            one -= self._extended(one[:, *self._omitted.T], True)
             one += filter.product(unit, whole, transpose=True)
         return gram, _dots(lagged, pulled)
 
     def _lost_by_projector(
-        self, numbers: range, diagonals: FloatArray, with_cross: bool
+        self, numbers: range, y: FloatArray, diagonals: FloatArray, with_cross: bool
     ) -> tuple[FloatArray, FloatArray]:
         """The same for Δ_a = u uᵀG_a."""
         filter, u = self.filter, self._lost_directions(numbers)
-        pulled = filter.lags(self._solve(u, True), transpose=True)
+        pulled = filter.lags(y if self.demean is None else self._solve(u, True), transpose=True)
         for diagonal, one in zip(diagonals, pulled, strict=True):
             diagonal -= np.einsum("kij,kij->ij", one, u) / self.count
         gram = _dots(pulled, pulled)
         if not with_cross:
             return gram, np.zeros(gram.shape)
         whole = self._solve(u, False)
-        pushed = filter.lags(whole - self._extended(whole[:, ~self.mask], False))
+        pushed = filter.lags(whole - self._extended(whole[:, *self._omitted.T], False))
         for one, unit in zip(pushed, np.eye(3), strict=True):
             lagged = filter.product(unit, whole)
             one[:] = self._project(one)
             one += lagged if self.demean is None else _two_way_residuals(lagged)
         return gram, _dots(pulled, pushed)
 
+    @cached_property
+    def _omitted(self) -> IntArray:
+        return np.argwhere(~self.mask)
+
     def _probes(self, numbers: range) -> FloatArray:
         """Rows z whose zzᵀ have the mean I."""
         if self.exact:
             return np.sqrt(self.count) * np.eye(self.count)[numbers]
-        return numbered_signs(self.seed, numbers, (self.mask.size - np.count_nonzero(self.mask),))
+        return numbered_signs(self.seed, numbers, (len(self._omitted),))
 
     def _lost_directions(self, numbers: range) -> FloatArray:
         """Tables u whose uuᵀ have the mean Q₀ − Q."""
@@ -217,7 +222,7 @@ class OmittedCells:
     @cached_property
     def _whitener(self) -> FloatArray:
         """(EᵀQ₀E)^(−1/2), which is zero along a row or a column that is omitted whole."""
-        (n, m), (rows, columns) = self.mask.shape, np.nonzero(~self.mask)
+        (n, m), (rows, columns) = self.mask.shape, self._omitted.T
         overlap = ((rows[:, None] == rows) - 1 / n) * ((columns[:, None] == columns) - 1 / m)
         values, vectors = np.linalg.eigh(overlap)
         kept = values > 1e-10
@@ -225,7 +230,7 @@ class OmittedCells:
 
     def _on_omitted(self, values: FloatArray) -> FloatArray:
         tables = np.zeros((len(values), *self.mask.shape))
-        tables[:, ~self.mask] = values
+        tables[:, *self._omitted.T] = values
         return tables
 
     def _project(self, tables: FloatArray) -> FloatArray:
@@ -242,10 +247,9 @@ class OmittedCells:
         if self._terms is None:
             return self.filter.solve(self.delta, tables, transpose=transpose, tol=self.tol)
         left, right = (terms.mT if transpose else terms for terms in self._terms)
-        across = tables.reshape(-1, tables.shape[2]) @ np.hstack(list(right.mT))
-        return np.stack(list(left), axis=2).reshape(len(left[0]), -1) @ across.reshape(
-            len(tables), -1, tables.shape[2]
-        )
+        n, m = self.mask.shape
+        across = tables.reshape(-1, m) @ np.hstack(list(right.mT))
+        return left.transpose(1, 2, 0).reshape(n, -1) @ across.reshape(len(tables), -1, m)
 
     @cached_property
     def _terms(self) -> tuple[FloatArray, FloatArray] | None:
@@ -265,7 +269,7 @@ class OmittedCells:
         """S₂₂⁻¹ or its transpose, times the tables."""
         if self.exact:
             solved = self._solve(tables, transpose)
-            return solved - self._extended(solved[:, ~self.mask], transpose)
+            return solved - self._extended(solved[:, *self._omitted.T], transpose)
         operator = self.filter.transposed() if transpose else self.filter
         return solve_iteratively(operator, self.delta, tables, self.mask, self.tol)
 
@@ -274,7 +278,7 @@ class OmittedCells:
         if self.exact:
             if transpose not in self._extensions:
                 columns = self._solve(self._on_omitted(np.eye(self.count)), transpose)
-                inverse = np.linalg.inv(columns[:, ~self.mask])
+                inverse = np.linalg.inv(columns[:, *self._omitted.T])
                 self._extensions[transpose] = np.tensordot(inverse, columns, 1)
             return np.tensordot(values, self._extensions[transpose], 1)
         tables = self._on_omitted(values)

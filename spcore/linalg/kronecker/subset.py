@@ -213,8 +213,8 @@ def continued_logdet(subset: KroneckerSubset, tol: float) -> Callable[[FloatArra
     """`logdet` for one search, which on a large table with few cells left out is needed only once.
 
     The gap between it and the whole table's is then a tiny part of it. Within a short step of the
-    last evaluation, that gap's Taylor series moves no estimate by `tol` standard errors, nor a
-    standard error by that share.
+    last evaluation, that gap's Taylor series moves an estimate by about `tol` standard errors at
+    most, and a standard error by about that share.
     """
     if subset.route != "complement":
         return subset.logdet
