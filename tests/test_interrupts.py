@@ -33,7 +33,7 @@ def alarms(handler):
 
 def stop_midway(call, out):
     """Interrupt `call` once it has begun to fill `out`, which must then stay unfinished."""
-    armed, sample = [True], out.reshape(-1)[:: out.size // 500]
+    armed, sample = [True], out.reshape(-1)[:: out.size // 500 + 1]
 
     def handler(*_):
         if not np.isnan(sample).all() and armed:
@@ -61,6 +61,7 @@ def system():
     [
         (sparse_factor, "factorize", 3),
         (sparse_factor, "differentiate", -1),
+        (sparse_factor, "expand_logdet", -1),
         (sparse_inverse, "selected_inverse", -1),
         (sparse_solve, "solve", 4),
     ],
@@ -81,6 +82,9 @@ def test_sparse_kernels_stop_short(system, module, name, place, method, threads,
             assert_allclose(matrix @ factor.solve(np.ones((analysis.n, 300)))[:, -1], 1)
         elif name == "factorize":
             assert_allclose(matrix @ factor.solve(np.ones(analysis.n)), 1)
+        elif name == "expand_logdet":
+            found = factor.decomposition.traces(analysis.values(matrix)[None], [(0, 0)])
+            assert_allclose(found[1], analysis.n)
         else:
             assert_allclose(factor.inverse_derivative(matrix).diagonal(matrix), -1)
     assert calls
@@ -130,6 +134,8 @@ def test_other_threads_are_not_interrupted(system):
     analysis, matrix = system
     with ThreadPoolExecutor(1) as pool:
         job = pool.submit(lambda: analysis.lu(matrix).inverse().diagonal(matrix))
+        before = signal.signal(signal.SIGUSR1, signal.default_int_handler)
         with pytest.raises(KeyboardInterrupt):
-            signal.raise_signal(signal.SIGINT)
+            signal.raise_signal(signal.SIGUSR1)
+        signal.signal(signal.SIGUSR1, before)
         assert_allclose(job.result(), 1)

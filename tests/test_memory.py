@@ -2,14 +2,18 @@
 
 import subprocess
 import sys
+import tracemalloc
 from types import SimpleNamespace
 
+import numpy as np
 import psutil
 import pytest
 
-from spcore import _memory
+from spcore import SARAR, Weights, _memory
+from spcore._kernels import sparse_symbolic
 from spcore._memory import cgroup_limit, require_memory
 from spcore.exceptions import InputError, TooLargeError
+from spcore.linalg import analyze
 
 V2 = "30 24 0:26 / /sys/fs/cgroup rw,nosuid shared:4 - cgroup2 cgroup2 rw,nsdelegate\n"
 V1 = "35 30 0:31 {} {} rw,nosuid - cgroup cgroup rw,{}\n"
@@ -122,3 +126,26 @@ def test_ulimits_count_what_is_already_taken(tmp_path):
     command = [sys.executable, "-c", UNDER_ULIMIT]
     run = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
     assert run.stdout.split() == ["vms", "data"], run.stderr
+
+
+@pytest.mark.parametrize("method", ["ml", "ii"])
+def test_a_fit_is_refused_after_the_ordering_if_only_its_factor_fits(method, monkeypatch):
+    w, rng = Weights.lattice(40, 40, "queen").standardize(), np.random.default_rng(0)
+    analysis = analyze(w.sparse)
+    monkeypatch.setenv("SPCORE_MEMORY_GB", str(0.9 * analysis.bytes_needed(symmetric=True) / 1e9))
+    analysis.cholesky(analysis.identity)
+    monkeypatch.setattr(sparse_symbolic, "front_structure", pytest.fail)
+    with pytest.raises(TooLargeError, match="A fit to 1,600 units"):
+        SARAR.from_arrays(rng.normal(size=w.n), rng.normal(size=(w.n, 2)), lag=w).fit(method)
+
+
+@pytest.mark.parametrize("symmetric", [True, False])
+def test_the_predicted_memory_is_near_the_peak(symmetric):
+    links = Weights.lattice(100, 100, "queen").sparse
+    tracemalloc.start()
+    analysis = analyze(links)
+    values = 9 * analysis.identity - analysis.values(links)
+    (analysis.cholesky if symmetric else analysis.lu)(values).inverse_derivative(values)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert 0.8 < analysis.bytes_needed(symmetric=symmetric) / peak < 1.25

@@ -62,6 +62,10 @@ def estimates(fit):
     return {"estimates": fit.params.drop("sigma2", errors="ignore").to_numpy()}
 
 
+def with_errors(fit):
+    return estimates(fit) | {"std_errors": np.sqrt(np.diag(fit.covariance))}
+
+
 def small_samples():
     rng = np.random.default_rng(0)
     w = Weights.lattice(5, 10, "queen").standardize("row")
@@ -172,6 +176,13 @@ CASES = [
         smaller=LAG_10_000,
         two_threads=True,
         headline=True,
+    ),
+    Case(
+        "sarar-ml-lag-release",
+        "ML lag, queen lattice, n = 100,000, beside the first release",
+        ours=Side("spcore", ours, "queen", 316, values=with_errors),
+        peer=Side("the first release", ours, "queen", 316, values=with_errors, release=True),
+        tolerance=1e-10,
     ),
     Case(
         "sarar-ml-knn",

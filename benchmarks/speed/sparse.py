@@ -56,7 +56,7 @@ def cholmod_cholesky(kind, n):
 def our_inverse(kind, n):
     matrix = definite_matrix(kind, n)
     # `inverse` keeps its result, so the uncached method behind it is timed.
-    return analyze(matrix).cholesky(matrix)._invert
+    return analyze(matrix).cholesky(matrix).decomposition.invert
 
 
 def dgemm_share(ours, machine):

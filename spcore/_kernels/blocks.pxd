@@ -22,6 +22,7 @@ cdef enum:
     SET = 0  # C = alpha A B
     ADD = 1  # C += alpha A B
     LOWER = 2  # only the lower triangle of C is wanted; entries above it become undefined
+    MAX_TERMS = 8  # in a sum of products
 
 
 cdef inline Block block(const double* at, int64_t height) noexcept nogil:
@@ -48,4 +49,9 @@ cdef inline Team alone(Watch* watch) noexcept nogil:
 cdef void product(
     int64_t m, int64_t n, int64_t k, double alpha, Block a, Block b, Block c, int mode, Team team
 ) noexcept nogil
-cdef void copy(int64_t m, int64_t n, Block source, Block target) noexcept nogil
+cdef void product_sum(
+    int64_t m, int64_t n, int64_t k, double alpha, int count, const Block* a, const Block* b,
+    Block c, int mode, Team team,
+) noexcept nogil
+cdef void copy(int64_t m, int64_t n, Block source, Block target, int threads) noexcept nogil
+cdef void prefetch(const double* at, int64_t count) noexcept nogil

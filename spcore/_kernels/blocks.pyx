@@ -13,14 +13,19 @@ from spcore._kernels.interrupts cimport interrupted
 cdef extern from "small_product.h" nogil:
     bint cpu_has_avx2()
     void small_product(
-        int64_t m, int64_t n, int64_t k, double alpha, const double* a, int64_t lda,
-        const double* b, int64_t b_row, int64_t b_col, int add, double* c, int64_t ldc, int lower,
+        int64_t m, int64_t n, int64_t k, double alpha, int count, const double** a, int64_t lda,
+        const double** b, int64_t b_row, int64_t b_col, int add, double* c, int64_t ldc, int lower,
     )
+    void prefetch_line(const double* at)
 
 cdef enum:
     CACHED_ENTRIES = 40000  # operands up to this size stay in cache without packing
+    THIN = 36  # a product this narrow uses its large operand too little to repay packing it
+    DEPTH = 128  # terms of each sum that such a product takes at a time
     THREADED_WORK = 150000  # multiply-adds that repay waking a thread
     UNWATCHED_WORK = 2000000000  # multiply-adds between two looks for a signal
+    THREADED_ENTRIES = 15000  # entries to copy that repay waking a thread
+    PREFETCHED = 1024  # entries beyond which the processor finds a stream by itself
     TRIANGLE = 96  # the widest triangle that is not split
 
 cdef bint have_tiles = cpu_has_avx2()
@@ -34,11 +39,17 @@ cdef void serial_product(
     int64_t m, int64_t n, int64_t k, double alpha, Block a, Block b, Block c, int mode
 ) noexcept nogil:
     cdef int64_t half
+    cdef bint thin = have_tiles and min(m, n) <= THIN and not mode & LOWER
     if m <= 0 or n <= 0:
         return
-    if suits_tiles(m, n, k):
+    if thin and k > DEPTH and min(m, n) > 4:
+        half = k // 2
+        serial_product(m, n, half, alpha, a, b, c, mode)
+        serial_product(m, n, k - half, alpha, corner(a, 0, half), corner(b, half, 0), c, ADD)
+    elif suits_tiles(m, n, k) or (thin and k <= DEPTH):
         small_product(
-            m, n, k, alpha, a.at, a.col, b.at, b.row, b.col, mode & ADD, c.at, c.col, mode & LOWER
+            m, n, k, alpha, 1, <const double**>&a.at, a.col, <const double**>&b.at, b.row, b.col,
+            mode & ADD, c.at, c.col, mode & LOWER,
         )
     elif mode & LOWER and (n > TRIANGLE or m > n):
         half = n if m > n else n // 24 * 12
@@ -112,12 +123,58 @@ cdef void product(
         serial_product(m, n, k, alpha, a, b, c, mode)
 
 
-cdef void copy(int64_t m, int64_t n, Block source, Block target) noexcept nogil:
-    """Copy an m × n block into a column-major one."""
-    cdef int64_t i, j
-    for j in range(n):
-        if source.row == 1:
+cdef void product_sum(
+    int64_t m, int64_t n, int64_t k, double alpha, int count, const Block* a, const Block* b,
+    Block c, int mode, Team team,
+) noexcept nogil:
+    """`product` for Σ AₜBₜ, which visits a small C only once. All Aₜ, and all Bₜ, share strides."""
+    cdef const double* left[MAX_TERMS]
+    cdef const double* right[MAX_TERMS]
+    cdef bint shared = team.threads > 1 and <double>m * n * k >= 2 * THREADED_WORK
+    cdef int term
+    if shared or not suits_tiles(m, n, k * count):
+        for term in range(count):
+            product(m, n, k, alpha, a[term], b[term], c, mode | ADD if term else mode, team)
+    elif m > 0 and n > 0 and k > 0:
+        for term in range(count):
+            left[term], right[term] = a[term].at, b[term].at
+        small_product(
+            m, n, k, alpha, count, left, a.col, right, b.row, b.col, mode & ADD, c.at, c.col,
+            mode & LOWER,
+        )
+
+
+cdef void copy_part(int64_t m, int64_t n, Block source, Block target) noexcept nogil:
+    cdef int64_t i, c, j = 0
+    if source.row == 1:
+        for j in range(n):
             memcpy(target.at + j * target.col, source.at + j * source.col, m * sizeof(double))
-        else:
-            for i in range(m):
-                target.at[i + j * target.col] = source.at[i * source.row + j * source.col]
+        return
+    # Four columns at a time read a transposed source in runs.
+    while j + 4 <= n:
+        for i in range(m):
+            for c in range(4):
+                target.at[i + (j + c) * target.col] = source.at[i * source.row + j + c]
+        j += 4
+    for c in range(j, n):
+        for i in range(m):
+            target.at[i + c * target.col] = source.at[i * source.row + c]
+
+
+cdef void copy(int64_t m, int64_t n, Block source, Block target, int threads) noexcept nogil:
+    """Copy an m × n block into a column-major one."""
+    cdef int64_t low
+    cdef int part
+    if threads == 1 or m * n < THREADED_ENTRIES:
+        copy_part(m, n, source, target)
+        return
+    for part in prange(threads, num_threads=threads, schedule="static"):
+        low = cut(n, part, threads)
+        copy_part(m, cut(n, part + 1, threads) - low, corner(source, 0, low), corner(target, 0, low))
+
+
+cdef void prefetch(const double* at, int64_t count) noexcept nogil:
+    """Start loading a block, whose products would otherwise wait for it a column at a time."""
+    cdef int64_t i
+    for i in range(0, min(count, <int64_t>PREFETCHED), 8):
+        prefetch_line(at + i)

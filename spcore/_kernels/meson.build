@@ -42,6 +42,7 @@ kernels = [
   'probit_pairs',
   'row_product',
   'sparse_factor',
+  'sparse_front',
   'sparse_inverse',
   'sparse_ordering',
   'sparse_pattern',

@@ -1,8 +1,11 @@
 from spcore._kernels.sparse_tree import TreeView
-from spcore._typing import FloatArray
+from spcore._typing import FloatArray, IntArray
 
 def factorize(
     view: TreeView, schedule: object, values: FloatArray, factor: FloatArray, pivots: FloatArray
+) -> bool: ...
+def find_pivots(
+    view: TreeView, schedule: object, values: FloatArray, sides: int, pivots: FloatArray
 ) -> bool: ...
 def differentiate(
     view: TreeView,
@@ -13,4 +16,13 @@ def differentiate(
     l2: FloatArray,
     u2: FloatArray,
     tangent: FloatArray,
+) -> None: ...
+def expand_logdet(
+    view: TreeView,
+    schedule: object,
+    factor: FloatArray,
+    sides: int,
+    directions: FloatArray,
+    pairs: IntArray,
+    traces: FloatArray,
 ) -> None: ...

@@ -7,5 +7,6 @@ def selected_inverse(
     l: list[FloatArray],
     u: list[FloatArray],
     symmetric: bool,
+    transposed: bool,
     out: FloatArray,
 ) -> None: ...

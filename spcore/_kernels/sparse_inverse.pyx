@@ -7,6 +7,9 @@ For a panel with Y = L₂₁ L₁₁⁻¹ and X = U₂₁ U₁₁⁻¹, and Z₂
 The same recurrence on the three planes of [[A₁, B], [0, A₂]] gives −A₁⁻¹BA₂⁻¹, which for A₁ = A₂
 is the derivative in the direction B. Only the entries on the matrix's own pattern are kept, so the
 inverse is never stored on the factor's.
+
+For A₂ = A₁ᵀ and a symmetric B, the third plane is the transpose of the first and the second is
+symmetric, which halves the work.
 """
 
 import numpy as np
@@ -14,7 +17,9 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.stdint cimport int32_t, int64_t
 
-from spcore._kernels.blocks cimport ADD, SET, Block, Team, alone, block, copy, corner, flipped, product
+from spcore._kernels.blocks cimport (
+    ADD, SET, Block, Team, alone, block, copy, corner, flipped, prefetch, product, product_sum,
+)
 from spcore._kernels.interrupts cimport (
     Watch, enter_lane, interrupted, leave_lane, new_watch, raise_if_interrupted,
 )
@@ -24,6 +29,7 @@ from spcore._kernels.sparse_tree cimport MAX_PANEL, Tree, TreeView, panel_width,
 cdef struct Job:
     const Tree* tree
     bint symmetric
+    bint transposed  # whether A₂ = A₁ᵀ, with two planes
     int planes
     const double* l[3]
     const double* u[3]
@@ -72,25 +78,38 @@ cdef inline Dual swapped(Dual dual) noexcept nogil:
     return dual
 
 
+cdef inline void two_products(
+    int64_t m, int64_t n, int64_t k, double alpha, Block a, Block b, Block c, Block d, Block out,
+    int mode, Team team,
+) noexcept nogil:
+    """alpha (AB + CD)."""
+    cdef Block left[2]
+    cdef Block right[2]
+    left[0], right[0], left[1], right[1] = a, b, c, d
+    product_sum(m, n, k, alpha, 2, left, right, out, mode, team)
+
+
 cdef inline void multiply(
     const Job* job, int64_t m, int64_t n, int64_t k, double alpha, Dual a, Dual b, Dual c,
     int mode, Team team,
 ) noexcept nogil:
     product(m, n, k, alpha, a.plane[FIRST], b.plane[FIRST], c.plane[FIRST], mode, team)
     if job.planes > SLOPE:
-        product(m, n, k, alpha, a.plane[SLOPE], b.plane[SECOND], c.plane[SLOPE], mode, team)
-        product(m, n, k, alpha, a.plane[FIRST], b.plane[SLOPE], c.plane[SLOPE], ADD, team)
+        two_products(
+            m, n, k, alpha, a.plane[SLOPE], b.plane[SECOND], a.plane[FIRST], b.plane[SLOPE],
+            c.plane[SLOPE], mode, team,
+        )
     if job.planes > SECOND:
         product(m, n, k, alpha, a.plane[SECOND], b.plane[SECOND], c.plane[SECOND], mode, team)
 
 
 cdef inline void transpose(
-    const Job* job, int64_t m, int64_t n, Dual source, Dual target
+    const Job* job, int64_t m, int64_t n, Dual source, Dual target, int threads
 ) noexcept nogil:
     """The m × n target becomes the source's transpose."""
     cdef int p
     for p in range(job.planes):
-        copy(m, n, flipped(source.plane[p]), target.plane[p])
+        copy(m, n, flipped(source.plane[p]), target.plane[p], threads)
 
 
 cdef void invert_panel(
@@ -108,26 +127,61 @@ cdef void invert_panel(
         multiply(
             job, below, size, size, 1, swapped(part(u, size, 0)), swapped(u), swapped(y), SET, team
         )
-    transpose(job, size, below, y, xt)
+    transpose(job, size, below, y, xt, team.threads)
     if not job.symmetric:
         multiply(job, size, below, below, -1, xt, z22, part(z, 0, size), SET, team)
     elif want_upper:
-        transpose(job, size, below, z21, part(z, 0, size))
-    transpose(job, size, size, u, ut)
+        transpose(job, size, below, z21, part(z, 0, size), team.threads)
+    transpose(job, size, size, u, ut, 1)
     multiply(job, size, size, size, 1, ut, l, z, SET, team)
     multiply(job, size, size, below, -1, xt, z21, z, ADD, team)
+
+
+cdef void invert_transposed_panel(
+    Block l, Block u, Block dl, Block z, Block s, int64_t size, int64_t below, double* scratch,
+    Team team,
+) noexcept nogil:
+    """The step for Z = A⁻¹ and S = −ZBZᵀ. With dY the derivative of Y,
+
+        S₂₁ = −S₂₂ X − Z₂₂ dY,    S₁₁ = 2 U₁₁⁻ᵀ d(L₁₁⁻¹) − Z₁₂ dY − S₁₂ X.
+    """
+    cdef int64_t room = size * below
+    cdef Block y = block(scratch, below), x = block(scratch + room, below)
+    cdef Block xt = block(scratch + 2 * room, size), ut = block(scratch + 3 * room, size)
+    cdef Block z21 = corner(z, size, 0), z12 = corner(z, 0, size), z22 = corner(z, size, size)
+    cdef Block s21 = corner(s, size, 0), s12 = corner(s, 0, size), s22 = corner(s, size, size)
+    product(below, size, size, 1, corner(l, size, 0), l, y, SET, team)
+    product(below, size, size, 1, corner(u, size, 0), u, x, SET, team)
+    copy(size, below, flipped(x), xt, team.threads)
+    copy(size, size, flipped(u), ut, 1)
+    product(below, size, below, -1, z22, y, z21, SET, team)
+    product(size, below, below, -1, xt, z22, z12, SET, team)
+    product(size, size, size, 1, ut, l, z, SET, team)
+    product(size, size, below, -1, xt, z21, z, ADD, team)
+    # From here y holds dY.
+    two_products(below, size, size, 1, corner(dl, size, 0), u, corner(l, size, 0), dl, y, SET, team)
+    two_products(below, size, below, -1, s22, x, z22, y, s21, SET, team)
+    copy(size, below, flipped(s21), s12, team.threads)
+    product(size, size, size, 2, ut, dl, s, SET, team)
+    two_products(size, size, below, -1, z12, y, s12, x, s, ADD, team)
 
 
 cdef void gather_columns(
     Block front, const int32_t* relative, int64_t size, int64_t low, int64_t high, Block target
 ) noexcept nogil:
-    cdef int64_t i, j
-    cdef const double* source
-    cdef double* column
-    for j in range(low, high):
-        source, column = front.at + relative[j] * front.col, target.at + j * target.col
+    cdef int64_t i, c, j = low
+    cdef const double* source[4]
+    # Four columns at a time share the work on their rows.
+    while j + 4 <= high:
+        for c in range(4):
+            source[c] = front.at + relative[j + c] * front.col
         for i in range(size):
-            column[i] = source[relative[i]]
+            for c in range(4):
+                target.at[i + (j + c) * target.col] = source[c][relative[i]]
+        j += 4
+    for c in range(j, high):
+        for i in range(size):
+            target.at[i + c * target.col] = front.at[relative[i] + relative[c] * front.col]
 
 
 cdef void hand_down(const Job* job, int64_t node, int plane, Block front, int threads) noexcept nogil:
@@ -164,22 +218,32 @@ cdef void invert_node(const Job* job, int64_t node, double* scratch, Team team) 
     cdef int64_t k = width(tree, node), height = k + rows_below(tree, node), size
     cdef int64_t at = tree.factor_start[node], panel = panel_width(height)
     cdef int64_t start = (k - 1) // panel * panel
-    cdef Dual l = stored(job.l, at, height), u = stored(job.u, at, height)
-    cdef Dual z = planar(job, job.stack + job.planes * job.front_start[node], height, height)
+    cdef Dual l, u, z, lower = stored(job.l, at, height), upper = stored(job.u, at, height)
+    cdef Dual front = planar(job, job.stack + job.planes * job.front_start[node], height, height)
     cdef bint has_children = tree.child_start[node + 1] > tree.child_start[node]
     cdef int plane
+    for plane in range(job.planes):
+        prefetch(lower.plane[plane].at, k * height)
+        if job.u[plane] != job.l[plane]:
+            prefetch(upper.plane[plane].at, k * height)
     while start >= 0:
         if team.watch.stopped:
             return
         size = min(panel, k - start)
-        invert_panel(
-            job, part(l, start, start), part(u, start, start), part(z, start, start),
-            size, height - start - size, start > 0 or has_children, scratch, team,
-        )
+        l, u, z = part(lower, start, start), part(upper, start, start), part(front, start, start)
+        if job.transposed:
+            invert_transposed_panel(
+                l.plane[FIRST], u.plane[FIRST], l.plane[SLOPE], z.plane[FIRST], z.plane[SLOPE],
+                size, height - start - size, scratch, team,
+            )
+        else:
+            invert_panel(
+                job, l, u, z, size, height - start - size, start > 0 or has_children, scratch, team
+            )
         start -= panel
     for plane in range(job.planes):
-        keep_entries(job, node, z.plane[plane], job.out[plane])
-        hand_down(job, node, plane, z.plane[plane], team.threads)
+        keep_entries(job, node, front.plane[plane], job.out[plane])
+        hand_down(job, node, plane, front.plane[plane], team.threads)
 
 
 cdef void invert_lane(
@@ -198,16 +262,19 @@ cdef const double* address(const double[::1] array) except NULL:
     return &array[0]
 
 
-def selected_inverse(TreeView view, schedule, list l, list u, bint symmetric, double[:, ::1] out):
+def selected_inverse(
+    TreeView view, schedule, list l, list u, bint symmetric, bint transposed, double[:, ::1] out
+):
     """Write each plane of the inverse, on the pattern, to a row of `out`.
 
     `l` and `u` list the sides of the factor, then if wanted of its tangent, then of A₂'s factor.
+    With `transposed` there are two planes, and A₂ is A₁ᵀ.
     """
     cdef Job job
     cdef const int64_t[::1] nodes = schedule.nodes, start = schedule.lane_start
     cdef const int64_t[::1] front_start = schedule.front_start
     cdef int lane, p, given, threads = start.shape[0] - 2
-    job.tree, job.planes, job.symmetric = &view.tree, len(l), symmetric
+    job.tree, job.planes, job.symmetric, job.transposed = &view.tree, len(l), symmetric, transposed
     cdef double[::1] stack = np.empty(job.planes * schedule.front_size)
     cdef double[:, ::1] scratch = np.empty((threads, 2 * job.planes * MAX_PANEL * job.tree.tallest))
     cdef Watch watch = new_watch()

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cython.parallel cimport prange
 from libc.math cimport fabs
 from libc.stdint cimport int32_t, int64_t
 
@@ -125,15 +126,55 @@ def place(
     return stray
 
 
-def is_symmetric(const double[::1] values, const int64_t[::1] mirror, double tolerance):
-    """Whether mirrored entries agree to `tolerance` times the largest entry."""
+cdef void measure_asymmetry(
+    const double* values, const int64_t* mirror, int64_t low, int64_t high, double* out
+) noexcept nogil:
     cdef int64_t e
     cdef double gap = 0, largest = 0
-    with nogil:
-        for e in range(values.shape[0]):
-            gap = max(gap, fabs(values[e] - values[mirror[e]]))
-            largest = max(largest, fabs(values[e]))
+    for e in range(low, high):
+        gap = max(gap, fabs(values[e] - values[mirror[e]]))
+        largest = max(largest, fabs(values[e]))
+    out[0], out[1] = gap, largest
+
+
+def is_symmetric(const double[::1] values, const int64_t[::1] mirror, double tolerance, int threads):
+    """Whether mirrored entries agree to `tolerance` times the largest entry."""
+    cdef int64_t size = values.shape[0]
+    cdef double[:, ::1] found = np.empty((threads, 2))
+    cdef double gap = 0, largest = 0
+    cdef int part
+    for part in prange(threads, nogil=True, num_threads=threads, schedule="static"):
+        measure_asymmetry(
+            &values[0], &mirror[0], size * part // threads, size * (part + 1) // threads, &found[part, 0]
+        )
+    for part in range(threads):
+        gap, largest = max(gap, found[part, 0]), max(largest, found[part, 1])
     return gap <= tolerance * largest
+
+
+def gram_entries(
+    const int64_t[::1] indptr, const int64_t[::1] indices, const int64_t[::1] mirror,
+    const double[::1] values, const int64_t[::1] order,
+):
+    """The entries of AᵀA that lie on A's own pattern, row by row in this order."""
+    cdef int64_t step, i, k, e, f, n = indptr.shape[0] - 1
+    out_array = np.empty(values.shape[0])
+    cdef double[::1] out = out_array, sums = np.zeros(n)
+    cdef double entry
+    cdef Watch watch = new_watch()
+    with nogil:
+        for step in range(n):
+            raise_if_interrupted_at(&watch, step)
+            i = order[step]
+            for e in range(indptr[i], indptr[i + 1]):
+                sums[indices[e]] = 0
+            for e in range(indptr[i], indptr[i + 1]):
+                k, entry = indices[e], values[mirror[e]]
+                for f in range(indptr[k], indptr[k + 1] if entry != 0 else 0):
+                    sums[indices[f]] += entry * values[f]
+            for e in range(indptr[i], indptr[i + 1]):
+                out[e] = sums[indices[e]]
+    return out_array
 
 
 def balancing_weights(

@@ -17,6 +17,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from spcore._memory import require_memory
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import ParameterSpaceError
 from spcore.hsar.concentration import Concentration
@@ -61,6 +62,7 @@ class UnitBlock:
         self._coefficient = np.repeat(np.arange(self.m), np.diff(rows.indptr))
         cells = (self.owner[self._coefficient], self.rows.indices)
         self.analysis = analyze(sparse.csr_array((abs(rows.data), cells), (self.n, self.n)))
+        require_memory(self.analysis.bytes_needed(symmetric=False), f"a fit to {self.n:,} units")
         self._position = self.analysis.locate(*cells)
         self._mirror = self.analysis.mirror[self._position]
 

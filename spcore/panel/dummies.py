@@ -58,6 +58,8 @@ class Dummies:
         if border is None:
             border = int(np.count_nonzero(np.bincount(effects.indices) > periods))
         self.analysis = dissected_analysis(touched.T @ touched, border=border)
+        need = self.analysis.bytes_needed(symmetric=True)
+        require_memory(need, "the system in the effects and missing responses", _REMEDY)
 
     @property
     def count(self) -> int:

@@ -1,12 +1,12 @@
 """log|S| with its gradient and Hessian, at several prices.
 
-In units of one factorization, the value costs 1, its exact gradient about 3 more, and its exact
-Hessian about 8 more for each matrix. A search therefore leans on the filter's approximation.
+In units of one factorization, the value costs 1, its exact gradient about 2 more, and its exact
+Hessian 5 to 8 more for each matrix. A search therefore leans on the filter's approximation.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetri
@@ -17,19 +17,28 @@ from spcore.linalg import SpatialFilter
 from spcore.sarar.problem import SARARProblem
 
 Determinant = Callable[[FloatArray], tuple[Any, ...]]
+# The second-order traces that a covariance will want: tr(GG), or tr(G(G + Gᵀ)).
+Wanted = Literal["cross", "products", None]
 
 _PATIENCE = 5
 
 
-def exact(problem: SARARProblem, *, hessian: bool = False) -> list[Determinant]:
-    """The determinant of each filter, for one search. `hessian` insists on the exact Hessian."""
+def exact(
+    problem: SARARProblem, guides: Sequence[Determinant] = (), wanted: Wanted = None
+) -> list[Determinant]:
+    """The determinant of each filter, for one search.
+
+    `guides` stand in for the Hessians better than the filters' own approximations. The `wanted`
+    traces are computed at every point, and bring the gradient with them.
+    """
     problem = problem.unweighted
     if problem.is_small:
         return [
             partial(_dense, problem, number) if spectrum is None else partial(_spectral, spectrum)
             for number, spectrum in enumerate(problem.spectra)
         ]
-    return [_Factorized(filt, hessian) for filt in problem.filters]
+    guides = guides or [filt.approximate_logdet for filt in problem.filters]
+    return [_Factorized(*pair, wanted) for pair in zip(problem.filters, guides, strict=True)]
 
 
 def _spectral(eigenvalues: FloatArray, at: FloatArray) -> tuple[float, FloatArray, FloatArray]:
@@ -63,7 +72,7 @@ def calibrated(filt: SpatialFilter, center: float, step: float) -> Determinant:
     Near `center` this is as good as the exact determinant, and it needs no selected inverse.
     """
     below, middle, above = (
-        filt.factor(at).logdet - filt.approximate_logdet(at)[0]
+        filt.logdet(at) - filt.approximate_logdet(at)[0]
         for at in (center - step, center, center + step)
     )
     slope, curvature = (above - below) / (2 * step), (above - 2 * middle + below) / step**2
@@ -85,9 +94,9 @@ class _Factorized:
     The exact one takes over where the approximation fails, or once the search proves slow.
     """
 
-    def __init__(self, filt: SpatialFilter, exact_hessian: bool) -> None:
-        self._filter = filt
-        self._patience = 0 if exact_hessian or filt.route != "supernodal" else _PATIENCE
+    def __init__(self, filt: SpatialFilter, guide: Determinant, wanted: Wanted) -> None:
+        self._filter, self._guide, self._wanted = filt, guide, wanted
+        self._patience = 0 if wanted == "cross" or filt.route != "supernodal" else _PATIENCE
         self._last: tuple[FloatArray, FloatArray, FloatArray] | None = None
 
     def __call__(self, at: FloatArray) -> tuple[float, FloatArray, FloatArray, Any]:
@@ -95,12 +104,14 @@ class _Factorized:
         self._patience -= 1
         if self._patience >= 0:
             try:
-                _, rough_gradient, rough_hessian = self._filter.approximate_logdet(at)
+                _, rough_gradient, rough_hessian = self._guide(at)
             except ParameterSpaceError:
                 self._patience = -1
         if self._patience < 0:
             hessian = -factor.cross_traces()
             return factor.logdet, -factor.traces(), hessian, factor
+        if self._wanted == "products":
+            _ = factor.resolvent.product_traces
         gradient = -factor.traces()
         miss, correction = gradient - rough_gradient, np.zeros_like(rough_hessian)
         if self._last is not None:

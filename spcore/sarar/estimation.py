@@ -13,6 +13,7 @@ from spcore.inference import Covariance, Notice, covariance_of
 from spcore.inference.covariance import sandwich_of
 from spcore.inference.instruments import weak_instrument_notices
 from spcore.inference.probing import Simulation, error_share, probe_notices, with_enough_probes
+from spcore.linalg.sparse.filter import require_fit_memory
 from spcore.sarar.assumptions import dependence_notices, variance_notices
 from spcore.sarar.binding import condition_number
 from spcore.sarar.indirect import fit_indirect
@@ -73,6 +74,8 @@ def _estimate(problem: SARARProblem, method: str, options: SearchOptions) -> SAR
     """Run an estimator, find its covariance, and note whatever makes either doubtful."""
     expansion = psi = effects = None
     size = problem.k + problem.p
+    if method in ("ml", "ii") and not problem.is_small:
+        require_fit_memory(problem.unweighted.filters, f"a fit to {problem.n:,} units")
     # The work on full weights is BLAS's own.
     full = any(w.nnz > max(problem.n**2 / 2, _FEW_LINKS) for w in problem.lag + problem.error)
     with nullcontext() if full else serial_blas():

@@ -11,7 +11,7 @@ from spcore.inference import (
     rival_notices,
 )
 from spcore.sarar import starts
-from spcore.sarar.determinants import exact
+from spcore.sarar.determinants import Wanted, exact
 from spcore.sarar.indirect import fit_adjusted_ml
 from spcore.sarar.likelihood import SumOfSquares, concentrated_loglik
 from spcore.sarar.problem import SARARProblem
@@ -48,12 +48,16 @@ def _exact_peaks(
 
     def climb(start: FloatArray) -> Optimum:
         refined = starts.refine(problem, squares, start)
-        # A refined start is usually the answer, and there the covariance needs the exact Hessian.
-        final = refined is not None and options.cov_type != "none"
+        if refined is None:
+            determinants = exact(problem)
+        else:
+            # A refined start is usually the answer, so the covariance's traces are taken there.
+            start, guides = refined
+            determinants = exact(problem, guides, _wanted(problem, options.cov_type))
         # A standard error of γ is of order 1/√n, so this makes `tol` a distance in γ.
         return maximize(
-            concentrated_loglik(problem, squares, exact(problem, hessian=final)),
-            start if refined is None else refined,
+            concentrated_loglik(problem, squares, determinants),
+            start,
             tol=options.tol * math.sqrt(problem.n),
             max_iter=options.max_iter,
         )
@@ -71,6 +75,13 @@ def _exact_peaks(
         if optimum.converged and starts.is_new(optimum.x, [peak.x for peak in peaks], problem):
             peaks.append(optimum)
     return peaks
+
+
+def _wanted(problem: SARARProblem, cov_type: str) -> Wanted:
+    if cov_type == "none" or problem.roots is not None:
+        return None
+    nested = problem.p and problem.q and not problem.has_one_matrix
+    return "cross" if cov_type == "observed" or nested else "products"
 
 
 def _last_step(optimum: Optimum) -> tuple[FloatArray, float]:

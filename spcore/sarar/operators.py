@@ -269,7 +269,7 @@ class SparseOperators(ScoreOperators):
 
     def unit_products(self) -> FloatArray:
         if len(self._factors) == 1:
-            return self._factors[0].cross_traces() + self._factors[0].gram_traces()
+            return self._factors[0].resolvent.product_traces.copy()
         if self.problem.has_one_matrix:
             return traces.commuting_unit_products(*self._factors)
         if explicit := self._explicit():

@@ -7,7 +7,7 @@ import numpy as np
 
 from spcore._typing import FloatArray
 from spcore.inference import maximize
-from spcore.sarar.determinants import calibrated
+from spcore.sarar.determinants import Determinant, calibrated
 from spcore.sarar.likelihood import SumOfSquares, Value, concentrated_loglik
 from spcore.sarar.problem import SARARProblem
 
@@ -52,9 +52,12 @@ def approximate_peaks(
     return [(height, pull_inside(point, problem)) for height, point in peaks]
 
 
-def refine(problem: SARARProblem, squares: SumOfSquares, point: FloatArray) -> FloatArray | None:
+def refine(
+    problem: SARARProblem, squares: SumOfSquares, point: FloatArray
+) -> tuple[FloatArray, list[Determinant]] | None:
     """The exact likelihood's peak near `point`, to about 1e-8, from a few determinants alone.
 
+    With it come the stand-ins for the determinants that led there.
     This needs each filter to have one matrix, and the peak to be within the series' reach.
     """
     if problem.is_small or problem.draws or max(problem.p, problem.q) != 1:
@@ -70,7 +73,7 @@ def refine(problem: SARARProblem, squares: SumOfSquares, point: FloatArray) -> F
         objective = concentrated_loglik(problem, squares, determinants)
         moved = maximize(objective, point, lower=point - room / 2, upper=point + room / 2).x
         if (np.abs(moved - point) < 5e-3 * room).all():
-            return moved
+            return moved, determinants
         point = moved
     return None
 

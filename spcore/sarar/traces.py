@@ -87,17 +87,16 @@ def _is_symmetric(filt: SpatialFilter) -> bool:
 
 def commuting_unit_products(lag: FilterFactor, error: FilterFactor) -> FloatArray:
     """tr(Pₐ(P_b + P_bᵀ)) for a lag and an error process on the same matrix."""
-    squares = np.array([factor.cross_traces()[0, 0] for factor in (lag, error)])
-    grams = np.array([factor.gram_traces()[0, 0] for factor in (lag, error)])
+    own = np.array([factor.resolvent.product_traces[0, 0] for factor in (lag, error)])
     # G(λ) − G(ρ) = (λ − ρ) G(λ)G(ρ). For nearly equal values the mean of the squares is closer.
     gap = lag.coefficients[0] - error.coefficients[0]
-    if abs(gap) * np.sqrt(grams.max() / lag.filter.n) > 1e-6:
+    if abs(gap) * np.sqrt(abs(own).max() / (2 * lag.filter.n)) > 1e-6:
         crossed = (lag.traces()[0] - error.traces()[0]) / gap
     else:
-        crossed = squares.mean()
+        crossed = (lag.cross_traces() + error.cross_traces())[0, 0] / 2
     gram = crossed
     if not _is_symmetric(lag.filter):
         gram = lag.resolvent.outer_trace(error.resolvent, np.ones(lag.filter.n))
     products = np.full((2, 2), crossed + gram)
-    np.fill_diagonal(products, squares + grams)
+    np.fill_diagonal(products, own)
     return products

@@ -18,6 +18,7 @@ from spcore.inference.pairwise.likelihood import PairEvaluation, PairMoments, or
 from spcore.inference.pairwise.limits import LimitLikelihood, PairTerms, orthant
 from spcore.inference.probing import Simulation
 from spcore.linalg import SpatialFilter
+from spcore.linalg.sparse.filter import require_fit_memory
 
 _LOG_ROOT = math.log(2 * math.pi) / 2
 
@@ -172,6 +173,7 @@ class ExactLikelihood(Olsen):
         block = sparse.csr_array(w[observed][:, observed])
         own = field.lag if observed.all() else SpatialFilter(block) if block.nnz else None
         self.block = own and simulation.of(own)
+        require_fit_memory([self.block] if self.block else [], f"a fit to {len(y):,} units")
 
     def reported(self, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
         shift, change = self._shift(theta), np.eye(len(theta))

@@ -52,7 +52,8 @@ def check(factor, analysis, matrix, rng, atol=1e-11):
     sign, log_size = np.linalg.slogdet(dense)
     assert factor.sign == sign
     assert_allclose(factor.logdet, log_size, rtol=1e-12, atol=1e-11)
-    for shape in [(), (2,), (7,), (101,)]:
+    assert_allclose(analysis.logdet(matrix), log_size, rtol=1e-12, atol=1e-11)
+    for shape in [(), (2,), (7,), (21,), (101,)]:
         b = rng.normal(size=(len(dense), *shape))
         assert_allclose(factor.solve(b), inverse @ b, atol=atol)
         assert_allclose(factor.solve(b, transpose=True), inverse.T @ b, atol=atol)
@@ -64,6 +65,22 @@ def check(factor, analysis, matrix, rng, atol=1e-11):
         expected = -inverse @ (direction @ inverse)
         found = factor.inverse_derivative(direction).values
         assert_allclose(found, expected[where], atol=atol * max(1, np.abs(expected).max()))
+    check_traces(factor, analysis, inverse, rng, atol)
+
+
+def check_traces(factor, analysis, inverse, rng, atol):
+    general = rng.normal(size=(3, analysis.nnz))
+    for directions in (general, general + general[:, analysis.mirror]):
+        g = [analysis.matrix(direction) @ inverse for direction in directions]
+        first, second = factor.decomposition.traces(directions, [(0, 0), (1, 2), (2, 1)])
+        size = atol * max(1, *(np.sum(one**2) for one in g))
+        assert_allclose(first, [one.trace() for one in g], atol=size)
+        assert_allclose(second, np.sum(g[0] * g[0].T + 2 * g[1] * g[2].T), atol=size)
+    for middle, flips in [(directions[0], (True, False)), (analysis.identity, (False, True))]:
+        left = inverse.T if flips[0] else inverse
+        expected = (left @ (analysis.matrix(middle) @ left.T))[analysis.rows, analysis.indices]
+        found = factor.inverse_product(middle, factor, flips).values
+        assert_allclose(found, expected, atol=atol * max(1, np.abs(expected).max()))
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -52,10 +52,13 @@ def test_traces_match_dense_algebra(n, kinds, delta, symmetric):
     g = np.array([w @ inverse for w in matrices])
     assert_allclose(factor.matrix.toarray(), s, atol=1e-15)
     assert_allclose(factor.logdet, np.linalg.slogdet(s)[1], atol=1e-10)
+    assert_allclose(spatial.logdet(delta), np.linalg.slogdet(s)[1], atol=1e-10)
     assert_allclose(factor.solve(np.eye(n)), inverse, atol=1e-11)
     assert_allclose(factor.solve(np.eye(n), transpose=True), inverse.T, atol=1e-11)
     assert_allclose(factor.traces(), np.einsum("kii->k", g), atol=1e-10)
     assert_allclose(factor.diagonals(), np.einsum("kii->ki", g), atol=1e-11)
+    products = np.einsum("kij,lij->kl", g, g + g.mT)
+    assert_allclose(factor.resolvent.product_traces, products, rtol=1e-9)
     assert_allclose(factor.cross_traces(), np.einsum("kij,lji->kl", g, g), rtol=1e-10)
     assert_allclose(factor.gram_traces(), np.einsum("kij,lij->kl", g, g), rtol=1e-9)
     where = spatial.analysis.rows, spatial.analysis.indices

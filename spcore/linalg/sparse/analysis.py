@@ -14,8 +14,8 @@ from spcore.linalg.sparse.dense import DenseDecomposition
 from spcore.linalg.sparse.factor import Factor
 from spcore.linalg.sparse.ordering import minimum_fill_tree
 from spcore.linalg.sparse.pattern import MatrixLike, Pattern
-from spcore.linalg.sparse.pivoted import PivotedDecomposition, is_accurate
-from spcore.linalg.sparse.supernodal import SupernodalDecomposition
+from spcore.linalg.sparse.pivoted import PivotedDecomposition, is_accurate, is_dominant
+from spcore.linalg.sparse.supernodal import SupernodalDecomposition, bytes_held, unstored_logdet
 from spcore.linalg.sparse.tree import SupernodalTree
 
 Backend: TypeAlias = Literal["auto", "supernodal", "dense", "cholmod"]
@@ -94,6 +94,28 @@ class Analysis(Pattern):
         """Numbers stored by one Cholesky factor; a sparse LU factor stores twice as many."""
         return self.n**2 if self.backend == "dense" else int(self._tree.factor_start[-1])
 
+    def bytes_needed(self, *, symmetric: bool, factors: int = 1) -> int:
+        """The memory of a job that holds some factors, and differentiates the inverse of one.
+
+        It is known from the ordering alone, and includes the pattern and its index maps.
+
+        Parameters
+        ----------
+        symmetric : bool
+            Whether the factors are Cholesky's rather than LU.
+        factors : int
+            How many are held at once.
+
+        Returns
+        -------
+        int
+            A number of bytes.
+        """
+        if self.backend == "dense":
+            return 8 * (2 * factors + 3) * self.n**2 + 32 * self.nnz
+        sides = 1 if symmetric else 2
+        return bytes_held(self._tree, (factors + 1) * sides, updates=4, planes=2, spare=4)
+
     @cached_property
     def _tree(self) -> SupernodalTree:
         return self._planner(self)
@@ -164,6 +186,32 @@ class Analysis(Pattern):
             if is_accurate(factor, values):
                 return Factor(factor)
         return Factor(PivotedDecomposition(self, values, self._square_cholesky))
+
+    def logdet(self, matrix: MatrixLike) -> float:
+        """log |det A|, or −∞ for a singular matrix. Where it can, it does not store the factor.
+
+        Parameters
+        ----------
+        matrix : matrix or vector of values
+            A matrix that lies on the pattern.
+
+        Returns
+        -------
+        float
+            The logarithm of the absolute determinant.
+        """
+        values = self._finite_values(matrix)
+        symmetric = self.is_symmetric(values)
+        if self.backend == "supernodal" and (symmetric or is_dominant(self, values)):
+            if (found := unstored_logdet(self._tree, values, symmetric=symmetric)) is not None:
+                return found
+        elif symmetric:
+            with suppress(FactorizationError):
+                return self.cholesky(values).logdet
+        try:
+            return self.lu(values).logdet
+        except FactorizationError:
+            return -np.inf
 
     def _square_cholesky(self, matrix: MatrixLike) -> Factor:
         return self._square.cholesky(matrix)
@@ -249,7 +297,4 @@ def logdet(matrix: MatrixLike, backend: Backend = "auto") -> float:
     >>> round(logdet([[2, 1], [1, 2]]), 4)
     1.0986
     """
-    try:
-        return factorize(matrix, backend).logdet
-    except FactorizationError:
-        return -np.inf
+    return Analysis(matrix, backend).logdet(matrix)

@@ -1,6 +1,7 @@
 """What a back end supplies. Its arguments are trusted: `Factor` checks them."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -46,6 +47,14 @@ class Decomposition(ABC):
         if self.known_inverse is None:
             self.known_inverse = self.invert()
         return self.known_inverse
+
+    def traces(
+        self, directions: FloatArray, pairs: Sequence[tuple[int, int]]
+    ) -> tuple[FloatArray, float]:
+        """tr(A⁻¹Bₐ) for each row, and Σ tr(A⁻¹BₐA⁻¹B_b) over `pairs` that hold both orders."""
+        transposes = directions[:, self.pattern.mirror]
+        total = -sum(self.differentiate(directions[a]) @ transposes[b] for a, b in pairs)
+        return transposes @ self.inverse(), float(total)
 
     def unwrapped(self, transpose: bool) -> tuple["Decomposition", FloatArray]:
         """The decomposition of R A R⁻¹ that does the work, and the diagonal of R."""

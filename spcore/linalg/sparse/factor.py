@@ -212,6 +212,8 @@ class Factor:
         transposes = bool(transposes[0]), bool(transposes[1])
         first, p = self.decomposition.unwrapped(transposes[0])
         second, q = right.decomposition.unwrapped(transposes[1])
+        if (p == 1).all() and (q == 1).all():
+            return SelectedInverse(self.pattern, first.product(values, second, transposes))
         ratio = p[self.pattern.rows] / q[self.pattern.indices]
         product = first.product(values * ratio, second, transposes) / ratio
         return SelectedInverse(self.pattern, product)

@@ -1,6 +1,6 @@
 """The spatial filter S = I − Σ δₖWₖ: its parameter space, factor and traces."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from copy import copy
 from functools import cached_property
 from numbers import Integral, Real
@@ -11,11 +11,13 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from spcore._base.checks import check_count, check_option
+from spcore._memory import require_memory
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
 from spcore.linalg.probes import REPLICATES, Probes
 from spcore.linalg.sparse.analysis import Analysis, Backend
 from spcore.linalg.sparse.decomposition import Decomposition
+from spcore.linalg.sparse.expansion import ExpandedResolvent
 from spcore.linalg.sparse.factor import Factor, checked_solve
 from spcore.linalg.sparse.fill import fills_in
 from spcore.linalg.sparse.iterative import IterativeResolvent
@@ -25,6 +27,7 @@ from spcore.linalg.sparse.resolvent import DenseResolvent, Resolvent
 from spcore.linalg.sparse.series import LogdetSeries
 from spcore.linalg.sparse.space import EDGE, IterativeSpace, ParameterSpace
 from spcore.linalg.sparse.spectral import SpectralResolvent
+from spcore.linalg.sparse.supernodal import SMALLER_FACTOR
 
 
 def _as_list(matrices: MatrixLike | Sequence[MatrixLike] | None) -> list[sparse.csr_array]:
@@ -250,13 +253,33 @@ class SpatialFilter:
                 return FilterFactor(self, delta, self._weights.factorize(delta))
         raise outside_space(delta)
 
+    def logdet(self, coefficients: ArrayLike) -> float:
+        """log|S(δ)| alone, which takes less time and memory than `factor`.
+
+        Parameters
+        ----------
+        coefficients : float or array_like
+            δ, with one coefficient for each matrix. It must lie inside the parameter space.
+
+        Returns
+        -------
+        float
+            The same as ``factor(coefficients).logdet``.
+        """
+        delta, weights = self._coefficients(coefficients), self._weights
+        if self.route == "supernodal" and np.abs(delta) @ weights.norms < 1 - EDGE:
+            return self.analysis.logdet(filter_values(self.analysis, delta, weights.working))
+        return self.factor(delta).logdet
+
     def _resolvent(self, delta: FloatArray, inner: Factor | None) -> Resolvent:
         weights = self._weights
         if self.probes:
             return IterativeResolvent(weights, delta, self.probes)
         if weights.spectrum is not None:
             return SpectralResolvent(weights, delta, weights.spectrum)
-        return (DenseResolvent if self.route == "dense" else Resolvent)(weights, delta, inner)
+        if self.route == "dense":
+            return DenseResolvent(weights, delta, inner)
+        return (ExpandedResolvent if len(delta) == 1 else Resolvent)(weights, delta, inner)
 
     @cached_property
     def _series(self) -> LogdetSeries:
@@ -401,3 +424,10 @@ class FilterFactor(Factor):
             Symmetric, with a row and a column for each matrix.
         """
         return self.resolvent.gram_traces()
+
+
+def require_fit_memory(filters: Iterable[SpatialFilter], job: str) -> None:
+    """Refuse a fit whose factors and their derivatives cannot be held, before any is made."""
+    factorized = [one for one in filters if one.route == "supernodal"]
+    need = sum(one.analysis.bytes_needed(symmetric=one.symmetric) for one in factorized)
+    require_memory(need, job, SMALLER_FACTOR)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from spcore._kernels import sparse_pattern
+from spcore._threads import thread_count
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
 
@@ -18,6 +19,7 @@ MatrixLike: TypeAlias = sparse.sparray | sparse.spmatrix | ArrayLike
 Matrix: TypeAlias = sparse.csr_array | FloatArray
 """A checked matrix, in whichever storage multiplies faster."""
 
+_THREADED_ENTRIES = 200_000
 _MAX_ORDER = np.iinfo(np.int32).max
 
 
@@ -88,6 +90,13 @@ class Pattern:
         """The position of each diagonal entry."""
         units = np.arange(self.n)
         return _frozen(sparse_pattern.locate(self.indptr, self.indices, units, units))
+
+    @property
+    def identity(self) -> FloatArray:
+        """The values of the identity matrix, in an array of their own."""
+        values = np.zeros(self.nnz)
+        values[self.diagonal] = 1
+        return values
 
     def locate(self, rows: ArrayLike, cols: ArrayLike) -> IntArray:
         """The positions of the given entries, all of which must be in the pattern.
@@ -203,4 +212,5 @@ class Pattern:
         bool
             True if no difference exceeds it.
         """
-        return sparse_pattern.is_symmetric(self.values(values), self.mirror, tolerance)
+        threads = thread_count() if self.nnz > _THREADED_ENTRIES else 1
+        return sparse_pattern.is_symmetric(self.values(values), self.mirror, tolerance, threads)

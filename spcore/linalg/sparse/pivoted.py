@@ -16,12 +16,17 @@ from spcore.linalg.sparse.factor import Factor
 from spcore.linalg.sparse.pattern import Pattern
 
 
+def is_dominant(pattern: Pattern, values: FloatArray) -> bool:
+    """Whether each diagonal entry outweighs the rest of its row, so that no pivoting is needed."""
+    return bool((2 * np.abs(values[pattern.diagonal]) >= pattern.row_sums(np.abs(values))).all())
+
+
 def is_accurate(factor: Decomposition, values: FloatArray) -> bool:
     """Whether an unpivoted factor can be trusted: by diagonal dominance, or by a test solve."""
     pattern = factor.pattern
-    row_size = pattern.row_sums(np.abs(values))
-    if (2 * np.abs(values[pattern.diagonal]) >= row_size).all():
+    if is_dominant(pattern, values):
         return True
+    row_size = pattern.row_sums(np.abs(values))
     b = row_size * np.cos(np.arange(pattern.n) ** 2.0)
     x = factor.solve(b[:, None], False)[:, 0]
     if not np.isfinite(x).all():
@@ -73,6 +78,17 @@ class PivotedDecomposition(Decomposition):
 
     def invert(self) -> FloatArray:
         return self._on_pattern(self._normal.inverse().matrix @ self._matrix.T)
+
+    def product(
+        self, middle: FloatArray, right: Decomposition, transposes: tuple[bool, bool]
+    ) -> FloatArray:
+        if (
+            right is self
+            and transposes == (False, True)
+            and (middle == self.pattern.identity).all()
+        ):
+            return self._on_pattern(self._normal.inverse().matrix)
+        return super().product(middle, right, transposes)
 
     def differentiate(self, direction: FloatArray) -> FloatArray:
         a, b = self._matrix, self.pattern.matrix(direction)

@@ -104,25 +104,16 @@ class Resolvent:
         if len(delta) == 1:
             if weights.symmetric and weights.scaling is None:
                 return self.cross_traces.copy()
-            if weights.symmetric and abs(delta[0]) * weights.norms[0] > 1e-5:
-                return np.array([[self._similar_gram_trace()]])
             return np.array([[self.outer_trace(self, np.ones(weights.n))]])
         an, linear, quadratic = weights.normal
         normal = np.einsum("k,l,kle->e", delta, delta, quadratic) - delta @ linear
         normal[an.diagonal] += 1
         return np.einsum("kle,e->kl", quadratic, an.cholesky(normal).inverse().values)
 
-    def _similar_gram_trace(self) -> float:
-        """tr(GᵀG) without the wider pattern of SᵀS, for one W that is similar to a symmetric V.
-
-        With D = R² and Z = (I − δV)⁻¹ it is tr(VZ D⁻¹ ZV D), and VZ = (Z − I)/δ.
-        """
-        weights, an = self.weights, self.weights.analysis
-        balance, direction = weights.root**2, np.zeros(an.nnz)
-        direction[an.diagonal] = 1 / balance
-        slope = self.inner.inverse_derivative(direction).values
-        weighted = -an.row_sums(weights.working[0] * slope) @ balance
-        return float((weighted - self.traces()[0]) / self.delta[0])
+    @cached_property
+    def product_traces(self) -> FloatArray:
+        """tr(Gₖ(Gₗ + Gₗᵀ))."""
+        return self.cross_traces + self.gram_traces()
 
     def chain_traces(self, other: Self, variances: FloatArray) -> tuple[float, float]:
         """tr(ΣGG′) and tr(ΣGΣG′), where one W has G here and G′ at `other`.

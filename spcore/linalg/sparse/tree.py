@@ -2,6 +2,7 @@
 
 import heapq
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,31 +35,60 @@ class Schedule:
 
 
 @dataclass(frozen=True, eq=False)
+class FrontMaps:
+    """A node's front is its own rows and then `rows`, the later steps they touch.
+
+    `relative` places these in the parent's front. The `entry_` arrays take the matrix's lower
+    triangle into the fronts.
+    """
+
+    rows: NDArray[np.int32]
+    relative: NDArray[np.int32]
+    entry_start: IntArray
+    entry_source: IntArray
+    entry_mirror: IntArray
+    entry_row: NDArray[np.int32]
+    entry_col: NDArray[np.int32]
+
+
+@dataclass(frozen=True, eq=False)
 class SupernodalTree:
     """Supernodes in postorder. Node s eliminates rows ``order[first[s]:first[s + 1]]``.
 
-    Its front is those rows and then `rows`, the later steps they touch; `relative` places these in
-    the parent's front. The `entry_` arrays take the matrix's lower triangle into the fronts. Each
-    `_start` array delimits the nodes' shares of the arrays of that name.
+    Each `_start` array delimits the nodes' shares of the arrays of that name. Beside the pattern
+    the tree takes memory in proportion to n, so it can tell a job's size before the `maps` exist.
     """
 
+    indptr: IntArray
+    indices: IntArray
+    mirror: IntArray
     order: IntArray
     first: IntArray
     parent: IntArray
     child_start: IntArray
     children: IntArray
     row_start: IntArray
-    rows: NDArray[np.int32]
-    relative: NDArray[np.int32]
     factor_start: IntArray
-    entry_start: IntArray
-    entry_source: IntArray
-    entry_mirror: IntArray
-    entry_row: NDArray[np.int32]
-    entry_col: NDArray[np.int32]
     tallest: int
+    largest_block: int
     flops: float
     _schedules: dict[int, Schedule] = field(default_factory=dict)
+
+    @property
+    def index_bytes(self) -> int:
+        """The memory of the pattern and the `maps`."""
+        return 28 * (len(self.indices) + len(self.order)) + 8 * int(self.row_start[-1])
+
+    @cached_property
+    def maps(self) -> FrontMaps:
+        graph, step = (self.indptr, self.indices), _inverse(self.order)
+        owner = np.repeat(np.arange(len(self.parent)), np.diff(self.first))
+        entry_start = _starts(symbolic.lower_entry_counts(*graph, step))[self.first]
+        rows, relative, source, entry_row, entry_col = symbolic.front_structure(
+            *graph, self.order, step, self.first, owner, self.parent, self.row_start, entry_start
+        )
+        mirror = self.mirror[source]
+        return FrontMaps(rows, relative, entry_start, source, mirror, entry_row, entry_col)
 
     def schedule(self, threads: int) -> Schedule:
         """The plan for at most this many threads."""
@@ -98,32 +128,19 @@ def build_tree(pattern: Pattern, order: IntArray) -> SupernodalTree:
     heads, owner = np.flatnonzero(is_head), (np.cumsum(is_head) - 1)[head]
     # The heads keep their order, which is still a postorder; each gathers its columns before it.
     node_parent = np.where(parent[heads] < 0, -1, owner[parent[heads]])
-    regrouped = np.argsort(owner, kind="stable")
-    order, owner = order[regrouped], owner[regrouped]
-    step = _inverse(order)
-
     width, below = np.bincount(owner), counts[heads] - 1
-    first, row_start = _starts(width), _starts(below)
-    entry_start = _starts(symbolic.lower_entry_counts(*graph, step))[first]
-    rows, relative, source, entry_row, entry_col = symbolic.front_structure(
-        *graph, order, step, first, owner, node_parent, row_start, entry_start
-    )
     return SupernodalTree(
-        order=order,
-        first=first,
+        *graph,
+        pattern.mirror,
+        order=order[np.argsort(owner, kind="stable")],
+        first=_starts(width),
         parent=node_parent,
         child_start=np.cumsum(np.bincount(node_parent + 1, minlength=len(heads) + 1)),
         children=np.argsort(node_parent, kind="stable"),
-        row_start=row_start,
-        rows=rows,
-        relative=relative,
+        row_start=_starts(below),
         factor_start=_starts(width * (width + below)),
-        entry_start=entry_start,
-        entry_source=source,
-        entry_mirror=pattern.mirror[source],
-        entry_row=entry_row,
-        entry_col=entry_col,
         tallest=int((width + below).max()),
+        largest_block=int((width * (width + below)).max()),
         flops=float(np.square(counts, dtype=np.float64).sum()),
     )
 
