@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import eye_array
 
-from benchmarks.harness import Case, Side, data_folder, spatialreg
+from benchmarks.harness import Case, Side, data_folder
 from benchmarks.replication.effects_design import TERMS, TRUTH, design
 from spcore import Probit, Weights
 from spcore.linalg import factorize
@@ -22,10 +22,6 @@ def simulate(n):
 def probit(n):
     latent, x, w = simulate(n)
     return lambda: Probit.from_arrays(latent > 0, x, lag=w).fit(progress=False)
-
-
-def linear_in_r(n):
-    return spatialreg("lagsarlm", *simulate(n), method="LU")
 
 
 def katrina(cov_type):
@@ -46,8 +42,12 @@ def marginal_effects(n):
     return whole_fit(n)().marginal_effects
 
 
-def side(label, setup, argument):
-    return Side(label, setup, argument, values=lambda fit: {"lag": fit.params["lag"]})
+def numbers(fit):
+    return {"estimates": fit.params.to_numpy(), "std_errors": np.sqrt(np.diag(fit.covariance))}
+
+
+def side(label, setup, argument, **options):
+    return Side(label, setup, argument, values=numbers, **options)
 
 
 CASES = [
@@ -55,16 +55,18 @@ CASES = [
         "probit",
         "Probit, 10 nearest neighbours, n = 10,000",
         ours=side("spcore", probit, 10_000),
-        yardstick=Side("spatialreg, linear lag model", linear_in_r, 10_000),
+        peer=side("the first release", probit, 10_000, release=True),
+        tolerance=1e-5,
         smaller=side("n = 1,000", probit, 1000),
         headline=True,
-        note="spatialreg has no probit: it fits the latent response on the same weights.",
     ),
     Case(
         "probit-large",
         "Probit, 10 nearest neighbours, n = 100,000",
         ours=side("spcore", probit, 100_000),
-        yardstick=side("spcore, n = 10,000", probit, 10_000),
+        peer=side("the first release", probit, 100_000, release=True),
+        tolerance=1e-5,
+        smaller=side("n = 10,000", probit, 10_000),
         two_threads=True,
     ),
     Case(

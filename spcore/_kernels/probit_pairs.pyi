@@ -1,4 +1,4 @@
-from spcore._typing import FloatArray
+from spcore._typing import FloatArray, IntArray
 
 def pair_terms(
     arguments: FloatArray,
@@ -8,3 +8,6 @@ def pair_terms(
     jacobian: FloatArray,
     weighted: FloatArray,
 ) -> float: ...
+def add_outcome_scores(
+    noise: FloatArray, members: IntArray, cuts: FloatArray, scores: FloatArray, totals: FloatArray
+) -> None: ...

@@ -1,9 +1,16 @@
 """Each pair's log-probability in the pairwise probit, and the pieces of its derivatives."""
 
+import numpy as np
+
+from libc.stdint cimport int64_t
+
+from spcore._kernels.blocks cimport prefetch
 from spcore._kernels.bvn cimport bvn_many
+from spcore._kernels.interrupts cimport Watch, new_watch, raise_if_interrupted, raise_if_interrupted_at
 
 cdef enum:
     BLOCK = 256
+    AHEAD = 4  # pairs whose rows are on their way from memory
 
 
 cdef inline void log_curvature(
@@ -39,8 +46,10 @@ def pair_terms(
     cdef double slope[3]
     cdef double bend[9]
     cdef double total = 0, part, x, y, z
+    cdef Watch watch = new_watch()
     with nogil:
         while start < groups:
+            raise_if_interrupted(&watch)
             size = min(groups - start, <Py_ssize_t>BLOCK)
             for a in range(3):
                 for i in range(size):
@@ -69,3 +78,46 @@ def pair_terms(
             total += part
             start += size
     return total
+
+
+cdef inline void add_pairwise(const double* source, double* target, int64_t count) noexcept nogil:
+    """Add an even count of numbers, in steps that the compiler makes one instruction."""
+    cdef int64_t j
+    cdef double first, second
+    for j in range(0, count, 2):
+        first, second = target[j] + source[j], target[j + 1] + source[j + 1]
+        target[j], target[j + 1] = first, second
+
+
+def add_outcome_scores(
+    const double[:, ::1] noise, const int64_t[:, ::1] members, const double[:, :, ::1] cuts,
+    const double[:, :, ::1] scores, double[:, ::1] totals,
+):
+    """Add each pair's score to the row of `totals` (2F, p) for each field, and then for its mirror.
+
+    A member's grade y counts its `cuts` (J − 1, 2, G) that lie below its `noise` (n, F). `scores`
+    (G, J², p) numbers a pair's outcomes J y₁ + y₂, and p must be even.
+    """
+    cdef int64_t g, f, cut, member, groups = members.shape[1], fields = noise.shape[1]
+    cdef int64_t grades = cuts.shape[0] + 1, p = scores.shape[2]
+    # Doubles, so that the comparisons vectorise on every processor.
+    cdef double[::1] offsets = np.zeros(2 * fields)
+    cdef double* offset = &offsets[0]
+    cdef const double* row
+    cdef double limit, step
+    cdef Watch watch = new_watch()
+    with nogil:
+        for g in range(groups):
+            raise_if_interrupted_at(&watch, g)
+            for member in range(2):
+                prefetch(&noise[members[member, min(g + AHEAD, groups - 1)], 0], fields)
+                row, step = &noise[members[member, g], 0], p * (1 if member else grades)
+                for cut in range(grades - 1):
+                    limit = cuts[cut, member, g]
+                    for f in range(fields):
+                        offset[f] += step if row[f] > limit else 0
+                        offset[fields + f] += step if -row[f] > limit else 0
+            row = &scores[g, 0, 0]
+            for f in range(2 * fields):
+                add_pairwise(row + <int64_t>offset[f], &totals[f, 0], p)
+                offset[f] = 0

@@ -1,14 +1,13 @@
 """The ordered probit's pairwise scores, from a table of each pair's outcomes."""
 
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from spcore._memory import require_memory
 from spcore._typing import FloatArray, IntArray
-from spcore.inference.pairwise.scores import FieldScores
+from spcore.inference.pairwise.scores import FieldScores, outcome_scores
 from spcore.inference.pairwise.specification import TestableScores
 from spcore.ordered.likelihood import GradeLikelihood
 
@@ -23,7 +22,7 @@ class GradeScores(TestableScores[GradeLikelihood]):
         return self._table[2]
 
     def field_scores(self, sd: FloatArray) -> FieldScores:
-        return partial(_total_score, self._table[0], self._cuts * sd)
+        return outcome_scores(self.likelihood.members, self._cuts * sd, self._table[0])
 
     def observed_scores(self) -> FloatArray:
         return self._scores(self.response)[2]
@@ -84,11 +83,3 @@ def _outcomes(cuts: FloatArray, noise: FloatArray) -> IntArray:
     for cut in cuts:
         grades += noise > cut[..., None]
     return grades[0].astype(np.int64) * (len(cuts) + 1) + grades[1]
-
-
-def _total_score(table: FloatArray, cuts: FloatArray, noise: FloatArray) -> FloatArray:
-    """Each field's sum of its pairs' rows of `table`, taken pair by pair to stay in the cache."""
-    (groups, outcomes, size), fields = table.shape, noise.shape[2]
-    rows = _outcomes(cuts, noise) + outcomes * np.arange(groups)[:, None]
-    entries = np.ones(rows.size), (np.tile(np.arange(fields), groups), rows.ravel())
-    return sparse.coo_array(entries, shape=(fields, groups * outcomes)) @ table.reshape(-1, size)

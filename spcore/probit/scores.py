@@ -1,12 +1,12 @@
 """The probit's pairwise scores, from the four outcomes of each pair."""
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import cast
 
 import numpy as np
 
 from spcore._typing import FloatArray
-from spcore.inference.pairwise.scores import FieldScores, PairScores
+from spcore.inference.pairwise.scores import FieldScores, PairScores, outcome_scores
 from spcore.probit.likelihood import PairLikelihood, ProbitEvaluation, outcome_table
 
 
@@ -23,9 +23,8 @@ class PairwiseEquations(PairScores[PairLikelihood]):
         return np.einsum("oag,ogp->agp", local[:, :2] * probabilities[:, None], scores)
 
     def field_scores(self, sd: FloatArray) -> FieldScores:
-        s00, s01, s10, s11 = self._outcomes[2]
-        polynomial = np.array([s00, s01 - s00, s10 - s00, s11 - s10 - s01 + s00])
-        return partial(_total_score, polynomial, -(self.arguments[0, :2] * sd)[..., None])
+        cuts, table = -self.arguments[:1, :2] * sd, self._outcomes[2].swapaxes(0, 1)
+        return outcome_scores(self.likelihood.members, cuts, table)
 
     def observed_scores(self) -> FloatArray:
         parts = self.point.evaluation.local[..., None] * self._slopes
@@ -47,12 +46,3 @@ class PairwiseEquations(PairScores[PairLikelihood]):
         """`outcome_table`, and the same scores in θ, of shape (4, G, p)."""
         probabilities, local = outcome_table(self.arguments[0])
         return probabilities, local, np.einsum("oag,agp->ogp", local, self._slopes)
-
-
-def _total_score(polynomial: FloatArray, limits: FloatArray, noise: FloatArray) -> FloatArray:
-    """The total score for each field, as a polynomial in the outcomes (y₁, y₂)."""
-    y = noise > limits
-    constant, *coefficients = polynomial
-    terms = (y[1], y[0], y[0] & y[1])
-    products = (term.T.astype(float) @ c for term, c in zip(terms, coefficients, strict=True))
-    return sum(products, constant.sum(axis=0))

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 from scipy.special import ndtr
 
-from spcore._typing import BoolArray, FloatArray
+from spcore._typing import BoolArray, FloatArray, IntArray
 from spcore.inference import EstimatingEquations, Notice
 from spcore.inference.pairwise.limits import PairTerms, orthant
 from spcore.inference.pairwise.multipliers import density
@@ -132,9 +132,6 @@ class _Pairs:
 class CensoredScores(TestableScores[CensoredPairs]):
     """The latent form's scores."""
 
-    # The scores of σ² and δ are nearly even in the noise, so a mirror image adds little.
-    mirrored = False
-
     def jacobian(self) -> FloatArray:
         return self._expected[0]
 
@@ -142,7 +139,9 @@ class CensoredScores(TestableScores[CensoredPairs]):
         return -self._expected[1][:2]
 
     def field_scores(self, sd: FloatArray) -> FieldScores:
-        return partial(_total_score, self._pairs, self._loadings, sd[..., None])
+        # The scores of σ² and δ are nearly even in the noise, so a mirror image adds little.
+        members = self.likelihood.members
+        return partial(_total_score, self._pairs, self._loadings, members, sd[..., None])
 
     def observed_scores(self) -> FloatArray:
         a = self.likelihood.variables(self.point.moments, self.point.beta, self.response)[0][0]
@@ -200,11 +199,11 @@ def _of_member(
 
 
 def _total_score(
-    pairs: _Pairs, loadings: FloatArray, sd: FloatArray, noise: FloatArray
+    pairs: _Pairs, loadings: FloatArray, members: IntArray, sd: FloatArray, noise: FloatArray
 ) -> FloatArray:
-    total = np.zeros((noise.shape[2], loadings.shape[2]))
-    for part in _blocks(*noise.shape[1:]):
-        features = pairs.simulated(part, noise[:, part] / sd[:, part])
+    total = np.zeros((noise.shape[1], loadings.shape[2]))
+    for part in _blocks(members.shape[1], noise.shape[1]):
+        features = pairs.simulated(part, noise[members[:, part]] / sd[:, part])
         total += (features.mT @ loadings[:, part]).sum(axis=0)
     return total
 

@@ -51,8 +51,7 @@ def _simulated_products(
 ) -> FloatArray:
     """SᵀKS for at least `count` fields, in few stacks, since each repeats a kernel's search."""
     field, members = equations.likelihood.field, equations.likelihood.members
-    delta = equations.point.delta
-    filters, sd = field.filters(delta), field.spread(delta).sd[0, members]
+    filters, sd = field.filters(equations.point.delta), equations.sd
     stacks = min(math.ceil(count * field.n * len(equations.names) / _BLOCK_CELLS), count)
 
     def products(rng: np.random.Generator) -> FloatArray:

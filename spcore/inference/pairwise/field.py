@@ -3,13 +3,17 @@
 A = I − ρW and B = I − λM. The vector δ holds whichever of ρ and λ the model has, in that order.
 """
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 
+from spcore._kernels.sparse_ordering import breadth_first
+from spcore._kernels.sparse_pattern import gram_entries, locate
 from spcore._memory import require_memory
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import ParameterSpaceError
@@ -19,17 +23,23 @@ from spcore.linalg import Analysis, FilterFactor, SpatialFilter, analyze
 _MARGIN = 1e-3
 # Where the space has no edge, the search stops at this multiple of the weights' natural scale.
 _FAR = 4.0
+# From this many units the pattern of Q, with ten times the arithmetic of W's, is worth avoiding.
+_LARGE = 1000
+# The step of a central difference over the distance to an edge. Its error is then about 1e-10.
+_STEP = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
 class LatentSpread:
     """Row 0 holds values at δ, and any further rows their derivatives in each element of δ.
 
-    `covariance` is Σ = Q⁻¹ on the pattern of Q, and `sd` the square roots of its diagonal.
+    `covariance` is Σ = Q⁻¹ on the field's pattern, and `sd` the square roots of its diagonal.
+    `lag` is A factorized, if that was done on the way.
     """
 
     covariance: FloatArray
     sd: FloatArray
+    lag: FilterFactor | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +82,7 @@ class LatentField:
         self._filters = [part for part in (self.lag, self.error) if part is not None]
         self.n, self.size = self._filters[0].n, len(self._filters)
         self._pairs = np.empty((0, 2), dtype=np.int64) if pairs is None else pairs
+        self._last: tuple[float, FloatArray] | None = None
 
     @cached_property
     def scale(self) -> FloatArray:
@@ -110,10 +121,55 @@ class LatentField:
         error = None if self.error is None else self.error.factor(delta[-1])
         return LatentFilters(self.lag_factor(delta), error)
 
+    @cached_property
+    def is_narrow(self) -> bool:
+        """Whether Σ comes from the one filter S as S⁻¹S⁻ᵀ, rather than from Q = (BA)ᵀ(BA)."""
+        return self.size == 1 and self.n >= _LARGE and self._filters[0].route == "supernodal"
+
+    def widened(self) -> Self:
+        """The same field with Σ on the pattern of Q."""
+        if not self.is_narrow:
+            return self
+        wide = copy(self)
+        wide.is_narrow = False
+        return wide
+
+    def holding(self, pairs: IntArray) -> Self:
+        """The same field with Σ known for these pairs, which must lie on the pattern of Q."""
+        if not self.is_narrow:
+            return self
+        an = self.analysis
+        if (locate(an.indptr, an.indices, *np.ascontiguousarray(pairs.T)) >= 0).all():
+            return self
+        other = copy(self)
+        other._pairs, other._last = pairs, None
+        del other._narrow
+        return other
+
     @property
     def analysis(self) -> Analysis:
-        """The analysis of Q = (BA)ᵀ(BA)."""
-        return self._expansion[0]
+        """The pattern on which Σ is known: that of S with the pairs if narrow, or else of Q."""
+        return self._narrow.analysis if self.is_narrow else self._expansion[0]
+
+    @property
+    def _wanted(self) -> sparse.csr_array:
+        return sparse.csr_array((np.ones(len(self._pairs)), self._pairs.T), (self.n, self.n))
+
+    @cached_property
+    def _narrow(self) -> SpatialFilter:
+        """The filter, on a pattern that holds the pairs."""
+        part = self._filters[0]
+        if len(self._pairs):
+            part = SpatialFilter(part.matrices[0], extra=self._wanted)
+        self._require_memory(part.analysis, part.symmetric, vectors=8)
+        return part
+
+    def _require_memory(self, analysis: Analysis, symmetric: bool, vectors: int) -> None:
+        require_memory(
+            analysis.bytes_needed(symmetric=symmetric) + 8 * vectors * analysis.nnz,
+            f"the latent covariance of {self.n:,} units",
+            "Sparser weights need less, and so do pairs of neighbours, such as pairs='matched'.",
+        )
 
     @cached_property
     def _expansion(self) -> tuple[Analysis, FloatArray]:
@@ -122,20 +178,24 @@ class LatentField:
         if self.size == 2:
             terms.append(_product(terms[2], terms[1]))
         products = [_product(a.T, b) for a, b in combinations_with_replacement(terms, 2)]
-        wanted = sparse.csr_array((np.ones(len(self._pairs)), self._pairs.T), (self.n, self.n))
-        analysis = analyze([*products, wanted])
-        require_memory(
-            8 * (len(products) + 6) * analysis.nnz + 40 * analysis.factor_size,
-            f"the latent covariance of {self.n:,} units",
-            "Sparser weights need less, and so do pairs of neighbours, such as pairs='matched'.",
-        )
+        analysis = analyze([*products, self._wanted])
+        self._require_memory(analysis, True, vectors=len(products) + 6)
         values = np.empty((len(products), analysis.nnz))
         for row, product in zip(values, products, strict=True):
             row[:] = analysis.values(product)
             row += row[analysis.mirror]
         return analysis, values
 
-    def precision(self, delta: FloatArray, *, slopes: bool = False) -> FloatArray:
+    def precision(self, delta: FloatArray) -> FloatArray:
+        """Q on the field's pattern."""
+        if not self.is_narrow:
+            return self._precision(delta, slopes=False)[0]
+        an = self.analysis
+        values = an.identity - delta[0] * self._narrow.values[0]
+        order = breadth_first(an.indptr, an.indices)
+        return gram_entries(an.indptr, an.indices, an.mirror, values, order)
+
+    def _precision(self, delta: FloatArray, *, slopes: bool) -> FloatArray:
         """Q on its pattern, and in further rows its derivatives in δ."""
         # BA = I − ρW − λM + ρλMW: row 0 of c has those coefficients, and the rest their slopes.
         if self.size == 1:
@@ -150,12 +210,18 @@ class LatentField:
         return weights[: None if slopes else 1] @ self._expansion[1]
 
     def spread(self, delta: FloatArray, *, slopes: bool = False) -> LatentSpread:
-        """Σ and the standard deviations of y*, exactly, by selected inversion of Q."""
+        """Σ and the standard deviations of y*, by selected inversion."""
         self.check(delta)
-        precision, *directions = self.precision(delta, slopes=slopes)
-        factor = self.analysis.cholesky(precision)
-        derivatives = [factor.inverse_derivative(direction).values for direction in directions]
-        covariance = np.array([factor.inverse().values, *derivatives])
+        lag = None
+        if self.is_narrow:
+            derivatives = [self._narrow_slope(delta[0])] if slopes else []
+            values, lag = self._narrow_covariance(delta[0])
+        else:
+            precision, *directions = self._precision(delta, slopes=slopes)
+            factor = self.analysis.cholesky(precision)
+            derivatives = [factor.inverse_derivative(direction).values for direction in directions]
+            values = factor.inverse().values
+        covariance = np.array([values, *derivatives])
         sd = covariance[:, self.analysis.diagonal]
         if not (sd[0] > 0).all():
             # Q's condition is the square of the filters', and two edges at once can exhaust it.
@@ -165,7 +231,24 @@ class LatentField:
             )
         sd[0] = np.sqrt(sd[0])
         sd[1:] /= 2 * sd[0]
-        return LatentSpread(covariance, sd)
+        return LatentSpread(covariance, sd, lag)
+
+    def _narrow_covariance(self, delta: float) -> tuple[FloatArray, FilterFactor | None]:
+        """S⁻¹S⁻ᵀ, with the factor if it is A's. The last result is kept, for the next caller."""
+        if (last := self._last) is not None and last[0] == delta:
+            return last[1], None
+        factor = self._narrow.factor(delta)
+        values = factor.inverse_product(self.analysis.identity, factor, (False, True)).values
+        self._last = delta, values
+        return values, None if self.lag is None else factor
+
+    def _narrow_slope(self, delta: float) -> FloatArray:
+        room = self.scale[0] - abs(delta)
+        if room < _MARGIN * self.scale[0]:
+            room = min(np.abs(np.subtract(self._filters[0].bounds(), delta)).min(), self.scale[0])
+        step = max(_STEP * room, np.spacing(abs(delta)))
+        low, high = delta - step, delta + step
+        return (self._narrow_covariance(high)[0] - self._narrow_covariance(low)[0]) / (high - low)
 
     def standardized(self, x: FloatArray, lag: FilterFactor | None, sd: FloatArray) -> FloatArray:
         """A⁻¹x divided by the standard deviations, with a derivative for each that `sd` has."""

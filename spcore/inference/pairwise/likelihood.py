@@ -23,12 +23,14 @@ class PairMoments:
     """What a likelihood needs at one δ: `design` (m, 2, G, k) and `correlation` (m, G).
 
     Along the first axis come the values, then optionally the derivatives in each of the d
-    elements of δ, then optionally the d² second derivatives. `scale` (m, 2, G) is 1 / sd.
+    elements of δ, then optionally the d² second derivatives. `scale` (m, 2, G) is 1 / sd,
+    where that is an argument, and `sd` (2, G) holds the standard deviations themselves.
     """
 
     design: FloatArray
     correlation: FloatArray
     scale: FloatArray | None = None
+    sd: FloatArray | None = None
 
     def arguments(self, beta: FloatArray) -> FloatArray:
         """The arguments of every pair, and their derivatives in δ: shape (m, 3 or 5, G)."""
@@ -40,7 +42,7 @@ class PairMoments:
     def without_slopes(self) -> "PairMoments":
         """The values alone."""
         scale = None if self.scale is None else self.scale[:1]
-        return PairMoments(self.design[:1], self.correlation[:1], scale)
+        return PairMoments(self.design[:1], self.correlation[:1], scale, self.sd)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +71,8 @@ class PairwiseLikelihood(ABC):
     drifts: ClassVar[bool] = False
 
     def __init__(self, pairing: Pairing, x: FloatArray, extra: int = 0) -> None:
-        field, pairs, alone = pairing.field, pairing.pairs, pairing.alone
+        pairs, alone = pairing.pairs, pairing.alone
+        field = pairing.field.holding(pairs)
         self.field, self.k, self.n_pairs = field, x.shape[1] + extra, len(pairs)
         self.pairing, self.odd = pairing, field.n % 2
         filled = np.append(alone, alone[-1]) if self.odd else alone
@@ -104,9 +107,10 @@ class PairwiseLikelihood(ABC):
         return float(self.evaluate(self.moments(delta), beta, response).value)
 
     def moments(self, delta: FloatArray, *, slopes: bool = False) -> PairMoments:
-        """The exact moments at δ, with first derivatives if `slopes`."""
+        """The moments at δ, with first derivatives if `slopes`."""
         spread = self.field.spread(delta, slopes=slopes)
-        design = self.field.standardized(self.x, self.field.lag_factor(delta), spread.sd)
+        lag = spread.lag or self.field.lag_factor(delta)
+        design = self.field.standardized(self.x, lag, spread.sd)
         sd = spread.sd[:, self.members[:, : self.n_pairs]]
         r = spread.covariance[:, self._entries] / sd[0].prod(axis=0)
         r[1:] -= r[0] * (sd[1:] / sd[0]).sum(axis=1)
@@ -122,10 +126,12 @@ class PairwiseLikelihood(ABC):
             design[:, 1, -1] = 0
         correlation = np.zeros((len(r), self.members.shape[1]))
         correlation[:, : self.n_pairs] = r
-        if not self.scaled:
-            return PairMoments(design, correlation)
-        scale = np.vstack([1 / sd[0], -sd[1:] / sd[0] ** 2])
-        return PairMoments(design, correlation, np.take(scale, self.members, axis=1))
+        return self.with_sd(design, correlation, np.take(sd, self.members, axis=1))
+
+    def with_sd(self, design: FloatArray, correlation: FloatArray, sd: FloatArray) -> PairMoments:
+        """The moments, given the members' standard deviations and any derivatives: (m, 2, G)."""
+        scale = np.concatenate([1 / sd[:1], -sd[1:] / sd[0] ** 2]) if self.scaled else None
+        return PairMoments(design, correlation, scale, sd[0])
 
 
 def orthonormal(x: FloatArray, size: int, extra: int) -> tuple[FloatArray, FloatArray, FloatArray]:

@@ -47,13 +47,17 @@ def pair_gains(field: LatentField, delta: FloatArray, rule: str) -> sparse.csr_a
     KL(fπ ‖ f) and gains log(1 − r²ᵢⱼ) − 2QᵢⱼΣᵢⱼ, equation (13), which is never positive off the
     pattern. The rule "correlated" minimises KL(f ‖ fπ) and gains −log(1 − r²ᵢⱼ).
     """
+    weights = [part.matrices[0] for part in (field.lag, field.error) if part]
+    # With no δWᵢⱼ negative, neither is Σᵢⱼ, nor Qᵢⱼ between strangers: only neighbours can gain.
+    if rule != "matched" or delta.min() < 0 or any(w.data.min() < 0 for w in weights):
+        field = field.widened()
     analysis, spread = field.analysis, field.spread(delta)
     upper = np.flatnonzero(analysis.rows < analysis.indices)
     i, j, covariance = analysis.rows[upper], analysis.indices[upper], spread.covariance[0, upper]
     correlation = covariance / (spread.sd[0, i] * spread.sd[0, j])
     gains = -np.log1p(-(correlation**2))
     if rule == "matched":
-        gains = -gains - 2 * field.precision(delta)[0, upper] * covariance
+        gains = -gains - 2 * field.precision(delta)[upper] * covariance
     useful = gains > 0
     return sparse.csr_array((gains[useful], (i[useful], j[useful])), shape=(field.n, field.n))
 

@@ -4,11 +4,12 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import ClassVar, Generic, TypeAlias, TypeVar
+from functools import cached_property, partial
+from typing import Generic, TypeAlias, TypeVar
 
 import numpy as np
 
+from spcore._kernels.probit_pairs import add_outcome_scores
 from spcore._typing import FloatArray, IntArray
 from spcore.inference import EstimatingEquations, ScoreVariance
 from spcore.inference.pairwise.field import LatentFilters
@@ -18,7 +19,8 @@ from spcore.inference.pairwise.search import ProfilePoint
 
 _FIELDS_PER_BATCH = 40
 
-# From the members' noise in F fields, of shape (2, G, F), to each field's total score, (F, p).
+# From the noise of F fields, of shape (n, F), to each field's total score, (F, p). F more rows may
+# follow for the fields' mirror images, which are as likely.
 FieldScores: TypeAlias = Callable[[FloatArray], FloatArray]
 Likelihood = TypeVar("Likelihood", bound=PairwiseLikelihood)
 
@@ -37,8 +39,6 @@ class PairScores(EstimatingEquations, Generic[Likelihood]):
     simulation: DrawOptions
 
     symmetric = True
-    # Whether a field serves twice, since its mirror image is as likely.
-    mirrored: ClassVar[bool] = True
 
     @abstractmethod
     def mean_slopes(self) -> FloatArray:
@@ -69,7 +69,7 @@ class PairScores(EstimatingEquations, Generic[Likelihood]):
         rest, so only the rest is simulated. By Stein's lemma its coefficients are the mean slopes.
         """
         field, members, delta = self.likelihood.field, self.likelihood.members, self.point.delta
-        filters, sd = field.filters(delta), field.spread(delta).sd[0, members]
+        filters, sd = field.filters(delta), self.sd
         weights = np.zeros((field.n, len(self.names)))
         for units, slope in zip(members, self.mean_slopes() / sd[..., None], strict=True):
             weights[units] += slope
@@ -77,7 +77,7 @@ class PairScores(EstimatingEquations, Generic[Likelihood]):
         count = max(2, math.ceil(self.simulation.draws / _FIELDS_PER_BATCH))
         fields = math.ceil(self.simulation.draws / count)
         scores = self.field_scores(sd)
-        task = _RemainderTask(filters, members, scores, loadings, fields, self.mirrored)
+        task = _RemainderTask(filters, scores, loadings, fields)
         batches = loadings.T @ loadings + self.simulation.run(task, count, "Scores").values
         total = batches.sum(axis=0)
         return ScoreVariance(total / count, list((total - batches) / (count - 1)))
@@ -89,10 +89,34 @@ class PairScores(EstimatingEquations, Generic[Likelihood]):
         scores = np.concatenate([parts[:, :count].sum(axis=0), *parts[:, count:]])
         return scores, np.concatenate([places[:, :count].mean(axis=0), *places[:, count:]])
 
+    @property
+    def sd(self) -> FloatArray:
+        """The members' standard deviations, (2, G)."""
+        assert self.point.moments.sd is not None
+        return self.point.moments.sd
+
     @cached_property
     def arguments(self) -> FloatArray:
         """The arguments of every pair, and in further rows their derivatives in δ."""
         return self.point.moments.arguments(self.point.beta)
+
+
+def outcome_scores(members: IntArray, cuts: FloatArray, table: FloatArray) -> FieldScores:
+    """The scores of a response with J grades, and of each field's mirror image.
+
+    `cuts` (J − 1, 2, G) divide the members' noise, and `table` (G, J², p) has each outcome's score.
+    """
+    size = table.shape[2]
+    even = np.ascontiguousarray(np.pad(table, ((0, 0), (0, 0), (0, 1))) if size % 2 else table)
+    return partial(_outcome_totals, members, np.ascontiguousarray(cuts), even, size)
+
+
+def _outcome_totals(
+    members: IntArray, cuts: FloatArray, table: FloatArray, size: int, noise: FloatArray
+) -> FloatArray:
+    totals = np.zeros((2 * noise.shape[1], table.shape[2]))
+    add_outcome_scores(np.ascontiguousarray(noise), members, cuts, table, totals)
+    return totals[:, :size]
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,18 +124,13 @@ class _RemainderTask:
     """One batch's estimate of the variance of the score less its part linear in the shocks."""
 
     filters: LatentFilters
-    members: IntArray
     scores: FieldScores
     loadings: FloatArray
     fields: int
-    mirrored: bool
 
     def __call__(self, rng: np.random.Generator) -> FloatArray:
         shocks = rng.standard_normal((len(self.loadings), self.fields))
-        noise = np.take(self.filters.noise(shocks), self.members, axis=0)
-        linear = shocks.T @ self.loadings
-        remainders = self.scores(noise) - linear
-        if self.mirrored:
-            mirror = self.scores(np.negative(noise, out=noise))
-            remainders = np.vstack([remainders, mirror + linear])
+        linear = (self.loadings.T @ shocks).T
+        scores = self.scores(self.filters.noise(shocks))
+        remainders = scores - np.vstack([linear, -linear])[: len(scores)]
         return remainders.T @ remainders / len(remainders)

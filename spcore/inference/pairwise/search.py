@@ -10,12 +10,18 @@ import numpy as np
 from spcore._typing import FloatArray
 from spcore.inference import Optimum, held_maximum, maximize, progress_bar
 from spcore.inference.pairwise.field import LatentField
+from spcore.inference.pairwise.interpolant import REACH, MomentInterpolant
 from spcore.inference.pairwise.likelihood import PairEvaluation, PairMoments, PairwiseLikelihood
 
 # Trial values for each spatial coefficient, in units of its natural scale.
 _GRID = np.array([-0.9, -0.45, 0.0, 0.4, 0.7, 0.9])
 _MAX_STARTS = 4
 _BETA_TOL = 1e-6
+# An interpolant's first nodes beside zero: where pairs are matched, and the ends of the grid.
+_ANCHORS = np.array([0.5, -0.9, 0.9])
+_MAX_NODES = 14
+# Rounding keeps an interpolant's error from being shown to be less than this.
+_LEAST_ERROR = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,27 +54,30 @@ def fit_beta(
 class ConcentratedLikelihood:
     """The likelihood of δ with β maximised out, as an objective for `maximize`.
 
-    Value and gradient are exact. The Hessian's term in the second derivatives of the moments would
-    double the cost, so it comes from secants between successive calls.
+    The Hessian's term in the second derivatives of the moments would double the cost, so it comes
+    from secants between successive calls. An `interpolant` takes the place of the exact moments.
     """
 
     def __init__(
-        self, likelihood: PairwiseLikelihood, response: FloatArray, beta: FloatArray
+        self,
+        likelihood: PairwiseLikelihood,
+        response: FloatArray,
+        beta: FloatArray,
+        interpolant: MomentInterpolant | None = None,
     ) -> None:
+        self._moments = interpolant or likelihood.moments
         self._likelihood, self._response, self._beta = likelihood, response, beta
         self._last: ProfilePoint | None = None
         self._bend = np.zeros((likelihood.field.size,) * 2)
 
     def value(self, delta: FloatArray) -> float:
         """The profile alone, which needs no derivative of Σ."""
-        best = fit_beta(
-            self._likelihood, self._likelihood.moments(delta), self._response, self._beta
-        )
+        best = fit_beta(self._likelihood, self._moments(delta), self._response, self._beta)
         return best.value
 
     def __call__(self, delta: FloatArray) -> tuple[float, FloatArray, FloatArray, ProfilePoint]:
         likelihood, k = self._likelihood, self._likelihood.k
-        moments = likelihood.moments(delta, slopes=True)
+        moments = self._moments(delta, slopes=True)
         self._beta = beta = fit_beta(likelihood, moments, self._response, self._beta).x
         at = likelihood.evaluate(moments, beta, self._response)
         point = ProfilePoint(beta, delta, moments, at)
@@ -95,6 +104,10 @@ def grid_starts(
     """The highest grid points that beat their neighbours along every axis."""
     points = np.array(list(product(_GRID, repeat=len(scale)))) * scale
     values = np.array([profile.value(p) for p in progress_bar(points, progress, label="Grid")])
+    return _grid_peaks(points, values, scale)
+
+
+def _grid_peaks(points: FloatArray, values: FloatArray, scale: FloatArray) -> FloatArray:
     table = values.reshape((len(_GRID),) * len(scale))
     is_peak = np.ones(table.shape, dtype=bool)
     for axis in range(table.ndim):
@@ -136,6 +149,57 @@ def climb(
     return replace(peak, iterations=peak.iterations + used)
 
 
+def _interpolated_grid(
+    interpolant: MomentInterpolant, response: FloatArray, beta: FloatArray, progress: bool | None
+) -> tuple[MomentInterpolant, FloatArray]:
+    """`grid_starts` on an interpolant, which gains a node wherever a rival peak could be."""
+    likelihood, scale = interpolant.likelihood, interpolant.likelihood.field.scale
+    points = _GRID[:, None] * scale
+    profile = ConcentratedLikelihood(likelihood, response, beta, interpolant)
+    values = np.array([profile.value(point) for point in points])
+    # The anchors leave errors of a few per cent, which a climb mends only near the best point.
+    close = values > values.max() - 20 - likelihood.field.n / 2000
+    rivals = np.flatnonzero(close & (np.abs(np.arange(len(values)) - values.argmax()) > 1))
+    for i in progress_bar(rivals, progress, label="Grid"):
+        if not interpolant.has_node(points[i]):
+            interpolant = interpolant.with_node(points[i])
+            values[i] = fit_beta(likelihood, interpolant(points[i]), response, beta).value
+    return interpolant, _grid_peaks(points, values, scale)
+
+
+def _interpolated_climb(
+    interpolant: MomentInterpolant,
+    response: FloatArray,
+    beta: FloatArray,
+    start: FloatArray,
+    tol: float,
+    max_iter: int,
+) -> Optimum:
+    """`climb` on an interpolant, with a new node at each peak until its error is within `tol`.
+
+    Near an edge, or if the nodes do not settle, the exact moments take over.
+    """
+    likelihood, used = interpolant.likelihood, 0
+    reach, enough = REACH * likelihood.field.scale, max(tol, _LEAST_ERROR)
+    while (np.abs(start) < reach).all() and len(interpolant.nodes) <= _MAX_NODES:
+        error = interpolant.error(start)
+        goal = tol if error <= enough else max(tol, min(error, 1) / 100)
+        profile = ConcentratedLikelihood(likelihood, response, beta, interpolant)
+        peak = maximize(
+            profile, start, lower=-reach, upper=reach, tol=goal, max_iter=max_iter - used
+        )
+        start, beta, used = peak.x, peak.state.beta, used + peak.iterations
+        if not peak.converged or peak.at_bound.any():
+            break
+        if interpolant.error(start) > enough:
+            interpolant = interpolant.with_node(start)
+        elif goal == tol:
+            return replace(peak, iterations=used)
+    profile = ConcentratedLikelihood(likelihood, response, beta)
+    peak = climb(likelihood.field, profile, start, tol, max_iter - used)
+    return replace(peak, iterations=peak.iterations + used)
+
+
 def find_peaks(
     likelihood: PairwiseLikelihood,
     response: FloatArray,
@@ -149,6 +213,18 @@ def find_peaks(
 ) -> list[Optimum]:
     """The distinct peaks reached from `starts` and from those of the `grid`, highest first."""
     scale = likelihood.field.scale
+    if likelihood.field.is_narrow:
+        interpolant = MomentInterpolant.at_zero(likelihood)
+        for anchor in progress_bar(_ANCHORS, progress, label="Grid"):
+            interpolant = interpolant.with_node(anchor * scale)
+        if grid:
+            interpolant, found = _interpolated_grid(interpolant, response, beta, progress)
+            starts = np.vstack([found, starts])
+        reached = [
+            _interpolated_climb(interpolant, response, beta, start, tol, max_iter)
+            for start in progress_bar(starts, progress, label="Starts")
+        ]
+        return distinct_peaks(reached, scale)
     if grid:
         found = grid_starts(ConcentratedLikelihood(likelihood, response, beta), scale, progress)
         starts = np.vstack([found, starts])
