@@ -31,14 +31,18 @@ def tobit_bias(fit: TobitFit, covariance: FloatArray, order: int, links: int | N
     third = weight * (cells.z + slope) - slope * (1 - weight)
     loadings = _loadings(near_destination, -slope, weight, third)
     loadings += _loadings(near_origin, -slope.T, weight.T, third.T).T
-    projections = cells.profile.columns
-    score = cells.columns.inner(loadings)
-    score -= loadings.sum(axis=1) @ projections.destination
-    score -= loadings.sum(axis=0) @ projections.origin
-
-    in_theta = likelihood.coefficient_jacobian(fit.theta).T @ score
-    bias = covariance @ np.linalg.solve(natural_parameters(fit.theta)[1].T, in_theta)
+    bias = covariance @ profile_score(fit, loadings)
     return FlowBias(bias, _width_notices(near_destination, near_origin))
+
+
+def profile_score(fit: TobitFit, loadings: FloatArray) -> FloatArray:
+    """Σ x̃ times the cells' `loadings`, as a score of (β, φ, σ²)."""
+    cells = fit.point.cells
+    score = cells.columns.inner(loadings)
+    score -= loadings.sum(axis=1) @ cells.profile.columns.destination
+    score -= loadings.sum(axis=0) @ cells.profile.columns.origin
+    in_theta = fit.likelihood.coefficient_jacobian(fit.theta).T @ score
+    return np.linalg.solve(natural_parameters(fit.theta)[1].T, in_theta)
 
 
 def neighbourhoods(weights: sparse.csr_array, order: int, links: int | None) -> sparse.csr_array:

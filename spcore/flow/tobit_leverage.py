@@ -6,9 +6,11 @@ p = Σ V_cc degrees of freedom over the U uncensored cells, and lower the score 
 
     Λₐ = tr(H Wₐ S₂₂⁻¹ V).
 
-Both are the linear model's terms if nothing is censored. Unlike the paper's correction they take
-no products of residuals, which the overfit shrinks. With k coefficients, f = U/(U − p − k) restores
-σ², and scales the covariance and the lags' correction, which are both proportional to it.
+Both are the linear model's terms if nothing is censored. A censored cell, whose log-likelihood has
+the slope s at z, adds ½ V_cc (s(1 − h) + h(z + s)) x̃ to each score, for the columns x̃ less their
+projection on D. Unlike the paper's correction these take no products of residuals, which the
+overfit shrinks. It shrinks σ² too, so with k coefficients the covariance grows by
+f = U/(U − p − k), and the estimates move by that covariance times the scores' shortfall.
 """
 
 from dataclasses import dataclass
@@ -18,6 +20,7 @@ import numpy as np
 from spcore._typing import FloatArray
 from spcore.flow.search import GOAL, wanted_probes
 from spcore.flow.tobit import TobitFit
+from spcore.flow.tobit_bias import profile_score
 from spcore.linalg.probes import mean_and_error, numbered_signs, probe_batches
 
 # Λ is exact if a table for each effect comes to no more cells than this.
@@ -47,24 +50,35 @@ def correct_overfit(fit: TobitFit, covariance: FloatArray, seed: int) -> tuple[O
     left = dummies.residual_diagonal[fit.likelihood.uncensored].sum() - (len(params) - 1)
     factor = count / max(left, 1.0)
 
-    def with_variance(moved: FloatArray, error: float) -> Overfit:
-        moved = np.append(moved[:-1], factor * moved[-1])
+    def as_overfit(moved: FloatArray, error: float = 0.0) -> Overfit:
         ratio = moved[-1] / params[-1]
         return Overfit(moved, np.sqrt(factor) * np.append(np.ones(len(moved) - 1), ratio), error)
 
-    alone, lags = with_variance(params, 0.0), slice(problem.x.count, -1)
-    own = covariance[lags, lags]
-    if not problem.restriction.free or not np.isfinite(own).all():
+    alone, lags = (
+        as_overfit(np.append(params[:-1], factor * params[-1])),
+        slice(problem.x.count, -1),
+    )
+    known = np.isfinite(covariance.diagonal())
+    if not known[problem.x.count :].all():
         return alone, alone
-    response = factor * own @ problem.restriction.jacobian(params[lags]).T
-    moves = response / np.sqrt(factor * own.diagonal())[:, None]
-    shortfall, error = _lag_shortfall(fit, moves, seed)
-    step = response @ shortfall + factor * covariance[lags, -1] * (count - left) / (2 * params[-1])
-    # The other parameters follow the lags along the profile likelihood, in which σ² also curves.
-    pull = np.linalg.solve(own, step)
-    moved = params + np.nan_to_num(covariance[:, lags]) @ pull
-    moved[-1] += params[-1] * (step @ pull) / count
-    return with_variance(moved, error), alone
+    response, error = factor * np.nan_to_num(covariance), 0.0
+    shortfall = -profile_score(fit, _censored_loadings(fit))
+    shortfall[-1] += (count - left) / (2 * params[-1])
+    if problem.restriction.free:
+        to_free = problem.restriction.jacobian(params[lags]).T
+        moves = response[known, lags] @ to_free / np.sqrt(response.diagonal()[known])[:, None]
+        traces, error = _lag_shortfall(fit, moves, seed)
+        shortfall[lags] += to_free @ traces
+    moved = params + response @ shortfall
+    return as_overfit(moved, error) if moved[-1] > 0 else alone, alone
+
+
+def _censored_loadings(fit: TobitFit) -> FloatArray:
+    cells = fit.point.cells
+    s, h = cells.slope, cells.weight
+    # V_cc is the leverage over h. The ratio s/h tends to 1/z where both vanish.
+    ratio = np.divide(s, h, out=np.zeros(h.shape), where=h > 0)
+    return fit.dummies.leverage() * (ratio * (1 - h) + cells.z + s) / 2 * ~fit.likelihood.uncensored
 
 
 def _lag_shortfall(fit: TobitFit, moves: FloatArray, seed: int) -> tuple[FloatArray, float]:

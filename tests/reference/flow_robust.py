@@ -73,7 +73,7 @@ def tobit_cells(fit, y, x, w, v, effects):
 
 def leverage_correction(fit, y, x, w, v):
     """The two-way Tobit's estimates and covariance, corrected by the effects' leverage."""
-    _, d, _, _, h = tobit_cells(fit, y, x, w, v, True)
+    z, d, own, _, h = tobit_cells(fit, y, x, w, v, True)
     positive, lags, sigma2 = y.ravel() > 0, lag_matrices(w, v), fit.params[-1]
     hat = d @ np.linalg.solve((d.T * h) @ d, d.T)
     inverse, inner = np.zeros(hat.shape), np.ix_(positive, positive)
@@ -81,10 +81,14 @@ def leverage_correction(fit, y, x, w, v):
     used, count = np.diag(hat)[positive].sum() + len(fit.params) - 1, positive.sum()
     factor = count / (count - used)
     shortfall = [np.trace((h[:, None] * a) @ inverse @ hat) for a in lags]
-    step = factor * fit.cov[-4:-1, -4:] @ np.r_[shortfall, used / (2 * sigma2)]
-    pull = np.linalg.solve(fit.cov[-4:-1, -4:-1], step)
-    params = fit.params + fit.cov[:, -4:-1] @ pull
-    params[-1] = factor * (params[-1] + sigma2 * step @ pull / count)
+    columns = np.column_stack([own[:, : len(fit.params) - 1] / np.sqrt(sigma2), z / (2 * sigma2)])
+    columns -= hat @ (h[:, None] * columns)
+    # Cox and Snell's E[ℓ′ℓ″] + E[ℓ‴]/2 in the cell's index, for each unit of Φ(z).
+    below, mills, above = (norm.pdf(z + t) / norm.cdf(z + t) for t in (-1e-4, 0, 1e-4))
+    terms = (mills * (1 - h) + (above - 2 * mills + below) / 2e-8) * ~positive * np.diag(hat)
+    scores = columns.T @ terms
+    scores[-4:] += np.r_[shortfall, used / (2 * sigma2)]
+    params = fit.params + factor * fit.cov @ scores
     scale = np.r_[np.ones(len(params) - 1), params[-1] / sigma2]
     return params, factor * fit.cov * np.outer(scale, scale)
 
