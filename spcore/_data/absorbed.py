@@ -131,6 +131,10 @@ class Absorbed:
 
     def new_dummies(self, frame: pd.DataFrame) -> sparse.csr_array:
         """`dummies` for the rows of a later table. Every set must have come from a column."""
+        return sparse.csr_array(self.members(frame)[:, self.kept])
+
+    def members(self, frame: pd.DataFrame) -> sparse.csr_array:
+        """`all_dummies` for those rows."""
         sets = []
         for one in self.sets:
             labels = column(frame, one.name, "absorb")
@@ -145,7 +149,7 @@ class Absorbed:
         dummies = _dummies(sets)
         if len(sets) > 1:
             self._require_determined(dummies, frame.index)
-        return sparse.csr_array(dummies[:, self.kept])
+        return dummies
 
     def describe(self) -> str:
         """One line for a summary."""

@@ -51,6 +51,11 @@ class Change:
     delta: FloatArray
     reference: FloatArray | None
 
+    @property
+    def moved(self) -> IntArray:
+        """Those of `columns` that differ in some row."""
+        return self.columns[self.delta.any(axis=0)]
+
 
 def scenario(
     design: Design,

@@ -83,6 +83,21 @@ class FlowFormula:
         values = self.pair_spec.transform(frame, same_rows=np.array_equal(rows.cells, self.cells))
         return self.assemble(values, rows, geography)
 
+    def trend(
+        self, beta: FloatArray, frame: pd.DataFrame, cells: IntArray, geography: Geography
+    ) -> FloatArray:
+        """Xβ for rows at any `cells`, which may repeat."""
+        values = np.empty((len(cells), 0))
+        if (spec := self.pair_spec) is not None:
+            own = [n for n in spec.table if n not in self.nested and has_column(frame, n)]
+            table = _frame_at(own, self.nested, frame, cells, frame.index, geography)
+            same = geography.fitted and np.array_equal(cells, self.cells)
+            values = spec.transform(table, same_rows=same)
+        nowhere = np.zeros(geography.places.shape, dtype=bool)
+        no_rows = PairRows(frame[:0], cells[:0], nowhere, geography.places, slice(0))
+        by_place = self.assemble(values[:0], no_rows, geography)
+        return by_place.combine(beta).ravel()[cells] + values @ beta[by_place.pair.slots]
+
     def pair_variables(self, rows: PairRows) -> pd.DataFrame:
         """The fit's own copy of the columns of `rows` that the regressors read."""
         if self.pair_spec is None or not rows.complete:
@@ -275,7 +290,17 @@ def _pair_frame(
             "every pair in the data, or build the term from the table of places with "
             "absdiff(x), distance(x, y) or great_circle(lon, lat)."
         )
-    cells, index = rows.pairs()
-    columns = {name: read_column(rows.frame, name).array for name in own}
+    return _frame_at(own, nested, rows.frame, *rows.pairs(), geography)
+
+
+def _frame_at(
+    own: Sequence[str],
+    nested: Mapping[str, PlaceTerm],
+    frame: pd.DataFrame,
+    cells: IntArray,
+    index: pd.Index,
+    geography: Geography,
+) -> pd.DataFrame:
+    columns = {name: read_column(frame, name).array for name in own}
     columns |= {name: term.by_pair(geography, cells) for name, term in nested.items()}
     return pd.DataFrame(columns, index=index, copy=False)

@@ -143,7 +143,7 @@ class TableSource(FlowSource):
         frame = as_frame(data)
         ids = _places(network, frame, table_format, places, unit)
         rows = table_format.read(frame, ids)
-        geography = Geography(ids, _attributes(places, unit, ids), network.filter)
+        geography = Geography(ids, read_attributes(places, unit, ids), network.filter)
         y, response = read_response(formula, rows, geography, context, absent_value=floor)
         parsed, x = read_regressors(formula, rows, geography, context, effects=effects)
         if response in parsed.names:
@@ -169,7 +169,9 @@ class TableSource(FlowSource):
                     f"{self.places.describe(np.flatnonzero(differ))}."
                 )
         if places is not None:
-            geography = replace(geography, attributes=_attributes(places, self.unit, self.places))
+            geography = replace(
+                geography, attributes=read_attributes(places, self.unit, self.places)
+            )
         return replace(self, rows=rows, geography=geography), self.formula.columns(rows, geography)
 
     def variables(self, x: Columns, at: At) -> FlowVariables:
@@ -228,7 +230,7 @@ def _places(
     return Places.of(destination.ids, origin.ids)
 
 
-def _attributes(places: Any, unit: Hashable | None, ids: Places) -> pd.DataFrame | None:
+def read_attributes(places: Any, unit: Hashable | None, ids: Places) -> pd.DataFrame | None:
     """A copy of the table of places, with one row for each of the model's places in their order."""
     if places is None:
         return None

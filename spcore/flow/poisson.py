@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from spcore._base.aliases import ClusterLabels, Coordinates, Table
 from spcore._base.checks import check_option
+from spcore._base.tables import as_frame
 from spcore._data import StartsLike, ValuesLike, capture_context, parameter_vector
 from spcore._data.design import require_response
 from spcore._progress import staged_methods
@@ -18,10 +19,12 @@ from spcore.flow.arrays import ArraySource
 from spcore.flow.base import BaseFlowModel, Lags
 from spcore.flow.columns import Columns
 from spcore.flow.dependence import read_pair_dependence
+from spcore.flow.gravity import listed_places, unlinked
 from spcore.flow.inputs import FlowSource, PairValues, TableSource, read_effects, read_weights
 from spcore.flow.options import read_has_effects, read_starts
 from spcore.flow.poisson_problem import FlowMean
 from spcore.flow.poisson_results import FlowPoissonResult, poisson_result
+from spcore.flow.restrictions import LagRestriction
 from spcore.flow.table import TableFormat
 from spcore.inference import resolve_cov_type, warn
 from spcore.inference.exponential.estimation import estimate
@@ -46,7 +49,8 @@ class FlowPoisson(BaseFlowModel):
     formula, data, origin, destination, weights, origin_weights, places, unit
         As in `Flow`. The response is the flow itself, and not its logarithm.
     effects, lags, absent, diagonal
-        As in `Flow`. With ``lags=[]`` it is the usual gravity model.
+        As in `Flow`. With ``lags=[]``, or without `weights`, it is the usual gravity model. The
+        default is "all" if there are weights. If not, the places are those that `data` names.
 
     Examples
     --------
@@ -64,22 +68,26 @@ class FlowPoisson(BaseFlowModel):
         formula: str,
         data: Table,
         *,
-        weights: WeightsLike,
+        weights: WeightsLike | None = None,
         origin: Hashable = "origin",
         destination: Hashable = "destination",
         origin_weights: WeightsLike | None = None,
         places: Table | None = None,
         unit: Hashable | None = None,
         effects: str | None = None,
-        lags: Lags = "all",
+        lags: Lags | None = None,
         absent: str | None = None,
         diagonal: bool = True,
     ) -> None:
+        lags, frame = _read_lags(lags, weights, origin_weights), as_frame(data)
+        form = TableFormat(origin, destination, absent, diagonal)
         read = TableSource.read(
             formula,
-            data,
-            TableFormat(origin, destination, absent, diagonal),
-            read_weights(weights, origin_weights),
+            frame,
+            form,
+            listed_places(frame, form)
+            if weights is None
+            else read_weights(weights, origin_weights),
             places=places,
             unit=unit,
             effects=read_has_effects(effects),
@@ -94,13 +102,13 @@ class FlowPoisson(BaseFlowModel):
         y: ArrayLike,
         x: ArrayLike | None = None,
         *,
-        weights: WeightsLike,
+        weights: WeightsLike | None = None,
         origin_weights: WeightsLike | None = None,
         names: Sequence[str] | None = None,
         dest: Table | None = None,
         orig: Table | None = None,
         effects: str | None = None,
-        lags: Lags = "all",
+        lags: Lags | None = None,
         present: ArrayLike | None = None,
     ) -> Self:
         """A model from arrays.
@@ -117,10 +125,11 @@ class FlowPoisson(BaseFlowModel):
         FlowPoisson
         """
         read_has_effects(effects)
-        model = cls.__new__(cls)
-        read = ArraySource.read(
-            y, x, read_weights(weights, origin_weights), names, dest, orig, present
+        model, lags = cls.__new__(cls), _read_lags(lags, weights, origin_weights)
+        network = (
+            unlinked(np.shape(y)) if weights is None else read_weights(weights, origin_weights)
         )
+        read = ArraySource.read(y, x, network, names, dest, orig, present)
         model._use(*read, effects, lags)
         return model
 
@@ -234,3 +243,13 @@ class FlowPoisson(BaseFlowModel):
         index = mean.filter(values[mean.k :]).solve(trend[None])[0]
         counts = draw_counts(np.where(mean.present, index, -np.inf), rng)
         return source.label(counts.reshape(source.present.shape), source.response or "y")
+
+
+def _read_lags(
+    lags: Lags | None, weights: WeightsLike | None, origin_weights: WeightsLike | None
+) -> Lags:
+    if weights is not None:
+        return "all" if lags is None else lags
+    if origin_weights is not None or (lags is not None and LagRestriction.parse(lags).free):
+        raise InputError("lags and origin_weights need weights=. Leave them out for no lags.")
+    return []

@@ -19,6 +19,7 @@ from spcore.inference.exponential.effects import LogLink, averaged, log_means
 from spcore.inference.exponential.scores import PseudoEquations
 from spcore.inference.impacts import Effect, Groups
 from spcore.inference.latent import product
+from spcore.inference.separation import Separation
 from spcore.linalg.probes import mean_and_error
 
 
@@ -30,6 +31,7 @@ class MeanFlowMultipliers(FlowMultipliers):
     """
 
     equations: PseudoEquations
+    separation: Separation | None
     held: Sequence[Shift] = ()
 
     def __call__(self, change: FlowChange) -> Effect:
@@ -49,9 +51,12 @@ class MeanFlowMultipliers(FlowMultipliers):
         else:
             cells = [total]
         effect = averaged(change.label, kinds, cells, self._pairs, self.equations)
-        if readings is None or len(readings) == 1:
+        if readings is not None and len(readings) > 1:
+            effect = replace(effect, simulation_error=mean_and_error(readings)[1])
+        if self.separation is None:
             return effect
-        return replace(effect, simulation_error=mean_and_error(readings)[1])
+        moved = [one.slot for one in change.shifts if one.table is None or one.table.any()]
+        return self.separation.settled(effect, moved)
 
     @cached_property
     def _pairs(self) -> Groups:

@@ -14,7 +14,8 @@ from spcore._typing import BoolArray, FloatArray, Seed
 from spcore.flow.changes import Channels, Shift
 from spcore.flow.columns import Columns
 from spcore.flow.effects import TwoWayEffects
-from spcore.flow.inputs import FlowSource, PairValues
+from spcore.flow.gravity import trend_of_rows
+from spcore.flow.inputs import FlowSource, PairValues, TableSource
 from spcore.flow.multipliers import FlowMultipliers
 from spcore.flow.poisson_changes import MeanFlowMultipliers
 from spcore.flow.poisson_problem import FlowMean
@@ -24,6 +25,9 @@ from spcore.inference.exponential.effects import is_log_scale
 from spcore.inference.exponential.estimation import PseudoFit, profile
 from spcore.inference.exponential.mean import draw_counts, exponentiate, residuals_of
 from spcore.inference.exponential.scores import PseudoEquations, PseudoErrors
+from spcore.inference.separation import Separation
+
+_SPATIAL_LINES = ("Weights", "Destination weights", "Origin weights", "Stability")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -52,6 +56,7 @@ class FlowPoissonResult(BaseFlowResult):
     _mean: FlowMean
     _alpha: FloatArray
     _errors: PseudoErrors
+    _separation: Separation | None
 
     full_likelihood: ClassVar[bool] = False
     likelihood_kind: ClassVar[str] = "Pseudo"
@@ -69,7 +74,8 @@ class FlowPoissonResult(BaseFlowResult):
         ----------
         data, places
             New tables of the same pairs and the same places. For a model made from arrays, a new
-            x, and a mapping from attributes to their values.
+            x, and a mapping from attributes to their values. Without lags `data` may list any
+            pairs, and without effects too their places may be new.
         kind
             "reduced" for the mean flow, "log" for its logarithm S⁻¹(Xβ + effects), or "trend" for
             Xβ + effects alone.
@@ -79,6 +85,11 @@ class FlowPoissonResult(BaseFlowResult):
         Series or ndarray
         """
         check_option("kind", kind, ("reduced", "log", "trend"))
+        lagged = self._problem.restriction.free
+        if data is not None and isinstance(self._inputs, TableSource) and not lagged:
+            rows = trend_of_rows(self._inputs, self.estimates, self._effects, data, places)
+            values = exponentiate(rows.to_numpy()) if kind == "reduced" else rows
+            return pd.Series(values, rows.index, name=kind)
         source, x = self._changed(data, places)
         if kind == "trend":
             return source.label(self._linear_index(x), kind)
@@ -261,19 +272,23 @@ class FlowPoissonResult(BaseFlowResult):
         equations = PseudoEquations(self._mean, params, self._index_at(problem.x), self._errors)
         channels = Channels(self._inputs.places, problem.filter)
         shared = problem, channels, (), params, moving, self._settings.seed
-        return MeanFlowMultipliers(*shared, equations=equations, held=held, **options)
+        options |= {"equations": equations, "separation": self._separation, "held": held}
+        return MeanFlowMultipliers(*shared, **options)
 
     def _title(self) -> str:
-        return "Spatial Poisson flow model"
+        return (
+            "Spatial Poisson flow model" if self._problem.restriction.free else "Poisson flow model"
+        )
 
     def _covariance_line(self) -> str:
         return self._errors.describe()
 
     def _details(self) -> list[tuple[str, Any]]:
+        linked = any(self._problem.filter.norms)
         return [
             ("Method", "Poisson pseudo-maximum likelihood"),
             ("Zero flows", f"{self.nobs - np.count_nonzero(self._mean.y):,}"),
-            *super()._details(),
+            *(line for line in super()._details() if linked or line[0] not in _SPATIAL_LINES),
         ]
 
 
@@ -295,4 +310,5 @@ def poisson_result(
         _mean=mean,
         _alpha=fit.effects,
         _errors=errors,
+        _separation=fit.separation,
     )

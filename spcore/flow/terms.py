@@ -79,11 +79,15 @@ def replace_calls(factor: Expression, name_for: Callable[[Call], str]) -> Expres
 
 @dataclass(frozen=True, eq=False)
 class Geography:
-    """The places, their attributes in the order of ``places.ids``, and the weights among them."""
+    """The places, their attributes in the order of ``places.ids``, and the weights among them.
+
+    Unless they are the `fitted` places, values that a formula found outside the table do not apply.
+    """
 
     places: Places
     attributes: pd.DataFrame | None
     filter: KroneckerFilter
+    fitted: bool = True
 
     def rows_for(self, call: Call) -> pd.DataFrame:
         """The attributes of the places that a call reads."""
@@ -156,6 +160,8 @@ class PlaceTerm:
         axis = geography.filter.origin if level == "origin" else geography.filter.destination
         values = self.arguments(geography)[0] if self.specs else np.ones((axis.n, 1))
         if lagged:
+            if not axis.matrix.sum():
+                raise InputError(f"{self.call.text} in the formula needs weights for the places.")
             values = axis.matrix @ values
         return values[shared] if level == "within" else values
 
@@ -218,7 +224,7 @@ class PlaceTerm:
     def arguments(self, geography: Geography) -> list[FloatArray]:
         """The columns of each coded argument, for the places that the call reads."""
         rows = geography.rows_for(self.call)
-        return [spec.transform(rows, same_rows=True) for spec in self.specs if spec is not None]
+        return [spec.transform(rows, same_rows=geography.fitted) for spec in self.specs if spec]
 
 
 def _code(

@@ -138,6 +138,12 @@ class PoissonProblem(ExponentialMean):
         matrices = self.inputs.matrices.lag
         return SpatialFilter(list(matrices)).with_probes(exact=self.exact) if matrices else None
 
+    def takes_any_rows(self, exposed: bool) -> bool:
+        """Whether new data alone give a row's rate, or if `exposed` its mean."""
+        sets = self.dummies.absorbed.sets if self.dummies else ()
+        given = exposed and self.exposure is None and np.ndim(self.offset) > 0
+        return not (self.inputs.spatial.weights or given) and all(one.is_column for one in sets)
+
     def regressors(self) -> FloatArray:
         return self.inputs.design.x.T.copy()
 

@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from spcore._base.aliases import At, RowLabels, Table
 from spcore._base.checks import check_option, warn_about_data
+from spcore._base.containers import keep_index, to_pandas
+from spcore._base.identity import index_of
 from spcore._base.labels import describe_labels
 from spcore._base.tables import as_frame, column
 from spcore._data import Change, CrossSection
@@ -23,6 +25,7 @@ from spcore.inference.exponential.mean import draw_counts, exponentiate, residua
 from spcore.inference.exponential.scores import PseudoErrors
 from spcore.inference.fitted import EffectsOf
 from spcore.inference.impacts import Effect
+from spcore.inference.separation import Separation
 from spcore.poisson.multipliers import log_multipliers, mean_multipliers
 from spcore.poisson.problem import PoissonProblem, log_exposure
 from spcore.poisson.scores import equations_at
@@ -54,6 +57,7 @@ class PoissonResult(ModelResult):
     _problem: PoissonProblem
     _alpha: FloatArray
     _errors: PseudoErrors
+    _separation: Separation | None
 
     full_likelihood: ClassVar[bool] = False
     likelihood_kind: ClassVar[str] = "Pseudo"
@@ -178,7 +182,8 @@ class PoissonResult(ModelResult):
         ----------
         data
             New regressors for the same units: a table, or an array after `Poisson.from_arrays`.
-            An exposure or absorbed categories that were named as columns are read from it too.
+            An exposure or absorbed categories that were named as columns are read from it too. A
+            model without weights takes any rows, unless one of those was given as values.
         kind
             "reduced" is the mean response and "log" its logarithm, both with the exposure. "rate"
             is the mean for an exposure of one, and "trend" is Xβ + effects.
@@ -189,6 +194,8 @@ class PoissonResult(ModelResult):
         """
         check_option("kind", kind, ("reduced", "log", "rate", "trend"))
         problem, inputs = self._problem, self._inputs
+        if data is not None and problem.takes_any_rows(exposed=kind in ("reduced", "log")):
+            return self._predict_rows(data, kind)
         x, index, place = inputs.design.x, inputs.rows.index, inputs.rows.place
         offset, moved = problem.offset, np.zeros(self.nobs)
         if data is not None:
@@ -276,6 +283,28 @@ class PoissonResult(ModelResult):
     def _log_means(self) -> FloatArray:
         return self._problem.log_means(self._problem.index(self.estimates, self._alpha))
 
+    def _predict_rows(self, data: Any, kind: str) -> pd.Series:
+        """`predict` where a row needs nothing of the others."""
+        problem, design = self._problem, self._inputs.design
+        if design.spec is None:
+            data = keep_index(data)
+            table, index = to_pandas(data, "x"), index_of(data)
+            if np.ndim(table) == 1:
+                table = np.asarray(table)[:, None]
+            if index is None and np.shape(table)[:1] == (self.nobs,):
+                index = self._inputs.rows.index
+        else:
+            table = as_frame(data)
+            index = table.index
+        values = design.new_x(table) @ self.estimates
+        if problem.dummies is not None:
+            members = problem.dummies.absorbed.members(table)
+            values += members @ problem.category_effects(self._lags, self._alpha)
+        if problem.exposure is not None and kind in ("reduced", "log"):
+            values += log_exposure(column(table, problem.exposure, "exposure"))
+        values = values if kind in ("log", "trend") else exponentiate(values)
+        return pd.Series(values, index=index, name=kind)
+
     def _moved_effects(self, frame: pd.DataFrame, place: IntArray) -> FloatArray:
         """What each unit's effects gain from the categories that a new table gives it."""
         problem, dummies = self._problem, self._problem.dummies
@@ -295,7 +324,10 @@ class PoissonResult(ModelResult):
 
     def _multipliers(self, request: EffectRequest) -> Multipliers:
         equations = equations_at(self._problem, self.estimates, self._alpha, self._errors)
-        return mean_multipliers(self._problem, self.estimates, self.covariance, equations, request)
+        effect = mean_multipliers(self._problem, self.estimates, self.covariance, equations, request)
+        if (separation := self._separation) is None:
+            return effect
+        return lambda change: separation.settled(effect(change), change.moved)
 
     def _absorbed(self) -> list[str]:
         dummies, inputs = self._problem.dummies, self._inputs
@@ -338,4 +370,5 @@ def poisson_result(
         _problem=problem,
         _alpha=fit.effects,
         _errors=errors,
+        _separation=fit.separation,
     )

@@ -12,7 +12,7 @@ from scipy import stats
 
 from reference import poisson as reference
 from spcore import FlowPoisson, Weights
-from spcore.exceptions import BoundaryWarning, IdentificationWarning, InputError
+from spcore.exceptions import BoundaryWarning, IdentificationWarning, InputError, SpcoreWarning
 from spcore.flow import multipliers, poisson_problem
 from spcore.inference.exponential import mean
 
@@ -261,8 +261,76 @@ def test_a_separating_term_is_named_and_the_others_are_fitted_without_its_rows(d
     rest = FlowPoisson(s.formula, data[~banned], **s.options, lags=[], absent="outside").fit()
     assert_allclose(fit.tidy().loc["x"], rest.tidy().loc["x"], atol=1e-5)
     assert np.isnan(fit.std_errors["open"])
+    table, expected = (one.marginal_effects().iloc[:, :2] for one in (fit, rest))
+    assert_allclose(table.loc["x", "total"], expected.loc["x", "total"] * (~banned).mean(), 1e-4)
+    assert table.std_error["open"].isna().all()
     with pytest.warns(IdentificationWarning, match="predicted by.*'open'"):
         assert "separation" in FlowPoisson(s.formula + " + open", data, **s.options).fit().flags
+
+
+def test_a_search_that_a_separated_term_leads_off_is_given_up():
+    rng, w = np.random.default_rng(0), Weights.lattice(3, 4).standardize("row")
+    data = pd.DataFrame(np.ndindex(12, 12), columns=["origin", "destination"])
+    data = data.assign(x=rng.normal(size=144), ban=1.0 * (rng.random(144) < 0.08))
+    y = FlowPoisson("~ x", data, weights=w).simulate([1, 0.6, 0.25, 0.2, -0.1], rng=rng)
+    model = FlowPoisson(
+        "y ~ x + ban", data.assign(y=y * (1 - data.ban)), weights=w, effects="twoway"
+    )
+    with pytest.warns(SpcoreWarning) as caught:
+        fit = model.fit()
+    assert "runs off" in str(caught[-1].message)
+    assert fit.flags == {"separation", "not_converged"}
+    assert fit.params["ban"] > -1000
+    assert list(fit.std_errors.dropna().index) == ["x"]
+
+
+def test_a_separated_term_that_no_lag_spreads_is_treated_as_without_lags():
+    s = sample("plain")
+    data = s.data.assign(y=s.y * (s.out != 2), shut=1.0 * (s.out == 2))
+    options = s.options | {"lags": "lag_dest"}
+    with pytest.warns(IdentificationWarning, match="zero in the limit"):
+        fit = FlowPoisson("y ~ x + shut", data, **options).fit()
+    rest = FlowPoisson("y ~ x", data[s.out != 2], **options, absent="outside").fit()
+    assert (fit.converged, fit.flags) == (True, {"separation"})
+    assert_allclose(fit.tidy().drop("shut"), rest.tidy(), atol=1e-5)
+
+
+@pytest.mark.parametrize("design", ["plain", "twoway", "no diagonal", "gaps"])
+def test_without_lags_it_needs_no_weights_and_predicts_any_pairs(design):
+    s = sample(design)
+    options = {key: value for key, value in s.options.items() if "weights" not in key}
+    fit = pickle.loads(pickle.dumps(FlowPoisson(s.formula, s.data, **options).fit()))
+    linked = FlowPoisson(s.formula, s.data, **s.options, lags=[]).fit()
+    assert_allclose(fit.tidy(), linked.tidy(), atol=1e-6)
+    assert_allclose(*(one.marginal_effects().iloc[:, :2] for one in (fit, linked)), atol=1e-6)
+    assert "eights" not in str(fit)
+    assert not hasattr(fit, "route")
+    rows = [9, 4, 4]
+    new = s.data.loc[rows].assign(border=[True, False, True]).set_axis([*"abc"])
+    rise = fit.params.filter(like="border").item() * (1.0 * new.border.to_numpy() - s.border[rows])
+    assert_allclose(fit.predict(new)[[*"abc"]], fit.predict()[rows] * np.exp(rise))
+    renamed = {name: "new " + new[name] for name in ("origin", "destination")}
+    with pytest.raises(InputError, match="have an effect" if s.has_effects else "places="):
+        fit.predict(new.assign(**renamed))
+    if not s.has_effects:
+        found = fit.predict(new.assign(**renamed), places=s.places.add_prefix("new ", axis=0))
+        assert_allclose(found, fit.predict(new))
+
+
+def test_what_needs_weights_or_connected_places_is_refused_without():
+    s = sample("plain")
+    with pytest.raises(InputError, match="need weights="):
+        FlowPoisson("y ~ x", s.data, lags="all")
+    with pytest.raises(InputError, match=r"dest_lag\(size\) in the formula needs weights"):
+        FlowPoisson("y ~ dest_lag(size)", s.data, places=s.places)
+    inside = (s.into < 5) == (s.out < 5)
+    fit = FlowPoisson("y ~ x", s.data[inside], effects="twoway", absent="outside").fit()
+    with pytest.raises(InputError, match="do not connect"):
+        fit.predict(s.data)
+    arrays = FlowPoisson.from_arrays(s.y.reshape(N, M), s.x.reshape(N, M), effects="twoway").fit()
+    assert_allclose(
+        arrays.estimates, FlowPoisson("y ~ x", s.data, effects="twoway").fit().estimates
+    )
 
 
 def test_a_maximum_beyond_the_parameter_space_is_flagged():

@@ -191,6 +191,33 @@ def test_separation_by_two_sets_of_effects_together_is_found():
     assert_allclose(fit.tidy(), Poisson("y ~ x", data[data.y > 0], absorb="a").fit().tidy(), 1e-5)
 
 
+@pytest.mark.parametrize("absorb", [None, "kind"])
+@pytest.mark.parametrize("term", ["old", "I(1 - old)"])
+def test_separation_leaves_the_errors_of_the_other_effects_on_the_mean(term, absorb):
+    data = sample("lag").data.assign(old=lambda d: 1.0 * d.old, y=lambda d: d.y * (1 - d.old))
+    with pytest.warns(IdentificationWarning, match="perfectly predicted"):
+        fit = Poisson(f"y ~ x + {term}", data, absorb=absorb).fit()
+    rest = Poisson("y ~ x", data[data.old == 0], absorb=absorb).fit().marginal_effects()
+    table, columns = fit.marginal_effects(), ["estimate", "std_error"]
+    expected = rest.loc[("x", "total"), columns] * (data.old == 0).mean()
+    assert_allclose(table.loc[("x", "total"), columns], expected, rtol=1e-4)
+    assert table.std_error["old"].isna().all()
+    by_group = fit.marginal_effects("x", by="old").std_error.xs("total", level="effect")
+    assert list(by_group.isna()) == [False, True]
+
+
+@pytest.mark.parametrize("absorb", [None, ["county", "kind"]])
+def test_a_model_without_weights_predicts_any_rows(absorb):
+    data = sample("lag").data
+    fit = Poisson("y ~ x + old", data, exposure="people", absorb=absorb).fit()
+    rows = [7, 3, 3]
+    new = data.loc[rows].assign(x=data.x[rows] + 1, people=2 * data.people[rows]).set_axis([*"abc"])
+    expected = fit.predict()[rows].set_axis(new.index) * 2 * np.exp(fit.params["x"])
+    assert_series_equal(fit.predict(new), expected)
+    plain = Poisson.from_arrays(data.y, data.x).fit()
+    assert_allclose(plain.predict([1.0, 2.0], kind="log"), plain.estimates * [1, 2])
+
+
 def test_what_cannot_be_estimated_is_refused_or_doubted():
     s = sample("lag")
     with pytest.raises(InputError, match="not identified"):

@@ -20,11 +20,12 @@ from spcore.inference.exponential.mean import (
     weighted_gram,
 )
 from spcore.inference.exponential.scores import PseudoEquations, PseudoErrors
-from spcore.inference.exponential.search import LagPeak, climb, index_slopes
+from spcore.inference.exponential.search import LagPeak, climb, index_slopes, separation_floor
 from spcore.inference.exponential.slopes import SlopeFit, fit_slopes
 from spcore.inference.notices import Notice
 from spcore.inference.optimize import convergence_notices, rival_notices
 from spcore.inference.profiles import grid_around, profile_curve, profiled_name
+from spcore.inference.separation import Separation
 
 # The share of a derivative's sum of squares below which what is left of it is rounding error.
 _NEGLIGIBLE = 1e-14
@@ -45,6 +46,7 @@ class PseudoFit:
     converged: bool
     iterations: int
     notices: tuple[Notice, ...]
+    separation: Separation | None
 
     @property
     def fields(self) -> dict[str, Any]:
@@ -76,7 +78,7 @@ def estimate(
     best, fit = peaks[0], peaks[0].fit
 
     notices = [
-        *_separation_notices(mean, plain, fit),
+        *_separation_notices(mean, plain, best),
         *convergence_notices(best.converged, "a maximum", best.message),
         *_boundary_notices(mean, best),
         *rival_notices(peaks, mean.names[mean.k :]),
@@ -86,8 +88,13 @@ def estimate(
         equations = PseudoEquations(mean, fit.params, fit.index, errors)
         covariance = equations.covariance()
         notices += [*_weak_notices(equations, fit), *_unit_notices(equations), *covariance.notices]
-    unbounded = np.append(fit.runaway, np.zeros(count, dtype=bool))
-    matrix = np.where(unbounded | unbounded[:, None], np.nan, covariance.matrix)
+    separation, matrix = None, covariance.matrix
+    if best.ran_off:
+        unknown = np.append(plain.runaway != 0, np.ones(count, dtype=bool))
+        matrix = np.where(unknown | unknown[:, None], np.nan, matrix)
+    elif fit.runaway.any():
+        separation = Separation(np.pad(fit.runaway, (0, count))[None], matrix)
+        matrix = separation.blanked()
     return PseudoFit(
         fit.params,
         fit.effects,
@@ -96,6 +103,7 @@ def estimate(
         best.converged,
         best.iterations,
         tuple(notices),
+        separation,
     )
 
 
@@ -114,7 +122,8 @@ def _find_peaks(
         warm = fit_slopes(mean, first, mean.filter(first).solve(mean.regressors()), None, tol)
     _require_identified(mean, warm)
     others = [start for start in starts if not np.array_equal(start, first)]
-    reached = [climb(mean, start, warm, tol, max_iter) for start in (first, *others)]
+    floor = separation_floor(mean, plain)
+    reached = [climb(mean, start, warm, tol, max_iter, floor) for start in (first, *others)]
     reached.sort(key=lambda peak: -peak.fit.value)
     dispersion, peaks = reached[0].fit.dispersion / mean.y.sum(), list[LagPeak]()
     for peak in reached:
@@ -145,8 +154,8 @@ def _require_identified(mean: ExponentialMean, fit: SlopeFit) -> None:
         )
 
 
-def _separation_notices(mean: ExponentialMean, plain: SlopeFit, fit: SlopeFit) -> list[Notice]:
-    messages = []
+def _separation_notices(mean: ExponentialMean, plain: SlopeFit, peak: LagPeak) -> list[Notice]:
+    fit, messages = peak.fit, []
     if mean.empty.any():
         outcome = (
             "Only the lags keep that effect finite, which may pull them towards zero. Compare a "
@@ -160,7 +169,7 @@ def _separation_notices(mean: ExponentialMean, plain: SlopeFit, fit: SlopeFit) -
         )
     found = fit if (fit.separated & ~mean.empty).any() else plain
     if (cells := found.separated & ~mean.empty).any():
-        culprits = describe_labels(np.array(mean.names[: mean.k])[found.runaway])
+        culprits = describe_labels(np.array(mean.names[: mean.k])[found.runaway != 0])
         outcome = (
             "Their mean is zero in the limit, and the data put no bound on the parameters that "
             "take it there"
@@ -170,6 +179,12 @@ def _separation_notices(mean: ExponentialMean, plain: SlopeFit, fit: SlopeFit) -
         messages.append(
             f"The zeros of {mean.describe(cells)} are perfectly predicted by "
             f"{culprits or 'the effects'}. {outcome}. Drop the term or merge rare categories."
+        )
+    if peak.ran_off:
+        messages.append(
+            "The lags shrink to keep those zeros from spreading to the neighbours, so they say "
+            "nothing of the dependence and have no standard errors. Leave the zeros that are "
+            "perfectly predicted out of the model, or fit it without lags."
         )
     return [Notice("separation", f"Separation: {one}", IdentificationWarning) for one in messages]
 
@@ -233,12 +248,13 @@ def profile(
     """The pseudo-log-likelihood with one lag held, about estimates with these standard errors."""
     name, held = profiled_name(name, mean.names[mean.k :])
     lags = params[mean.k :]
+    floor = separation_floor(mean, fit_slopes(mean, 0 * lags, mean.regressors(), tol=1e-2))
 
     def height(value: float, start: FloatArray) -> tuple[float, FloatArray]:
         start = np.where(np.arange(len(lags)) == held, value, start)
         if not mean.contains(start):
             start = np.where(np.arange(len(lags)) == held, value, 0.0)
-        peak = climb(mean, start, None, 1e-4, 100, held)
+        peak = climb(mean, start, None, 1e-4, 100, floor, held)
         return (_loglik(mean, peak.fit) if peak.converged and not peak.on_edge else np.nan), peak.x
 
     grid = grid_around(lags[held], errors[mean.k + held], mean.scales[held] / 4, 21)

@@ -26,7 +26,10 @@ _MAX_STEP, _EDGE = 0.4, 1e-3
 
 @dataclass(frozen=True, eq=False)
 class LagPeak:
-    """Where a search ended. `value` is the quasi-log-likelihood, for the `dispersion` given."""
+    """Where a search ended. `value` is the quasi-log-likelihood, for the `dispersion` given.
+
+    It `ran_off` if it followed a separated parameter towards infinity.
+    """
 
     fit: SlopeFit
     converged: bool
@@ -34,6 +37,7 @@ class LagPeak:
     iterations: int
     message: str
     dispersion: float = 1.0
+    ran_off: bool = False
 
     @property
     def x(self) -> FloatArray:
@@ -86,9 +90,23 @@ class _LagStep:
     step: FloatArray
     distance: float
     on_edge: bool
+    ran_off: bool = False
 
     def newton_step(self) -> tuple[FloatArray, float]:
-        return self.step, 0.0 if self.on_edge else self.distance
+        return self.step, 0.0 if self.on_edge or self.ran_off else self.distance
+
+
+def separation_floor(mean: ExponentialMean, plain: SlopeFit) -> FloatArray | float:
+    """The η below which cells that are separated without lags are running off with them too.
+
+    A lag spreads a separated parameter to cells with positive responses. Unless those bound it,
+    the lags shrink as it grows, and the search has no end. The floor is twice as far below the
+    mean response as where the fit without lags stopped.
+    """
+    if not plain.separated.any():
+        return -np.inf
+    level = np.log(mean.y[mean.live].mean()) - mean.offset
+    return np.where(plain.separated, 2 * plain.index - level, -np.inf)
 
 
 def climb(
@@ -97,9 +115,13 @@ def climb(
     warm: SlopeFit | None,
     tol: float,
     max_iter: int,
+    floor: FloatArray | float,
     held: int | None = None,
 ) -> LagPeak:
-    """The peak above the lags `start`, of which number `held` does not move."""
+    """The peak above the lags `start`, of which number `held` does not move.
+
+    The search is given up where η falls below the `separation_floor`.
+    """
     free, total = np.arange(len(start)) != held, mean.y.sum()
 
     def objective(lags: FloatArray) -> tuple[Any, ...]:
@@ -109,6 +131,8 @@ def climb(
             warm = fit_slopes(mean, lags, filtered, warm, tol)
         if not free.any():
             return warm.value, np.zeros(len(lags)), _LagStep(0 * lags, 0.0, False), warm
+        if ((warm.index < floor) & ~warm.separated).any():
+            return warm.value, np.zeros(len(lags)), _LagStep(0 * lags, 0.0, False, True), warm
         gradient, *curvatures = lag_derivatives(mean, warm, filtered)
         step = _ascent(gradient, curvatures, free)
         distance = float(np.sqrt(abs(gradient @ step) / warm.dispersion))
@@ -119,6 +143,9 @@ def climb(
         raise ParameterSpaceError(f"The lags {start.tolist()} lie outside the parameter space.")
     found = maximize(objective, start, tol=tol, max_iter=max_iter)
     fit, message = found.state, found.message
+    if found.hessian.ran_off:
+        message = "a separated parameter runs off to infinity"
+        return LagPeak(fit, False, False, found.iterations, message, ran_off=True)
     if found.converged and not fit.converged:
         message = "the slopes did not settle"
     converged = found.converged and fit.converged

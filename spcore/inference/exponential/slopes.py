@@ -28,8 +28,8 @@ _MAX_HALVINGS = 40
 class SlopeFit:
     """β and α at the lags `x`, with η. `value` is −deviance / 2Σy.
 
-    Under separation, `separated` marks the cells whose mean is falling to zero, and `runaway` the
-    regressors whose coefficients have no limit.
+    Under separation, `separated` marks the cells whose mean is falling to zero, and `runaway` is
+    the step in β that takes them there, with zero for the coefficients that have a limit.
     """
 
     x: FloatArray
@@ -41,7 +41,7 @@ class SlopeFit:
     converged: bool
     iterations: int
     separated: BoolArray
-    runaway: BoolArray
+    runaway: FloatArray
 
     @property
     def params(self) -> FloatArray:
@@ -78,7 +78,7 @@ def fit_slopes(
     # The first step is the weighted regression of the target on this design, and is taken whole.
     mu, value = mean.means(target), -np.inf
     within, explained = filtered.copy(), np.zeros((mean.k, len(effects)))
-    separated, runaway = np.zeros(len(y), dtype=bool), np.zeros(mean.k, dtype=bool)
+    separated, runaway = np.zeros(len(y), dtype=bool), np.zeros(mean.k)
     converged, dispersion, iteration = False, 1.0, 0
     while not converged and iteration <= max_iter:
         project, residual = EffectProjection(mean, lags, mu), y - mu
@@ -97,7 +97,7 @@ def fit_slopes(
             falling = (moves < -_FALLING) & (y == 0)
             if np.abs(moves[~falling]).max() <= _STILL and mu[falling].sum() <= _GONE * total:
                 converged, separated = True, falling
-                runaway = np.abs(beta_step) * np.abs(filtered).max(axis=1) > _FALLING
+                runaway = beta_step * (np.abs(beta_step) * np.abs(filtered).max(axis=1) > _FALLING)
         elif iteration and np.abs(moves).max() <= _LAST_STEP:
             converged = bool(moves**2 @ mu <= dispersion * max(100 * tol, 1e-6) ** 2)
 
