@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import sparse, special
 
 from spcore._data import Change
 from spcore._typing import FloatArray, IntArray
@@ -53,7 +53,8 @@ class Groups:
 class Effect:
     """What one change does: `values` by group and kind.
 
-    `gradient` has a last axis for the parameters at `positions`; no others matter.
+    `gradient` has a last axis for the parameters at `positions`; no others matter. With a `bend`
+    b, intervals are symmetric in log(1 + b × (effect − estimate) / error).
     """
 
     label: str
@@ -62,6 +63,7 @@ class Effect:
     gradient: FloatArray
     positions: IntArray
     simulation_error: FloatArray | None = None
+    bend: FloatArray | None = None
 
     def std_errors(self, covariance: FloatArray) -> FloatArray:
         """The standard errors of `values`."""
@@ -117,6 +119,12 @@ def effect_table(
         level,
         df,
     )
+    if any(effect.bend is not None for effect in found):
+        bends = _side_by_side([0 * e.values if e.bend is None else e.bend for e in found], groups)
+        for end in ("conf_low", "conf_high"):
+            margin = table[end] - table["estimate"]
+            growth = special.exprel(bends.ravel() * (margin / table["std_error"]).fillna(0))
+            table[end] = table["estimate"] + margin * growth
     if any(effect.simulation_error is not None for effect in found):
         errors = [0 * e.values if e.simulation_error is None else e.simulation_error for e in found]
         table["simulation_error"] = _side_by_side(errors, groups).ravel()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -210,11 +211,21 @@ class OrderedProbitResult(LatentResult):
         slopes: bool = True,
     ) -> pd.DataFrame:
         check_option("kind", kind, ("probability", "reduced"))
-        shared = GradeMultipliers(self._inputs, self._problem, self.estimates, slopes)
         grades = self._problem.grades.tolist()
 
+        @cache
+        def shared(*params: float) -> GradeMultipliers:
+            return GradeMultipliers(self._inputs, self._problem, np.array(params), slopes)
+
+        def multipliers(values: FloatArray, request: EffectRequest) -> Multipliers:
+            def at(params: FloatArray) -> Multipliers:
+                return shared(*params).on(values, request)
+
+            # With two grades the tables are the probit's.
+            return self._skewed(at, request) if len(grades) > 2 else at(self.estimates)
+
         def on(values: FloatArray) -> pd.DataFrame:
-            return table(lambda request, changes: map(shared.on(values, request), changes))
+            return table(lambda request, changes: map(multipliers(values, request), changes))
 
         if grade is None and kind == "reduced":
             return on(self._problem.values)

@@ -16,9 +16,13 @@ from spcore.inference.pairwise.options import PairOptions
 from spcore.inference.pairwise.search import climb, distinct_peaks
 from spcore.inference.pairwise.specification import checked_covariance, variance_regressors
 from spcore.inference.probing import Simulation, error_share, probe_notices, with_enough_probes
+from spcore.inference.separation import Separation
 from spcore.tobit.likelihood import ExactLikelihood
 from spcore.tobit.problem import TobitProblem
 from spcore.tobit.scores import CensoredScores, ExactEquations
+
+# A coefficient with less than this share in a separating direction is there by rounding.
+_NEGLIGIBLE = 1e-5
 
 
 def estimate(problem: TobitProblem, options: PairOptions) -> PairwiseFit:
@@ -117,7 +121,7 @@ def _fit_exact(problem: TobitProblem, options: PairOptions) -> PairwiseFit:
     theta, hessian = np.append(inner.x, best.x), inner.state[1]
     estimates = likelihood.reported(theta)[0]
     equations = ExactEquations(names, likelihood, theta, hessian)
-    covariance = _with_simulation_error(covariance_of(equations, options.cov_type), equations)
+    covariance, separation = _exact_covariance(equations, problem.x, options.cov_type)
     units = PairMoments(likelihood.x[None, None], np.zeros((1, field.n)))
     runaway = likelihood.to_user[:k, :k] @ diagnostics.separating_direction(units, hessian, inner.x)
     notices = [
@@ -132,5 +136,33 @@ def _fit_exact(problem: TobitProblem, options: PairOptions) -> PairwiseFit:
     if variances is not None and np.isfinite(covariance.matrix).all() and not runaway.any():
         notices += equations.specification(variances, problem.sign * problem.limit)
     return PairwiseFit(
-        estimates, covariance, best.value, converged, best.iterations, tuple(notices)
+        estimates,
+        covariance,
+        best.value,
+        converged,
+        best.iterations,
+        tuple(notices),
+        np.array([peak.x for peak in peaks]),
+        np.ones(1),
+        separation,
     )
+
+
+def _exact_covariance(
+    equations: ExactEquations, x: FloatArray, cov_type: str
+) -> tuple[Covariance, Separation | None]:
+    """The covariance, with the directions held in which coefficients run off."""
+    n, k = x.shape
+    held = equations.hessian.copy()
+    flat = diagnostics.flat_directions(n * np.eye(k), held)
+    held[:k, :k] -= n**2 * flat @ flat.T
+    equations = replace(equations, hessian=held)
+    covariance = _with_simulation_error(covariance_of(equations, cov_type), equations)
+    if not flat.size:
+        return covariance, None
+    steps = flat / np.abs(equations.likelihood.x @ flat).max(axis=0)
+    directions = steps.T @ equations.to_reported()[:, :k].T
+    moves = np.abs(directions[:, :k]) * np.abs(x).max(axis=0)
+    directions[:, :k] *= moves > _NEGLIGIBLE * moves.max(axis=1, keepdims=True)
+    separation = Separation(directions, covariance.matrix)
+    return replace(covariance, matrix=separation.blanked()), separation

@@ -230,6 +230,11 @@ class Tobit(PairedModel):
         problem = self._problem
         own, offered = ("pairwise", SANDWICHES) if problem.latent else ("ml", ("observed",))
         check_option("method", own if method is None else method, (own,))
+        if not problem.latent and cov_type in SANDWICHES:
+            raise InputError(
+                f'The observed form has no cov_type="{cov_type}": its likelihood needs independent '
+                'errors. form="latent" has it, and can model correlated errors with error=.'
+            )
         options = PairOptions.read(
             self._parameters,
             self._inputs.rows,

@@ -1,6 +1,6 @@
 """A fitted spatial Tobit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,10 +11,12 @@ from numpy.typing import ArrayLike
 
 from spcore._base.aliases import At, RowLabels, Table
 from spcore._base.checks import check_count, check_option
+from spcore._data import Change
 from spcore._threads import serial_blas
 from spcore._typing import FloatArray, Seed
 from spcore.inference import EffectRequest, Multipliers
 from spcore.inference.fitted import EffectsOf
+from spcore.inference.impacts import Effect
 from spcore.inference.pairwise.results import LatentResult
 from spcore.inference.probing import describe_probes
 from spcore.linalg import SpatialFilter
@@ -240,15 +242,24 @@ class TobitResult(LatentResult):
         """
         return self._inputs.rows.series(self._problem.draw(self.estimates, rng), self.response)
 
-    def _of(self, kind: str, draws: int, rng: Seed, progress: bool | None) -> EffectsOf | None:
+    def _of(self, kind: str, draws: int, rng: Seed, progress: bool | None) -> EffectsOf:
         check_option("kind", kind, ("observed", "uncensored"))
         check_count("draws", draws, 4)
-        fit = self._inputs, self._problem, self.estimates
-        if kind == "uncensored":
-            return lambda request, changes: map(linear_multipliers(*fit, request), changes)
-        if self._problem.latent:
-            return None
-        return partial(simulated_effects, *fit, draws, rng, progress)
+        inputs, problem, separation = self._inputs, self._problem, self._fit.separation
+
+        def in_closed_form(request: EffectRequest, changes: Iterable[Change]) -> Iterable[Effect]:
+            formula = linear_multipliers if kind == "uncensored" else latent_multipliers
+            at = partial(formula, inputs, problem, request=request)
+            return map(self._skewed(at, request) if problem.latent else at(self.estimates), changes)
+
+        def simulated(request: EffectRequest, changes: Iterable[Change]) -> Iterable[Effect]:
+            listed, options = list(changes), (draws, rng, progress)
+            found = simulated_effects(inputs, problem, self.estimates, *options, request, listed)
+            if separation is None:
+                return found
+            return map(separation.settled, found, (change.moved for change in listed))
+
+        return in_closed_form if problem.latent or kind == "uncensored" else simulated
 
     def _multipliers(self, request: EffectRequest) -> Multipliers:
         return latent_multipliers(self._inputs, self._problem, self.estimates, request)

@@ -211,3 +211,30 @@ def test_katrina_is_near_the_posterior_of_spatialprobit(data_dir):
         model = OrderedProbit(f"y ~ {' + '.join(firms.columns[3:11])}", drawn, lag=w)
         found.append(model.fit(cov_type="none").params[names])
     assert (abs(np.mean(found, axis=0) - means) < spreads).all()
+
+
+def test_a_lag_and_an_error_that_trade_off_are_flagged_and_get_inverted_intervals():
+    data = sample(281).data
+    m, w = (Weights(one, ids=data["id"]) for one in sample(281).dense)
+    options = {"lag": w, "error": m, "durbin": True, "unit": "id"}
+    y = OrderedProbit("~ b", data, **options).simulate([0, 0.8, 0.3, 0.4, 0.3, 1], rng=0)
+    model = OrderedProbit("y ~ b", data.assign(y=y), **options)
+    with pytest.warns(IdentificationWarning, match="spatial_intervals"):
+        result = model.fit(draws=200, starts=0.3)
+    assert result.flags == {"weak_identification"}
+    table, likelihood = result.spatial_intervals(), result._problem.likelihood
+    beta, delta = np.split(likelihood.internal(result.estimates), [likelihood.k])
+    moments = likelihood.moments(delta, slopes=True)
+    drawn = (result._problem.draw(result.estimates, seed) for seed in range(200))
+    responses = (likelihood.response(result.grades.get_indexer(y).astype(float)) for y in drawn)
+    curvature = np.mean([likelihood.evaluate(moments, beta, y).hessian for y in responses], axis=0)
+    for name, implied in zip(table.index, np.linalg.inv(-curvature).diagonal()[-2:], strict=True):
+        ratios = 2 * (result.loglik - result.profile(name, table.loc[name]))
+        assert_allclose(ratios * implied / result.std_errors[name] ** 2, 3.84, rtol=0.1)
+        assert table.conf_low[name] < result.params[name] < table.conf_high[name]
+
+
+def test_a_lag_and_an_error_that_the_data_tell_apart_are_not_flagged():
+    case = sample(901)
+    model = case.model(OrderedProbit, np.searchsorted([0, 1], case.latent), "lag+error")
+    assert not model.fit(draws=80, starts=0.3).flags

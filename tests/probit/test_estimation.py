@@ -17,6 +17,7 @@ from spcore.probit.interpolation import InterpolatedMoments
 
 
 @pytest.mark.parametrize("pairs", ["matched", "consecutive"])
+@pytest.mark.filterwarnings("ignore:The data hardly tell")
 def test_estimate_is_the_maximum_of_the_papers_likelihood(sample, kind, pairs):
     model = sample.model(kind, pairs=pairs)
     fit = model.fit(draws=2)
@@ -108,6 +109,7 @@ def test_units_of_the_regressors_do_not_matter(sample):
     assert_allclose(scaled.std_errors * units, fit.std_errors, rtol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:The data hardly tell")
 def test_profile_peaks_at_the_estimate(sample, kind):
     fit, name = sample.model(kind).fit(draws=2), kind.split("+")[-1]
     profile = fit.profile(name, fit.params[name] + np.array([-0.1, 0, 0.1]))

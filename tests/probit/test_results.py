@@ -50,6 +50,7 @@ def test_total_impact_is_the_slope_of_the_mean_prediction(sample):
     assert (up - down).mean() / 2e-5 == pytest.approx(fit.impacts().loc[("b", "total"), "estimate"])
 
 
+@pytest.mark.filterwarnings("ignore:The data hardly tell")
 def test_predictions_and_residuals(sample, kind):
     fit = sample.model(kind).fit(draws=2)
     _, mean, loading = reference.reduced_form(

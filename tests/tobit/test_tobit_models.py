@@ -241,6 +241,58 @@ def test_a_category_that_is_always_censored_is_flagged(form):
     assert "by 'old" in str(caught[0].message)
 
 
+@pytest.mark.parametrize("reference_level", [False, True])
+def test_separation_in_the_observed_form_leaves_the_errors_of_the_other_rows(reference_level):
+    gone = CASE.data["old"].to_numpy() != reference_level
+    y = np.where(gone, LIMIT, response("observed"))
+    with pytest.warns(IdentificationWarning, match="Separation"):
+        result = model("observed", y=y).fit()
+    unbounded = ["Intercept"] * reference_level + [result.names[3]]
+    assert (result.flags, list(result.std_errors.pipe(lambda s: s.index[s.isna()]))) == (
+        {"separation"},
+        unbounded,
+    )
+
+    def limit(p):
+        x = np.column_stack([~gone, CASE.x()[:, 1:3], gone])
+        return reference.observed_loglik(np.r_[p[:3], -99, p[3], 0, p[4]], y, x, CASE.dense, LIMIT)
+
+    point, free = result.estimates[[0, 1, 2, 4, 5]], np.arange(5)
+    point[0] += reference_level * result.estimates[3]
+    hessian = reference.slopes(lambda p: reference.slopes(limit, p, free, 1e-4), point, free, 1e-4)
+    expected = np.sqrt(np.linalg.inv(-hessian).diagonal())
+    assert_allclose(result.std_errors[["a", "b", "lag", "sigma2"]], expected[1:], rtol=1e-4)
+    errors = result.marginal_effects(draws=4)["std_error"].unstack()
+    assert errors.isna().sum(axis=1).to_dict() == {"a": 0, "b": 0, result.names[3]: 3}
+
+
+def test_the_observed_form_points_to_the_latent_for_dependent_errors():
+    with pytest.raises(InputError, match='form="latent" has it'):
+        model("observed").fit(cov_type="cluster", cluster="old")
+
+
+def test_spatial_intervals_of_the_observed_form_are_those_of_the_profile_likelihood():
+    result = fit("observed")
+    heights = result.profile("lag", result.spatial_intervals(0.9).loc["lag"])
+    assert_allclose(2 * (result.loglik - heights), 2.7055, rtol=0.01)
+    with pytest.raises(InputError, match="standard errors"):
+        model("observed").fit(cov_type="none").spatial_intervals()
+
+
+def test_intervals_of_effects_lean_as_the_dense_second_derivative_says():
+    result = fit("latent")
+    table, lag = result.marginal_effects("a", kind="uncensored"), result.names.index("lag")
+    total, (beta, rho) = table.loc["a", "total"], result.params[["a", "lag"]]
+    # The total is β m for the multiplier m = 1 / (1 − lag), whose second derivative is 2 dβ dm.
+    change = np.diag([1, (1 - rho) ** -2])
+    covariance = change @ result.covariance[np.ix_([1, lag], [1, lag])] @ change
+    step = covariance @ [1 / (1 - rho), beta] / total.std_error
+    bend = 2 * step.prod() / total.std_error
+    ends = total.estimate + total.std_error * np.expm1(bend * np.array([-1.96, 1.96])) / bend
+    assert abs(bend) > 0.02
+    assert_allclose(total[["conf_low", "conf_high"]], ends, rtol=1e-3)
+
+
 @pytest.mark.parametrize("form", FORMS)
 def test_a_response_far_from_zero_is_not_taken_for_separation(form):
     result = model(form, y=response(form) + 1e4, censor_at=LIMIT + 1e4).fit(cov_type="none")

@@ -10,6 +10,7 @@ from spcore._base.labels import describe_labels
 from spcore._typing import FloatArray
 from spcore.exceptions import BoundaryWarning, IdentificationWarning
 from spcore.inference import Notice, Optimum
+from spcore.inference.algebra import standard_errors
 from spcore.inference.pairwise.field import LatentField
 from spcore.inference.pairwise.likelihood import PairMoments
 from spcore.inference.pairwise.pairs import Pairing
@@ -19,18 +20,23 @@ _NO_INFORMATION = 1e-6
 # Slopes that are only just significant still leave a mirror-image peak of nearly equal height.
 _STRONG_SLOPES = 0.001
 _MANY_ALONE = 0.25
+# The correlation of a lag and an error that makes a ridge, and the length from which it matters:
+# 95% intervals then cover about 90%.
+_RIDGE, _LONG_RIDGE = 0.8, 0.17
+
+
+def flat_directions(gram: FloatArray, hessian: FloatArray) -> FloatArray:
+    """Columns that move only units whose outcomes are already certain; orthonormal in `gram`."""
+    values, vectors = eigh(-hessian[: len(gram), : len(gram)], gram)
+    return vectors[:, values < _NO_INFORMATION]
 
 
 def separating_direction(moments: PairMoments, hessian: FloatArray, beta: FloatArray) -> FloatArray:
-    """The part of β that is running off to infinity; zero if there is none.
-
-    It lies along the directions that move only units whose outcomes are already certain.
-    """
+    """The part of β that is running off to infinity; zero if there is none."""
     k = moments.design.shape[-1]
     design = moments.design[0].reshape(-1, k)
     gram = design.T @ design
-    values, vectors = eigh(-hessian[:k, :k], gram)
-    flat = vectors[:, values < _NO_INFORMATION]
+    flat = flat_directions(gram, hessian)
     return flat @ (flat.T @ gram @ beta[:k])
 
 
@@ -78,6 +84,25 @@ def lone_unit_notices(pairing: Pairing) -> list[Notice]:
         'pairs="correlated" usually pairs more of them, and is then more precise.'
     )
     return [Notice("unpaired_units", message, None)]
+
+
+def ridge_notices(field: LatentField, delta: FloatArray, covariance: FloatArray) -> list[Notice]:
+    """A notice if a lag and an error, which have this `covariance`, can stand in for each other.
+
+    They trade off along a curved ridge, on which each one's error shrinks with its distance from
+    the edge. So the covariance over the product of those distances is much the same all along it.
+    """
+    if field.size < 2:
+        return []
+    narrow = -covariance[0, 1] > _RIDGE * standard_errors(covariance.diagonal()).prod()
+    if not (narrow and -covariance[0, 1] > _LONG_RIDGE**2 * abs((field.scale - delta).prod())):
+        return []
+    message = (
+        "The data hardly tell the lag from the error process, so the usual intervals are too short "
+        "for both, for Durbin terms and for indirect and total effects. Use spatial_intervals() "
+        "for the two, or fit fewer spatial terms."
+    )
+    return [Notice("weak_identification", message, IdentificationWarning)]
 
 
 def has_same_weights(field: LatentField) -> bool:

@@ -8,12 +8,14 @@ import numpy as np
 
 from spcore._typing import FloatArray
 from spcore.inference import Covariance, Notice, covariance_of, rival_notices, sandwich_of
+from spcore.inference.algebra import invert_information
 from spcore.inference.pairwise import diagnostics
 from spcore.inference.pairwise.dependent import dependent_variance
 from spcore.inference.pairwise.likelihood import PairMoments, PairwiseLikelihood
 from spcore.inference.pairwise.options import PairOptions
 from spcore.inference.pairwise.scores import PairScores
 from spcore.inference.pairwise.search import find_peaks, fit_beta
+from spcore.inference.separation import Separation
 
 # The covariances that need nothing but a response's `PairScores`.
 SANDWICHES = ("sandwich", "conley", "cluster", "hac")
@@ -21,7 +23,11 @@ SANDWICHES = ("sandwich", "conley", "cluster", "hac")
 
 @dataclass(frozen=True, eq=False)
 class PairwiseFit:
-    """What `fit_pairs` found, for the regressors as the caller gave them."""
+    """What `fit_pairs` found, for the regressors as the caller gave them.
+
+    `peaks` has a row of δ for each, from the highest. `inflation` is the variance of each spatial
+    coefficient over the one that the likelihood's curvature implies.
+    """
 
     estimates: FloatArray
     covariance: Covariance
@@ -29,6 +35,9 @@ class PairwiseFit:
     converged: bool
     iterations: int
     notices: tuple[Notice, ...]
+    peaks: FloatArray
+    inflation: FloatArray
+    separation: Separation | None = None
 
 
 def pair_covariance(
@@ -82,8 +91,22 @@ def fit_pairs(
         gauge = covariance_of(equations, "sandwich") if options.cov_type == "none" else covariance
         notices += diagnostics.same_weights_notices(x, estimates[:end], gauge.matrix)
     notices += [*rival_notices(peaks, names[k:end]), *covariance.notices]
+    spatial = covariance.matrix[k:end, k:end]
+    if not {"separation", "boundary", "weak_identification"} & {one.flag for one in notices}:
+        notices += diagnostics.ridge_notices(field, best.x, spatial)
+    inflation = spatial.diagonal()
+    if np.isfinite(inflation).all():
+        implied = invert_information(equations.jacobian(), names)[0]
+        inflation = inflation / implied.diagonal()[likelihood.k :]
     return PairwiseFit(
-        estimates, covariance, best.value, best.converged, best.iterations, tuple(notices)
+        estimates,
+        covariance,
+        best.value,
+        best.converged,
+        best.iterations,
+        tuple(notices),
+        np.array([peak.x for peak in peaks]),
+        inflation,
     )
 
 
