@@ -324,7 +324,9 @@ class PoissonResult(ModelResult):
 
     def _multipliers(self, request: EffectRequest) -> Multipliers:
         equations = equations_at(self._problem, self.estimates, self._alpha, self._errors)
-        effect = mean_multipliers(self._problem, self.estimates, self.covariance, equations, request)
+        effect = mean_multipliers(
+            self._problem, self.estimates, self.covariance, equations, request
+        )
         if (separation := self._separation) is None:
             return effect
         return lambda change: separation.settled(effect(change), change.moved)
