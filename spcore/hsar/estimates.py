@@ -253,7 +253,7 @@ class UnitEstimates(Result):
         samplers, start, mixing = [], 0, self.cov_kind.mixing
         for half in self._halves(True):
             series, end = np.zeros(self._sampler.influence.shape), start + half.problem.periods
-            series[..., start:end] = influence(half, self.progress)[0][:, :-1]
+            series[..., start:end] = influence(half, self.progress, quick=True)[0][:, :-1]
             series, start = series if mixing is None else mixing(series), end
             samplers.append(
                 replace(self._sampler, coefficients=half.coefficients, influence=series)

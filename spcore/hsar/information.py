@@ -20,6 +20,8 @@ from spcore.linalg import analyze
 
 # Blocks with up to this many coefficients keep every entry of H.
 DENSE_INFORMATION = 4000
+# From this many, with a sparse factor, it is quicker to drop the negligible ones.
+_SPARSE_PAYS = 1500
 # In H scaled to a unit diagonal, this curvature is none.
 _FLAT = 1e-7
 _COLUMNS = 64
@@ -48,32 +50,38 @@ def block_information(
     variances: FloatArray | None,
     free: BoolArray,
     progress: bool | None,
+    quick: bool,
 ) -> BlockInformation:
     """H from the coefficients `psi` and the data's part `within`, given at the block's `siblings`.
 
     With `variances`, the term T (GΣGᵀ)[a, b] / σ² of the expected information (17) is added.
+    `quick` drops negligible entries wherever that pays, not only in the largest blocks.
     """
     (first, second), factor = block.siblings, block.factor(psi)
-    if block.m <= DENSE_INFORMATION:
-        require_memory(40 * block.m * max(block.m, block.n), "the units' standard errors")
-        multipliers = block.multipliers(factor)
-        matrix = periods * block.crossed(multipliers)
-        matrix[first, second] += within
+    large = block.m > DENSE_INFORMATION
+    if large or (quick and block.m > _SPARSE_PAYS and block.analysis.factor_size < block.n**2 / 10):
+        blocks = within
         if variances is not None:
-            spread = _spread(multipliers, first, second, variances)
-            matrix[first, second] += periods * spread / variances[block.owner[first]]
-        del multipliers
-        return _factor_dense(block, matrix, free)
+            blocks = within + periods * _sparse_spread(block, psi, variances)
+        own = block.own_multipliers(factor.inverse().values)
+        scale = _scale(blocks[first == second] + periods * own**2, free)
+        crossed, truncation = sparse_crossed(block, psi, factor, scale * np.sqrt(periods), progress)
+        entries = blocks * scale[first] * scale[second]
+        local = sparse.csr_array((entries, (first, second)), crossed.shape)
+        matrix = crossed + local + sparse.diags_array(1.0 * ~free)
+        found = _factor_sparse(block, (matrix + matrix.T) / 2, local, scale, truncation)
+        # Only the dense matrix can tell which coefficients are undetermined.
+        if large or not found.undetermined.any():
+            return found
+    require_memory(40 * block.m * max(block.m, block.n), "the units' standard errors")
+    multipliers = block.multipliers(factor)
+    matrix = periods * block.crossed(multipliers)
+    matrix[first, second] += within
     if variances is not None:
-        within = within + periods * _sparse_spread(block, psi, variances)
-    own = block.own_multipliers(factor.inverse().values)
-    scale = _scale(within[first == second] + periods * own**2, free)
-    crossed, truncation = sparse_crossed(block, psi, factor, scale * np.sqrt(periods), progress)
-    local = sparse.csr_array(
-        (within * scale[first] * scale[second], (first, second)), crossed.shape
-    )
-    matrix = crossed + local + sparse.diags_array(1.0 * ~free)
-    return _factor_sparse(block, (matrix + matrix.T) / 2, local, scale, truncation)
+        spread = _spread(multipliers, first, second, variances)
+        matrix[first, second] += periods * spread / variances[block.owner[first]]
+    del multipliers
+    return _factor_dense(block, matrix, free)
 
 
 def _scale(diagonal: FloatArray, free: BoolArray) -> FloatArray:

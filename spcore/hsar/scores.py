@@ -112,7 +112,9 @@ def unit_covariance(
     return UnitCovariance(matrices, undetermined, truncation)
 
 
-def influence(solution: HSARSolution, progress: bool | None) -> tuple[FloatArray, BoolArray, float]:
+def influence(
+    solution: HSARSolution, progress: bool | None, quick: bool = False
+) -> tuple[FloatArray, BoolArray, float]:
     """H⁻¹sₜ for every period, as (units, parameters, T), with the rest of a `UnitCovariance`.
 
     The sum of its outer products over t is the sandwich, across units as well as within them.
@@ -124,7 +126,7 @@ def influence(solution: HSARSolution, progress: bool | None) -> tuple[FloatArray
     scores = local.lags * standardized[:, None]
     scores -= local.own[:, :, None] * (standardized * local.residuals)[:, None]
     undetermined, truncation = np.zeros(len(scores), dtype=bool), 0.0
-    for information in _informations(solution, local, False, progress):
+    for information in _informations(solution, local, False, progress, quick):
         block = information.block
         unit, term = np.nonzero(block.present)
         scores[block.units[unit], term] = information.solve(scores[block.units[unit], term])
@@ -176,7 +178,11 @@ def _propagated(solution: HSARSolution, residuals: FloatArray) -> FloatArray:
 
 
 def _informations(
-    solution: HSARSolution, local: _UnitPart, expected: bool, progress: bool | None
+    solution: HSARSolution,
+    local: _UnitPart,
+    expected: bool,
+    progress: bool | None,
+    quick: bool = False,
 ) -> Iterator[BlockInformation]:
     psi, free = solution.psi, ~solution.on_bound[:, solution.concentration.searched]
     single = len(solution.blocks) == 1
@@ -189,4 +195,5 @@ def _informations(
             variances=solution.variances[block.units] if expected else None,
             free=free[block.units][block.present],
             progress=progress,
+            quick=quick,
         )

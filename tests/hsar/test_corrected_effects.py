@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from reference import hsar as reference
 from spcore import HSAR, Weights
 from spcore.exceptions import SpcoreWarning
-from spcore.hsar import expansions, intervals
+from spcore.hsar import expansions, information, intervals
 
 ZONES = np.arange(8) % 3
 
@@ -145,3 +145,15 @@ def test_a_large_sparse_system_is_expanded_on_a_circle(monkeypatch):
     assert_allclose(units.iloc[:, 0], steps[-1].diagonal(), rtol=0, atol=1e-10)
     monkeypatch.setattr(expansions, "_EXPLOSIVE", 0)
     assert_allclose(table.iloc[:, :2], fit.impacts(6).iloc[:, :2], rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::spcore.exceptions.BoundaryWarning")
+def test_the_halves_of_a_large_panel_need_no_dense_matrix(monkeypatch):
+    rng, w = np.random.default_rng(0), Weights.lattice(2, 400).standardize("row")
+    x = rng.normal(size=(800, 40, 1))
+    y = HSAR.from_arrays(None, x, lag=w, time_lags=1).simulate([2, 0.3, 0.3, 1], rng=rng)
+    fit = HSAR.from_arrays(y, x, lag=w, time_lags=1).fit()
+    exact = replace(fit).impacts()
+    monkeypatch.setattr(information, "_SPARSE_PAYS", 0)
+    monkeypatch.delattr(information, "_factor_dense")
+    assert_allclose(fit.impacts().std_error, exact.std_error, rtol=1e-7)
