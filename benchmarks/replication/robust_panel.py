@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.harness import data_folder
+from benchmarks.replication.random_panel import persistent, skewed
 from spcore import Panel, Weights, monte_carlo
 
 SLOPE, LAG, ERROR = 1.0, 0.4, 0.4
@@ -25,7 +26,11 @@ FLAGS = {"serial_correlation", "unequal_variances"}
 
 
 class Design(NamedTuple):
-    """`ordered` gives the largest variances to the units with the fewest neighbours."""
+    """`ordered` gives the largest variances to the units with the fewest neighbours.
+
+    With `endogenous`, a first regressor has a correlation of about 0.4 with the innovations, and
+    a persistent instrument.
+    """
 
     places: str
     pattern: str
@@ -33,6 +38,7 @@ class Design(NamedTuple):
     error: bool = False
     changing: bool = False
     ordered: bool = False
+    endogenous: bool = False
 
 
 DESIGNS = {
@@ -43,6 +49,8 @@ DESIGNS = {
     "metros-error": Design("metros", "produc", error=True),
     "metros-changing": Design("metros", "produc", 0.1, changing=True, ordered=True),
     "metros-changing-error": Design("metros", "cigar", 0.1, error=True, changing=True),
+    "states-endogenous": Design("states", "cigar", 0.1, endogenous=True),
+    "metros-endogenous": Design("metros", "produc", 0.1, ordered=True, endogenous=True),
 }
 
 
@@ -97,7 +105,7 @@ def gap_mask(shape, share, rng):
 
 
 def coverage(design, draws, seed):
-    """The bias and coverage of the default and the robust fit, with two-way effects.
+    """The bias and coverage of the default and robust fits, or of "gs2sls"; effects are two-way.
 
     The default, whose failure needs fewer draws to show, gets the first fifth of them.
     """
@@ -118,25 +126,32 @@ def coverage(design, draws, seed):
     missing = gap_mask(x.shape, design.gaps, rng)
     direct, total = SLOPE * np.einsum("tii", lag).mean() / n, SLOPE / (1 - LAG)
     truth = pd.Series({"x1": SLOPE, "lag": LAG} | ({"error": ERROR} if design.error else {}))
+    if design.endogenous:
+        truth["x2"] = SLOPE
     names = list(truth.index)
     truth = pd.concat(
         [truth, pd.Series({"direct": direct, "indirect": total - direct, "total": total})]
     )
 
     def outcome(rng, method):
-        e = (rng.chisquare(6, x.shape) - 6) / np.sqrt(12)
-        for t in range(1, periods):
-            e[:, t] = serial * e[:, t - 1] + np.sqrt(1 - serial**2) * e[:, t]
-        u = np.einsum("tij,jt->it", error, spread[:, None] * e)
-        y = np.where(missing, np.nan, np.einsum("tij,jt->it", lag, trend + u))
-        model = Panel.from_arrays(y, x, lag=weights, error=weights if design.error else None)
+        e = spread[:, None] * persistent(skewed(rng, x.shape), serial)
+        right, columns, given = trend + np.einsum("tij,jt->it", error, e), x, {}
+        if design.endogenous:
+            q, noise = (persistent(rng.normal(size=x.shape), serial) for _ in range(2))
+            z = q + 0.6 * e + noise
+            right, columns = right + SLOPE * z, np.dstack([z, x])
+            given = {"endogenous": [0], "instruments": q}
+        y = np.where(missing, np.nan, np.einsum("tij,jt->it", lag, right))
+        errors = weights if design.error else None
+        model = Panel.from_arrays(y, columns, lag=weights, error=errors, **given)
         fit = model.fit(method, tol=0.01, draws=28)
         table = pd.concat([fit.tidy().loc[names], fit.impacts().loc["x1"]])
         covered = (table.conf_low <= truth) & (truth <= table.conf_high)
         return np.array([table.estimate - truth, covered], dtype=float)
 
     rows, notes = {}, [f"n = {n}, T = {periods}, autocorrelation {serial:.2f}"]
-    for method, count in (("m", max(draws // 5, 1)), ("robust", draws)):
+    counts = {"gs2sls": draws} if design.endogenous else {"m": max(draws // 5, 1), "robust": draws}
+    for method, count in counts.items():
         found = monte_carlo(partial(outcome, method=method), count, rng=seed, progress=False)
         misses, covered = found.values.swapaxes(0, 1)
         rows[method, "bias"], rows[method, "spread"] = misses.mean(axis=0), misses.std(axis=0)

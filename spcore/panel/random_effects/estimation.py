@@ -17,6 +17,8 @@ from spcore.panel.serial import invertible
 _ROUGH_TOL = 0.1
 _ROUGH_ITERATIONS = 15
 _MAX_STEP = 1.0
+# A climb that comes this close to a known peak, in every coordinate, is given up.
+_SAME_SLOPE = 0.2
 # Beyond this θ the innovations are lost in the rounding of the effects.
 _CEILING = 13.0
 
@@ -69,7 +71,7 @@ class RatioSearch:
 
     def with_information(self, x: FloatArray) -> tuple[float, FloatArray, FloatArray]:
         (value, gradient, _), slopes = self.objective(x), self.slopes(x)
-        return value, gradient, -self.point(x).average_information() * np.outer(slopes, slopes)
+        return value, gradient, -self.point(x).average_information * np.outer(slopes, slopes)
 
     def climb(self, x: FloatArray, max_iter: int) -> Optimum:
         """A rough maximum."""
@@ -82,6 +84,17 @@ class RatioSearch:
             max_iter=min(max_iter, _ROUGH_ITERATIONS),
             max_step=_MAX_STEP,
         )
+
+    def climb_elsewhere(self, x: FloatArray, known: Optimum, max_iter: int) -> Optimum:
+        """The same, or `known` as soon as the steps head for that peak."""
+        for _ in range(min(max_iter, _ROUGH_ITERATIONS)):
+            found = self.climb(x, 1)
+            if np.abs(found.x - known.x).max() < _SAME_SLOPE:
+                return known
+            if found.converged:
+                return found
+            x = found.x
+        return self.climb(x, 0)
 
     def finish(self, near: Optimum, tol: float, max_iter: int) -> Optimum:
         """The root of the scores: a maximum, once the objective has their `tilt` at that point."""
@@ -135,7 +148,8 @@ def maximum_likelihood(
     places, size = search.first_places(), len(base.scales)
     if len(places[0]) == 0:
         return RandomSolution(search.point(places[0]), True, ())
-    climbs = [search.climb(x, max_iter) for x in places]
+    climbs = [search.climb(places[0], max_iter)]
+    climbs += [search.climb_elsewhere(x, climbs[0], max_iter) for x in places[1:]]
     scaled, theta = np.split(max(climbs, key=lambda climb: climb.value).x, [size])
     for x in [*exchanged(base, scaled), *(starts * base.scales)]:
         climbs.append(search.climb(np.r_[x, theta], max_iter))

@@ -47,22 +47,30 @@ class ScoreForms:
         self._gram = self.linear.T @ self.linear
 
     def exact(self, progress: bool | None) -> KindSums:
-        """The sums from every unit vector, a block at a time."""
-        count, powers = len(self.point.searched) + 1, np.zeros((2, 2, 2))
+        """The sums from every unit vector, or from one period's where all periods are alike."""
+        base, count = self.point.base, len(self.point.searched) + 1
         traces, diagonals = np.zeros((count, count)), np.zeros((self.size, count))
-        blocks = [
-            (j, kind.indices(self.size)[0] + block)
-            for j, kind in enumerate(self.kinds)
-            for block in column_blocks(len(diagonals[kind]), self.size)
+        copies = base.periods if base.separable and not base.ma else 1, 1
+        entries = [
+            np.arange(self.size)[kind][::m] for kind, m in zip(self.kinds, copies, strict=True)
         ]
+        blocks = [
+            (j, own[block])
+            for j, own in enumerate(entries)
+            for block in column_blocks(len(own), self.size)
+        ]
+        powers = np.zeros((2, 2, 2))
         for j, block in progress_bar(blocks, progress, label="Covariance"):
             images = self._images(self._projected(unit_vectors(self.size, block)))
-            traces += 2 * np.tensordot(images, images, ((1, 2), (1, 2)))
-            diagonals[block] = images[:, block, np.arange(len(block))].T
+            traces += 2 * copies[j] * np.tensordot(images, images, ((1, 2), (1, 2)))
+            alike = block + np.arange(copies[j])[:, None]
+            diagonals[alike] = images[:, block, np.arange(len(block))].T
             q = 2 * self.point.sigma2 * images[-1]
             squares = q * q
             for i, kind in enumerate(self.kinds):
-                powers[:, i, j] += [np.vdot(squares[kind], x[kind]) for x in (q, squares)]
+                powers[:, i, j] += [
+                    copies[j] * np.vdot(squares[kind], x[kind]) for x in (q, squares)
+                ]
         mixed = np.array([self.linear[kind].T @ diagonals[kind] for kind in self.kinds])
         products = np.array([diagonals[kind].T @ diagonals[kind] for kind in self.kinds])
         return KindSums(traces, mixed, products, *powers)

@@ -31,6 +31,8 @@ from spcore.panel.serial import MovingAverage
 
 # Stands for a ratio of zero. It changes no digit of the likelihood, and keeps its slope.
 _VANISHING = 1e-20
+# The share of a sum of squares below which a projection is repeated.
+_CANCELLED = 1e-2
 
 
 class RidgeProjection(Projection):
@@ -105,11 +107,14 @@ class RandomRegression:
         columns = self.whiten(np.hstack([self.lag.apply(data[:, :1]), data[:, 1:]]))
         residuals = projection.padded(columns)
         coefficients = np.zeros((problem.dummies.count, k + 1))
-        # The second pass restores the digits that normal equations lose to large effects.
+        sizes = np.einsum("ij,ij->j", columns, columns)
+        # A second pass restores the digits that normal equations lose to large effects.
         for _ in range(2):
             step = projection.coefficients(residuals)
             residuals -= projection.expand(step)
             coefficients += step
+            if (np.einsum("ij,ij->j", residuals, residuals) > _CANCELLED * sizes).all():
+                break
         if beta is None:
             triangle = np.asarray(np.linalg.qr(np.roll(residuals, -1, axis=1), mode="r"))
             beta = np.linalg.solve(triangle[:k, :k], triangle[:k, k])
@@ -273,6 +278,7 @@ class RandomRegression:
         variance = (self.sum_of_squares / sigma2 - self.count) / 2
         return np.r_[slopes, self.quadratics - sigma2 * self.traces, variance] / sigma2
 
+    @cached_property
     def average_information(self) -> FloatArray:
         """A positive definite stand-in for the negative Hessian of `objective`."""
         r, k = self.residuals[:, :1], len(self.beta)
