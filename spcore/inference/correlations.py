@@ -54,7 +54,7 @@ def weighted_cd_statistic(values: FloatArray, rng: np.random.Generator) -> float
     total = squares = strong = 0.0
     for first, r, counts in _pairs(values):
         scaled = np.sqrt(counts) * r
-        total += signs[first : first + len(r)] @ scaled @ signs[first:]
+        total += float(signs[first : first + len(r)] @ scaled @ signs[first:])
         squares += np.vdot(scaled, scaled)
         strong += np.abs(r[np.abs(scaled) > limit]).sum()
     return _ratio(total, squares) + float(strong)

@@ -159,6 +159,14 @@ def test_pooled_produc_agrees_with_splm(real_panel):
     assert fit.unit_effects is None and fit.time_effects is None
 
 
+def test_the_higher_of_two_peaks_is_found():
+    rng = np.random.default_rng(0)
+    within, between = 2 * rng.normal(size=(30, 4)), 100 * rng.normal(size=(30, 1))
+    y = within + rng.normal(size=(30, 4)) + 2 * rng.normal(size=(30, 1))
+    fit = quiet(sp.Panel.from_arrays(y, within + between, effects="random"))
+    assert abs(fit.params["x1"]) < 0.05 and "multiple_solutions" in fit.flags
+
+
 def test_a_variance_on_its_bound_is_flagged_and_leaves_the_pooled_fit(make_panel):
     panel = make_panel(effects="time", changing=False, missing=0, errors=0)
     y = panel.y - 0.9 * (panel.y - panel.x @ [1, -0.5]).mean(axis=1, keepdims=True)
@@ -263,6 +271,7 @@ def test_dependent_covariances_keep_the_variance_of_the_effects(make_panel):
     ("options", "fitting", "message"),
     [
         ({"absorb": "year"}, {}, "categories in the formula"),
+        ({"time_lags": 1}, {}, "With time lags"),
         ({"constraint": "orthogonal"}, {}, "leave it out"),
         ({"formula": "y ~ [x1 ~ x2]"}, {}, "use fixed effects"),
         ({"formula": "y ~ x1 + I(2 * x1)"}, {}, "x1"),

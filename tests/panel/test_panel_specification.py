@@ -129,7 +129,9 @@ def test_the_regression_form_tests_the_units_means(make_panel, effects):
     frame, formula = panel.frame.join(means), "y ~ x1 + x2 + mean_x1 + mean_x2"
     wider = quiet(panel.model(frame, formula, effects=effects), cov_type="cluster")
     test = quiet(panel.model(effects=effects), cov_type="cluster").hausman_test()
-    assert test.p_value == pytest.approx(wider.wald_test(["mean_x1", "mean_x2"]).p_value, rel=1e-3)
+    # Three regressors vary between the 40 units.
+    expected = wider.wald_test(["mean_x1", "mean_x2"]).statistic * 37 / 39
+    assert test.statistic == pytest.approx(expected, rel=1e-3)
     frame["y"] += 3 * frame.mean_x1
     assert quiet(panel.model(frame, effects=effects)).hausman_test().p_value < 1e-4
 
@@ -260,6 +262,7 @@ def test_tests_that_do_not_apply_say_what_does(make_panel):
         (lambda: unit.lr_test(random), "hausman_test"),
         (lambda: fixed.lr_test(unit), "effects_test"),
         (lambda: robust.lr_test(fixed), "wald_test"),
+        (lambda: quiet(panel.model(time_lags=1), cov_type="none").lr_test(fixed), "time lags"),
         (lambda: unit.effects_test("time"), "Fit a model with time effects"),
         (lambda: unit.serial_test(5), "5 apart"),
         (quiet(panel.model(ma=1)).serial_test, "ma="),

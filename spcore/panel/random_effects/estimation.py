@@ -67,7 +67,7 @@ class RatioSearch:
 
     def objective(self, x: FloatArray) -> tuple[float, FloatArray, None]:
         value, gradient = self.point(x).objective()
-        return value + self.tilt @ x, gradient * self.slopes(x) + self.tilt, None
+        return value + float(self.tilt @ x), gradient * self.slopes(x) + self.tilt, None
 
     def with_information(self, x: FloatArray) -> tuple[float, FloatArray, FloatArray]:
         (value, gradient, _), slopes = self.objective(x), self.slopes(x)
@@ -125,7 +125,7 @@ class RatioSearch:
         within = 1e8 / self.problem.exposure if self.random else None
         point = RandomRegression(self.problem, zero, within)
         v = point.residuals[: point.cells, 0]
-        if v @ v <= max(1e-26 * (y @ y), 1e-6 * point.sum_of_squares):
+        if float(v @ v) <= max(1e-26 * float(y @ y), 1e-6 * point.sum_of_squares):
             raise InputError(
                 "The regressors and effects fit the response exactly: no error is left."
             )

@@ -10,23 +10,24 @@ from spcore.inference import Notice, delta_method, resolve_cov_type, standard_er
 from spcore.inference.assumptions import excess_autocorrelation
 from spcore.panel.assumptions import departure_notices, unequal_spread
 from spcore.panel.dependence import DEPENDENT, read_pattern
-from spcore.panel.fitting import FitChoices
+from spcore.panel.fitting import MODEL_BASED, FitChoices
 from spcore.panel.gaps import gap_notices
 from spcore.panel.inputs import PanelInputs
+from spcore.panel.instruments import InstrumentChecks
 from spcore.panel.prediction import FittedCells
 from spcore.panel.problem import PanelProblem
 from spcore.panel.random_effects.dependence import require_whole_units
 from spcore.panel.random_effects.estimation import maximum_likelihood
 from spcore.panel.random_effects.problem import RandomProblem
 from spcore.panel.random_effects.regression import RandomRegression
-from spcore.panel.random_effects.results import RandomPanelResult, random_result
+from spcore.panel.random_effects.results import RandomPanelResult
 from spcore.panel.random_effects.scores import RandomEquations, random_covariance
 from spcore.panel.random_effects.simulation import effects_by_cell
+from spcore.panel.results import PanelResult, panel_result
 from spcore.panel.scores import Probing, simulation_notices
 from spcore.panel.specification.residuals import unexplained
 
-# The covariances that rest on independent innovations with one variance.
-_MODEL_BASED = ("sandwich", "normal", "expected", "observed")
+_MODEL_BASED = (*MODEL_BASED, "observed")
 
 
 def random_choices(
@@ -59,7 +60,7 @@ def fit_random(
     starts: FloatArray,
     tol: float,
     max_iter: int,
-) -> RandomPanelResult:
+) -> PanelResult:
     """Estimate, add the covariance and the diagnostics, and label the fit."""
     options, parameters, kind = inputs.options, inputs.parameters, choices.cov_kind
     problem = RandomProblem.of(base, options)
@@ -81,12 +82,15 @@ def fit_random(
         notices += _assumption_notices(point, options.random)
         errors = _dummy_errors(equations, covariance.matrix)
     unit_variance = [(point.ratio or 0.0) * point.sigma2] * options.random
-    return random_result(
+    return panel_result(
         inputs,
         base,
         _fitted_cells(point, errors),
         kind,
+        InstrumentChecks(None, None),
         choices.dependence,
+        kind=RandomPanelResult,
+        method="ml",
         estimates=np.r_[point.beta, point.delta, unit_variance, point.sigma2],
         covariance=matrix,
         converged=solution.converged,

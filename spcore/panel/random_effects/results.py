@@ -10,13 +10,10 @@ from numpy.typing import ArrayLike
 from spcore._threads import serial_blas
 from spcore._typing import FloatArray, Seed
 from spcore.exceptions import InputError
-from spcore.inference import ErrorDependence, grid_around, profile_curve
+from spcore.inference import grid_around, profile_curve
 from spcore.inference.profiles import profiled_name
 from spcore.panel.absorb import within_effects
-from spcore.panel.inputs import PanelInputs
-from spcore.panel.instruments import InstrumentChecks
-from spcore.panel.prediction import FittedCells, draw_response
-from spcore.panel.problem import PanelProblem
+from spcore.panel.prediction import draw_response
 from spcore.panel.random_effects.estimation import RatioSearch, profile_climb
 from spcore.panel.random_effects.problem import RandomProblem
 from spcore.panel.random_effects.simulation import draw_effects, effects_by_cell
@@ -26,10 +23,6 @@ from spcore.panel.results import PanelResult
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class RandomPanelResult(PanelResult):
     """A `PanelResult` whose predictions and residuals hold the predicted unit effects."""
-
-    _checks: InstrumentChecks
-    _cov_kind: str
-    _dependence: ErrorDependence | None
 
     @property
     def unit_effects(self) -> pd.DataFrame | None:
@@ -118,27 +111,3 @@ class RandomPanelResult(PanelResult):
                 text += f", {'' if options.filter_effects else 'not '}filtered by the error process"
             lines.insert(-1, ("Unit effects", text))
         return lines
-
-
-def random_result(
-    inputs: PanelInputs,
-    base: PanelProblem,
-    cells: FittedCells,
-    cov_kind: str,
-    dependence: ErrorDependence | None,
-    **attributes: Any,
-) -> RandomPanelResult:
-    """A result from what it works with, and those of its `attributes` that the fit decides."""
-    return RandomPanelResult(
-        names=inputs.parameters.names,
-        nobs=base.gaps.nobs,
-        response=inputs.design.response,
-        method="ml",
-        _inputs=inputs,
-        _problem=base,
-        _cells=cells,
-        _cov_kind=cov_kind,
-        _checks=InstrumentChecks(None, None),
-        _dependence=dependence,
-        **attributes,
-    )

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
@@ -31,8 +30,10 @@ def regression_test(fit: FittedPanel) -> HypothesisTest:
     solution = maximum_likelihood(problem, searched, True, np.empty((0, len(searched))), 1e-5, 100)
     point = solution.point
     # The regressors that take degrees of freedom from the variation between units.
-    between = np.linalg.matrix_rank(base.unit_sums(orthonormal(problem.base.data[:, 1:])), 1e-7)
-    free = int(base.gaps.observed.any(axis=1).sum() - between) - bool(inputs.options.fixed)
+    columns = np.insert(problem.base.data[:, 1:], [0] * bool(inputs.options.fixed), 1.0, axis=1)
+    between = np.linalg.matrix_rank(base.unit_sums(orthonormal(columns)), 1e-7)
+    units = int(base.gaps.observed.any(axis=1).sum())
+    free = units - int(between)
     if not solution.converged or free < 1:
         raise InputError(
             "The model cannot be fitted with the units' means of its regressors, which the test "
@@ -46,12 +47,12 @@ def regression_test(fit: FittedPanel) -> HypothesisTest:
     found = random_covariance(equations, "observed", fit.dependence, probing).covariance
     block = slice(k, k + count)
     restrictions = read_restrictions(added, added, point.beta[block])
-    test = wald_test(restrictions, found.matrix[block, block], df=found.df)
-    if fit.dependence is None:
-        # The likelihood takes the variance between units over n, where least squares has `free`.
-        statistic = test.statistic * free / (free + between) / count
-        p_value = float(special.fdtrc(count, free, statistic))
-        test = HypothesisTest(float(statistic), count, p_value, df_denominator=free)
+    # The likelihood takes the variance between units over n, where least squares has `free`.
+    # Clusters have already been corrected for one degree of freedom.
+    classical = fit.dependence is None
+    df = free if classical else found.df
+    factor = 1.0 if df is None else (units - (not classical)) / free
+    test = wald_test(restrictions, factor * found.matrix[block, block], df=df, classical=classical)
     return replace(test, name="Hausman test", null=_NULL)
 
 

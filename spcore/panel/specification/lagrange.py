@@ -110,7 +110,7 @@ def _adjusted(fit: FittedPanel, matrix: sparse.csr_array) -> tuple[FloatArray, .
         found = dependence and dependent_variance(point, terms, dependence, colourings, False)
     variance = found.factor * found.matrix if found else information
     # Each score less its regression on the scores of the parameters that were estimated.
-    own, scales = [k, k + 1], np.sqrt(information.diagonal())
+    own, scales = np.array([k, k + 1]), np.sqrt(information.diagonal())
     if not (scales[own] > 0).all():
         raise InputError("These weights link no observed responses, so there is nothing to test.")
     rest, scaled = np.delete(np.arange(len(scores)), own), information / np.outer(scales, scales)

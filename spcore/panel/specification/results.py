@@ -229,6 +229,8 @@ class PanelTests(ModelResult):
                 f'A fit with method="{self.method}" has no likelihood in common with the other. '
                 'Fit both with the default method, or both with "qml"; or use wald_test.'
             )
+        if self._inputs.options.lags:
+            raise InputError("With time lags the default maximises no likelihood: use wald_test.")
         if len(self._problem.moved_effects):
             raise InputError(
                 "With these lag weights and effects the default estimator maximises no "
