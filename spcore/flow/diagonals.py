@@ -24,6 +24,8 @@ _EXACT_CELLS = 500
 _ROUGH_CELLS = 30_000
 _FIRST_PROBES, _MAX_PROBES = 16, 4096
 _STEP, _LONG_STEP = 1e-6, 1e-2
+# The tolerance of a solve for the correction to the whole table's shares.
+_ROUGH = 1e-2
 
 
 class OwnShares:
@@ -66,10 +68,10 @@ class OwnShares:
         if self.exact or not self._problem.restriction.free:
             return self._differences(sums(self), delta, _STEP)[None]
         # The whole table's correction is small, so a long step and a rough solve will do for it.
-        step, tol = (_STEP, None) if self._omitted is None else (_LONG_STEP, _LONG_STEP**2)
+        step = _STEP if self._omitted is None else _LONG_STEP
 
         def readings(lags: FloatArray) -> FloatArray:
-            rests = (self._rest(lags, some, tol) for some in self._cut(self._count))
+            rests = (self._rest(lags, some, _ROUGH * _LONG_STEP) for some in self._cut(self._count))
             return np.vstack([np.tensordot(rest, squares).T for rest in rests])
 
         known = self._differences(sums(self._known), delta, _STEP)
@@ -138,13 +140,13 @@ class OwnShares:
             own[a] + sum(delta[b] * self._walks(a, b) for b in range(3)) for a in range(3)
         ]
 
-    def _rest(self, delta: FloatArray, numbers: range, tol: float | None = None) -> FloatArray:
+    def _rest(self, delta: FloatArray, numbers: range, tol: float = _ROUGH) -> FloatArray:
         """Readings of κ less its known part, by lag and probe."""
         omitted, present = self._omitted, self._problem.present
         if omitted is None:
             signs = numbered_signs(self._fit.seed, numbers, present.shape) * present
             return self._beyond_series(delta, signs)
-        changes = replace(omitted, delta=delta, tol=tol or omitted.tol).diagonal_changes(numbers)
+        changes = replace(omitted, delta=delta, tol=min(omitted.tol, tol)).diagonal_changes(numbers)
         changes *= self._per_kept
         return changes
 

@@ -30,7 +30,7 @@ class FlowResult(LikelihoodFlowResult):
         None under ``method="robust"``.
     route, approximation_error
         The way to the log-determinant, and the most that simulated traces add to the error of any
-        estimate, in standard errors.
+        estimate or standard error, in standard errors.
 
     Examples
     --------
@@ -121,8 +121,8 @@ class FlowResult(LikelihoodFlowResult):
         level
             The coverage of the intervals, which come from the delta method.
         probes
-            On a large incomplete table the split is simulated from this many solves, and the
-            column simulation_error appears. As many probes as places make it exact.
+            On a large table that omits many pairs, the split is simulated from this many solves,
+            with a column simulation_error. As many probes as places make it exact.
         progress
             Whether to show a bar.
 

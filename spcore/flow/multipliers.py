@@ -238,7 +238,9 @@ class FlowMultipliers:
         route, omitted = self._filter.route, OmittedCells.of(flows, moving, self._delta, self.seed)
         if omitted is not None and (omitted.exact or route != "sparse"):
             if not omitted.exact:
-                omitted = replace(omitted, count=self.probes or max(omitted.count, 4))
+                omitted = replace(
+                    omitted, count=self.probes or max(omitted.count, 4), tol=_ROUGH_TOLS[1]
+                )
             readings, slopes = omitted.inverse_diagonals()
             return readings, np.tensordot(chain[1:, 1:], slopes, 1)
         if route == "sparse" or self._filter.size <= _EXACT_CELLS:

@@ -31,7 +31,7 @@ _EXACT_CELLS = 2500
 _DENSE_PLACES = 80
 # Probes times cells on a larger one.
 _PROBED_CELLS = 100_000
-_ROUGHEST = 0.05
+_ROUGHEST = 0.2
 # The share of the cells that may be omitted.
 _FEW = 0.1
 # The least eigenvalue of S at which the correction keeps enough digits. If it is simulated, that
@@ -93,7 +93,7 @@ class OmittedCells:
             return None
         require_memory(160 * mask.size, f"the traces of the filter on {mask.size:,} flows")
         # A solve need only be more accurate than the probes, and its bound on the error is loose.
-        tol = 1e-12 if exact else min(2 / np.sqrt(omitted * count), _ROUGHEST)
+        tol = 1e-12 if exact else min(6 / np.sqrt(omitted * count), _ROUGHEST)
         return cls(filter, mask, delta, seed, demean, omitted if exact else count, exact, tol)
 
     def _batches(self) -> Iterator[range]:
