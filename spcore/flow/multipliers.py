@@ -20,10 +20,12 @@ from spcore.flow.responses import SeriesResponses, series_coefficients
 from spcore.flow.search import KnownDeterminant
 from spcore.inference import EFFECTS, inverse_filter, progress_bar
 from spcore.inference.impacts import Effect, Groups, linear_effect
-from spcore.linalg import KroneckerSubset, LogDeterminant, SpatialFilter
+from spcore.inference.multipliers import InverseFilter
+from spcore.linalg import KroneckerSubset, LogDeterminant
 from spcore.linalg.kronecker.block import OmittedBlock
 from spcore.linalg.kronecker.omitted import OmittedCells, inverse_diagonals, omits_few
-from spcore.linalg.kronecker.routes import combine, submatrices
+from spcore.linalg.kronecker.routes import combine
+from spcore.linalg.kronecker.subset import assembled
 from spcore.linalg.kronecker.whole import clears_edge
 from spcore.linalg.probes import mean_and_error, numbered_signs, probe_batches, random_signs
 
@@ -149,6 +151,14 @@ class FlowMultipliers:
     def _filter(self) -> KroneckerSubset:
         return self.problem.filter.restrict(self.moving, rng=self.seed)
 
+    @cached_property
+    def _factored(self) -> InverseFilter:
+        """Z among the moving cells, from one sparse factorization."""
+        cells, delta = self._filter, self._delta
+        return inverse_filter(
+            assembled(cells), cells.size, (), delta, np.arange(3), slopes=self.slopes
+        )
+
     def _lags(self, tables: FloatArray, transpose: bool = False) -> FloatArray:
         """∂A/∂φ times the tables, along a new first axis."""
         return np.tensordot(self._chain[1:, 1:], self.problem.filter.lags(tables, transpose), 1)
@@ -160,6 +170,12 @@ class FlowMultipliers:
 
         A `rough` solve serves random probes, whose own error is far larger.
         """
+        if self._filter.route == "sparse":
+            cells, flat = np.flatnonzero(self.moving), tables.reshape(-1, self.moving.size)
+            found = self._with_slopes(self._factored.solve_with_slopes(flat[:, cells].T, transpose))
+            spread = np.zeros((len(self._chain), *flat.shape))
+            spread[..., cells] = found.T
+            return spread.reshape(-1, *tables.shape)
         solve = partial(self._filter.solve, self._delta, transpose=transpose)
         tols = _ROUGH_TOLS if rough else (1e-12, 1e-12)
         solved = solve(tables, tol=tols[0])
@@ -244,10 +260,8 @@ class FlowMultipliers:
             readings, slopes = omitted.inverse_diagonals()
             return readings, np.tensordot(chain[1:, 1:], slopes, 1)
         if route == "sparse" or self._filter.size <= _EXACT_CELLS:
-            engine = SpatialFilter(submatrices(flows, moving))
-            inverse = inverse_filter(engine, self._filter.size, (), self._delta, np.arange(3))
             tables = np.zeros((len(self._chain), *moving.shape))
-            tables[:, moving] = self._chain @ inverse.diagonals[0].T
+            tables[:, moving] = self._with_slopes(self._factored.diagonals[0]).T
             return tables[:1], tables[1:]
         readings = np.empty((self.probes or _CELL_PROBES, *moving.shape))
         slopes = np.zeros((len(self._positions), *moving.shape))

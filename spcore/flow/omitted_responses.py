@@ -69,7 +69,8 @@ class OmittedResponses:
 
     @cached_property
     def _everything(self) -> Responses:
-        return self._block.responses(*self._ones(True), True)
+        left, right = self._ones(True)
+        return self._block.responses(left, right, True)
 
     def _sums(self, functions: Sequence[str], table: FloatArray | None) -> FloatArray:
         block, places = self._block, self._channels.places

@@ -127,9 +127,9 @@ class OmittedBlock:
     @cached_property
     def logdet(self) -> LogDeterminant:
         """log |C|, which needs order 2."""
-        adjoint = np.zeros(self._cores.shape[1:])
+        adjoint: FloatArray = np.zeros(self._cores.shape[1:])
         for slab in self._kept or self._slabs():
-            sums = np.zeros((*slab.right.shape[:2], len(adjoint)))
+            sums: FloatArray = np.zeros((*slab.right.shape[:2], len(adjoint)))
             weights = np.ascontiguousarray(self.inverse[slab.cells].T)
             scatter_entries(slab.left, sums, self.cells, slab.ends, weights)
             adjoint += sums.reshape(-1, len(adjoint)).T @ slab.right.reshape(-1, adjoint.shape[1])

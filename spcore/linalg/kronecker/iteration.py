@@ -115,6 +115,9 @@ class _Accelerator:
         self._mixing = not (flow_map.in_place and flow_map.rate < _QUICK_RATE)
         self._gram = np.zeros((_MEMORY, _MEMORY))
         feedback = float(flow_map.delta @ flow_map.operator.norms)
+        if flow_map.floor > -np.inf:
+            # Censored cells pass nothing back.
+            feedback *= np.count_nonzero(y > flow_map.floor) / y.size
         self._stretch = _STRETCH * max(feedback, 0.0) if flow_map.in_place else 0.0
         self._count, self._previous, self._unit = 0, np.inf, 0.0
 

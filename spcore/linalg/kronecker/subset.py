@@ -23,6 +23,7 @@ from spcore.linalg.kronecker.routes import (
 from spcore.linalg.kronecker.spectrum import EDGE, LogDeterminant
 from spcore.linalg.kronecker.traces import FilterTraces, Projector, dense_traces, simulated_traces
 from spcore.linalg.kronecker.whole import WholeTable, check_solve, clears_edge
+from spcore.linalg.sparse.filter import SpatialFilter
 
 # Up to this many cells the submatrix is inverted outright.
 _DENSE_CELLS = 2500
@@ -202,6 +203,14 @@ _ROUTES: dict[str, type[Route]] = {
     "sparse": SparseRoute,
     "series": SeriesRoute,
 }
+
+
+def assembled(subset: KroneckerSubset) -> SpatialFilter:
+    """The filter on the subset's cells, in their order by rows, for the sparse engine."""
+    route = subset._route
+    if not isinstance(route, SparseRoute):
+        route = SparseRoute(subset.filter, subset.mask, route.seed)
+    return route.engine
 
 
 def traces_are_exact(subset: KroneckerSubset) -> bool:
