@@ -161,6 +161,7 @@ MEANINGS = {
     "model.fit(result.method)": same_estimates,
     "model.fit(starts=3)": same_estimates,
     "model.fit(starts=[point])": same_estimates,
+    "model.fit(exact=True)": same_estimates,
     **{
         f'model.fit(cov_type="{name}")': partial(covariance, name)
         for name in ("expected", "observed", "normal", "sandwich", "robust", "none")

@@ -62,7 +62,7 @@ def cell(kind, lag, slope, method, seeds, n):
     return found | {"largest": largest["miss"], "std_error": largest["std_error"]}
 
 
-def main(seeds=500, n=6000):
+def main(seeds=100, n=6000):
     for design in CELLS:
         print(design, cell(*design, seeds, n), flush=True)
 

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from benchmarks.harness import Case, Side
 from benchmarks.speed import sarar
-from spcore import SARAR, Panel, Weights
+from spcore import SARAR, Panel, Probit, Weights
 
 
 def attachment(n, links=3, seed=0):
@@ -31,7 +31,9 @@ def sample(kind, n):
     elif kind == "distance":
         w = Weights.inverse_distance(rng.random((n, 2)))
     else:
-        w = Weights.groups(np.r_[np.zeros(2000, int), 1 + np.arange(n - 2000) // 20])
+        labels = np.r_[np.zeros(2000, int), 1 + np.arange(n - 2000) // 20]
+        members = sparse.csr_array((np.ones(n), (np.arange(n), labels)))
+        w = Weights(members @ members.T - sparse.eye_array(n))
     w = w.standardize("row")
     return (*sarar.draw(w, 0.0, rng), w)
 
@@ -72,6 +74,11 @@ def dense_panel(n, periods=10):
     period, unit = np.divmod(np.arange(n * periods), n)
     data = pd.DataFrame({"y": np.concatenate(ys), "x": np.vstack(xs)[:, 1], "i": unit, "t": period})
     return lambda: Panel("y ~ x", data, unit="i", time="t", lag=w).fit()
+
+
+def dense_probit(n):
+    y, x, w = sample("distance", n)
+    return lambda: Probit.from_arrays(y > np.median(y), x, lag=w).fit()
 
 
 def dummies(count):
@@ -116,6 +123,9 @@ CASES = [
     ),
     against_release(
         "dense-panel", "Panel lag, dense inverse distances, 1,500 × 10", dense_panel, 1500
+    ),
+    against_release(
+        "dense-probit", "Probit lag, dense inverse distances, n = 1,500", dense_probit, 1500
     ),
     against_release("groups-ii", "II lag, a group of 2,000, n = 7,000", fit, "groups", 7000, "ii"),
     Case(

@@ -50,7 +50,7 @@ class Simulation:
     def read(cls, exact: bool | None, draws: int | None = None, rng: Seed = None) -> Self:
         """From the arguments of a fit."""
         check_option("exact", exact, (None, True, False))
-        seed = 0 if rng is None else int(np.random.default_rng(rng).integers(2**63))
+        seed = 0 if rng in (None, 0) else int(np.random.default_rng(rng).integers(2**63))
         if draws is None:
             return cls(exact, seed=seed)
         check_count("draws", draws, 1)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from spcore.inference.probing import Simulation, error_share, with_enough_probes
 from spcore.panel.estimation import PanelSolution
@@ -44,7 +45,7 @@ def solve_probed(
         copies = problem.periods - (point.adjusted and problem.effects.unit_count > 0)
         noise = np.pad(copies * point.lag.factor.resolvent.noise(), ((0, 0), (0, problem.ma)))
         information = point.average_information()
-        error = error_share(information, noise, np.linalg.pinv(information))
+        error = error_share(information, noise, linalg.pinv(information))
         return ProbedSolution(solution, simulation.draws, error)
 
     first = Simulation.read(None, rng=probing.rng)

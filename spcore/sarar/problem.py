@@ -301,7 +301,7 @@ class SARARProblem:
         if error.any():
             basis, mend = orthonormalized(transformed(basis))
             triangle = mend @ triangle
-        beta = np.linalg.solve(triangle, basis.T @ transformed(response))
+        beta = np.asarray(np.linalg.solve(triangle, basis.T @ transformed(response)), np.float64)
         errors = response - self.x @ beta
         return Regression(beta, errors, transformed(errors), basis, triangle)
 

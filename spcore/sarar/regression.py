@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
-from scipy.linalg.lapack import dgeqrf
+from scipy.linalg.lapack import dgeqrf, dgeqrt
 
 from spcore._typing import FloatArray
 
 _BLOCK_ROWS = 4096
+_PANEL = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +40,8 @@ def triangle_of(a: FloatArray) -> FloatArray:
     if len(a) > 2 * max(_BLOCK_ROWS, a.shape[1]):
         size = max(_BLOCK_ROWS, 4 * a.shape[1])
         a = np.vstack([triangle_of(a[i : i + size]) for i in range(0, len(a), size)])
-    top = dgeqrf(a)[0][: a.shape[1]]
+    # The recursive routine keeps wide blocks in matrix products.
+    top = (dgeqrt(_PANEL, a) if min(a.shape) > _PANEL else dgeqrf(a))[0][: a.shape[1]]
     return top * (np.arange(len(top))[:, None] <= np.arange(top.shape[1]))
 
 
@@ -53,5 +55,5 @@ def orthonormalized(a: FloatArray) -> tuple[FloatArray, FloatArray]:
     gram = a.T @ a
     if not gram.size or not (squares := np.linalg.eigvalsh(gram))[0] > 1e-3 * squares[-1]:
         return np.linalg.qr(a)
-    triangle = np.linalg.cholesky(gram).T
+    triangle = linalg.cholesky(gram, check_finite=False)
     return a @ np.linalg.inv(triangle), triangle

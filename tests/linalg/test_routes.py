@@ -180,6 +180,7 @@ def test_only_large_networks_are_simulated(monkeypatch):
     assert network.with_probes().with_probes(exact=True).route == "supernodal"
     # Beyond this order the prediction first looks at a contracted graph.
     monkeypatch.setattr(fill, "_ORDERED_WHOLE", 0)
+    monkeypatch.setattr(fill, "_ORDERED_WITH_HUBS", 0)
     assert not any(fill.fills_in(analyze(w)) for w in maps)
     assert fill.fills_in(Analysis(attachment(8000, links=5), planner=None))
 

@@ -1,13 +1,16 @@
 """A large field works on W's own pattern and searches on an interpolant, with the same results."""
 
+import networks
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 
 from reference import probit as reference
 from spcore import OrderedProbit, Probit, Tobit, Weights
 from spcore.exceptions import BoundaryWarning, ConvergenceWarning, TooLargeError
 from spcore.inference.pairwise import field
+from spcore.inference.pairwise.field import LatentField
 
 N = 401
 
@@ -122,3 +125,15 @@ def test_a_field_too_large_is_refused_before_any_factor(monkeypatch):
     with pytest.raises(TooLargeError, match="latent covariance"):
         model.fit()
     assert "maps" not in vars(analysis._tree)
+
+
+@pytest.mark.parametrize("delta", [0.0, 0.6])
+@pytest.mark.parametrize(("kind", "role"), [("distance", 0), ("skewed distance", 1)])
+def test_dense_weights_give_the_pairs_their_covariances(kind, role, delta):
+    w, pairs = networks.weights(kind, 201), np.random.default_rng(0).permutation(200).reshape(-1, 2)
+    field = LatentField(*[sparse.csr_array(w), None][:: 1 - 2 * role]).holding(pairs)
+    z = np.linalg.inv(np.eye(201) - delta * w)
+    half, where = z @ w @ z @ z.T, (field.analysis.rows, field.analysis.indices)
+    assert field.analysis.nnz == 401
+    found = field.spread(np.array([delta]), slopes=True).covariance
+    np.testing.assert_allclose(found, [(z @ z.T)[where], (half + half.T)[where]], atol=1e-12)

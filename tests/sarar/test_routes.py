@@ -164,3 +164,15 @@ def test_the_order_of_the_rows_does_not_move_a_simulated_fit():
 def test_options_of_the_simulation_are_checked(strong, options):
     with pytest.raises(InputError):
         strong.fit(**options)
+
+
+@pytest.mark.parametrize("error", [[], ["directed network"]])
+def test_many_dummies_give_the_dense_estimator(error):
+    y, x, lag, error = sample(["network"], error, 300, slope=3.0)
+    x = np.c_[x * [1, 1e5, 1], np.arange(300)[:, None] % 40 == np.arange(1, 40)]
+    fit = SARAR.from_arrays(y, x, lag=lag, error=error).fit()
+    x[:, 1] /= 1e5
+    values, covariance = reference.indirect_inference(y, x, lag, error, fit.estimates[42:])
+    units = np.where(np.arange(len(values)) == 1, 1e5, 1)
+    assert_allclose(fit.estimates * units, values, atol=1e-7)
+    assert_allclose(fit.std_errors * units, np.sqrt(covariance.diagonal()), rtol=1e-5)

@@ -25,6 +25,8 @@ _MARGIN = 1e-3
 _FAR = 4.0
 # From this many units the pattern of Q, with ten times the arithmetic of W's, is worth avoiding.
 _LARGE = 1000
+# From this many, dense weights are spared the entries of Σ that belong to no pair.
+_MANY = 200
 # The step of a central difference over the distance to an edge. Its error is then about 1e-10.
 _STEP = 1e-5
 
@@ -82,6 +84,7 @@ class LatentField:
         self._filters = [part for part in (self.lag, self.error) if part is not None]
         self.n, self.size = self._filters[0].n, len(self._filters)
         self._pairs = np.empty((0, 2), dtype=np.int64) if pairs is None else pairs
+        self._only_pairs: Analysis | None = None
         self._last: tuple[float, FloatArray] | None = None
 
     @cached_property
@@ -136,6 +139,11 @@ class LatentField:
 
     def holding(self, pairs: IntArray) -> Self:
         """The same field with Σ known for these pairs, which must lie on the pattern of Q."""
+        if self.size == 1 and self.n >= _MANY and self._filters[0].route in ("dense", "spectrum"):
+            other = copy(self)
+            other._pairs = pairs
+            other._only_pairs = analyze(other._wanted)
+            return other
         if not self.is_narrow:
             return self
         an = self.analysis
@@ -149,6 +157,8 @@ class LatentField:
     @property
     def analysis(self) -> Analysis:
         """The pattern on which Σ is known: that of S with the pairs if narrow, or else of Q."""
+        if self._only_pairs is not None:
+            return self._only_pairs
         return self._narrow.analysis if self.is_narrow else self._expansion[0]
 
     @property
@@ -213,7 +223,11 @@ class LatentField:
         """Σ and the standard deviations of y*, by selected inversion."""
         self.check(delta)
         lag = None
-        if self.is_narrow:
+        if self._only_pairs is not None:
+            own = self._filters[0].factor(delta)
+            values, *derivatives = _row_products(own, self._only_pairs, slopes)
+            lag = None if self.lag is None else own
+        elif self.is_narrow:
             derivatives = [self._narrow_slope(delta[0])] if slopes else []
             values, lag = self._narrow_covariance(delta[0])
         else:
@@ -259,6 +273,25 @@ class LatentField:
         if lag is not None and len(sd) > 1:
             out[1] += lag.solve(lag.filter.matrices[0] @ mean) / sd[0, :, None]
         return out
+
+
+def _row_products(factor: FilterFactor, pattern: Analysis, slopes: bool) -> list[FloatArray]:
+    """Σ = ZZᵀ on a thin pattern, and with `slopes` its derivative, from the rows of Z = S⁻¹."""
+    n, delta, w = pattern.n, factor.coefficients[0], factor.filter.matrices[0]
+    require_memory(64 * n**2, f"the latent covariance of {n:,} units")
+    z = np.ascontiguousarray(factor.resolvent.full_inverse())
+
+    def products(left: FloatArray) -> FloatArray:
+        pairs = zip(pattern.rows, pattern.indices, strict=True)
+        return np.array([left[i] @ z[j] for i, j in pairs])
+
+    if not slopes:
+        return [products(z)]
+    # WZ is (Z − I)/δ, unless δ is so small that the difference is lost.
+    g = z - np.eye(n)
+    g = g / delta if np.abs(g).sum(axis=1).max() > 1e-3 else w.toarray() @ z
+    half = products(z @ g)
+    return [products(z), half + half[pattern.mirror]]
 
 
 def _natural_scale(part: SpatialFilter) -> float:

@@ -10,10 +10,11 @@ from spcore._threads import thread_count
 from spcore._typing import FloatArray, IntArray
 
 _THREADED_WORK = 1e6
+_FEW_ENTRIES = 10_000
 
 
 class CompressedRows(NamedTuple):
-    """A matrix with `width` columns, in compressed rows."""
+    """A matrix with `width` columns, in compressed rows, which are sorted if they are full."""
 
     indptr: IntArray
     indices: IntArray
@@ -22,17 +23,25 @@ class CompressedRows(NamedTuple):
 
     @classmethod
     def of(cls, matrix: sparse.sparray) -> "CompressedRows":
+        rows, width = matrix.shape
+        if matrix.nnz > max(rows * width / 2, _FEW_ENTRIES):
+            # With its zeros stored too, the matrix is an array that BLAS can multiply.
+            starts, columns = np.arange(rows + 1) * width, np.tile(np.arange(width), rows)
+            return cls(starts, columns, matrix.toarray(order="C").ravel(), width)
         csr = matrix.tocsr()
         return cls(
             csr.indptr.astype(np.int64), csr.indices.astype(np.int64), csr.data, csr.shape[1]
         )
 
-    def times(self, x: FloatArray) -> FloatArray:
-        """The product with x, reshaped to `width` rows and back."""
+    def times(self, x: FloatArray, out: FloatArray | None = None) -> FloatArray:
+        """The product with x, reshaped to `width` rows and back; in `out`, if that is given."""
         block = np.ascontiguousarray(x).reshape(self.width, x.size // self.width)
-        out = np.empty((len(self.indptr) - 1, block.shape[1]))
+        if out is None:
+            out = np.empty((len(self.indptr) - 1, block.shape[1]))
         work = len(self.data) * block.shape[1]
-        if work:
+        if work > _THREADED_WORK and len(self.data) == len(out) * self.width:
+            np.matmul(self.data.reshape(len(out), -1), block, out=out)
+        elif work:
             threads = thread_count() if work > _THREADED_WORK else 1
             row_product.multiply(self.indptr, self.indices, self.data, block, out, threads)
         else:

@@ -14,7 +14,10 @@ _CHEAP = 5e8
 # Links on a map cost 1 to 4 operations for each (entries)^1.5, whatever their reach.
 _BEYOND_MAPS = 20
 # Ordering a larger network takes seconds, and its cost grows faster than the network.
+# Hubs give a network away, and without them a look at a smaller one would only slow down maps.
 _ORDERED_WHOLE = 120_000
+_ORDERED_WITH_HUBS = 20_000
+_HUB = 20
 _GROWTH_STEPS = 3
 
 
@@ -23,7 +26,8 @@ def fills_in(analysis: Analysis) -> bool:
     budget = max(_CHEAP, _BEYOND_MAPS * analysis.nnz**1.5)
     if analysis.n <= SMALL or analysis.n**3 / 3 <= budget:
         return False
-    if analysis.n > _ORDERED_WHOLE:
+    hubs = np.diff(analysis.indptr).max() > _HUB * analysis.nnz / analysis.n
+    if analysis.n > (_ORDERED_WITH_HUBS if hubs else _ORDERED_WHOLE):
         # A full matrix of half this order uses up the budget.
         size = min(int(2 * (3 * budget) ** (1 / 3)), analysis.n // 2)
         if Analysis(_contracted(analysis, size)).flops > budget:

@@ -123,7 +123,7 @@ class IterativeResolvent(Resolvent):
 
         for z in self._probes():
             ahead, behind = whole.times(z), self._rows(whole.data, True).times(z)
-            for t, weight in _graded_rule(np.abs(self.delta) @ weights.norms):
+            for t, weight in _graded_rule(float(np.abs(self.delta) @ weights.norms)):
                 x = solve(t, z, False)
                 logdet -= weight * dots(behind, x)
                 if several:

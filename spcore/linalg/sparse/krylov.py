@@ -10,8 +10,8 @@ from spcore._typing import FloatArray
 from spcore.exceptions import ParameterSpaceError
 from spcore.linalg.sparse.compressed import CompressedRows
 
-# A row of this many columns is one line of the cache.
-_WIDTH = 8
+# The time goes to fetching rows, and one of this many columns costs little more than a short one.
+_WIDTH = 16
 _STEPS = 3000
 _RESTARTS = 6
 _STUCK = (
@@ -25,7 +25,7 @@ def solve(matrix: CompressedRows, b: FloatArray, tol: float, *, definite: bool) 
     out = np.empty(b.shape)
     for part in _strips(b):
         # Unit columns keep the squares in range, and one that is not finite spoils no other.
-        sizes = np.abs(np.asfortranarray(b[:, part])).max(axis=0)
+        sizes = np.abs(b[:, part]).max(axis=0)
         usable = np.isfinite(sizes) & (sizes > 0)
         unit = np.divide(b[:, part], sizes, out=np.zeros((len(b), len(sizes))), where=usable)
         x = _conjugate_gradients(matrix, unit, tol)[0] if definite else _general(matrix, unit, tol)
@@ -55,6 +55,15 @@ def _strips(b: FloatArray) -> Iterator[slice]:
     return (slice(first, first + _WIDTH) for first in range(0, b.shape[1], _WIDTH))
 
 
+def _aligned(b: FloatArray) -> FloatArray:
+    """A copy that begins on a line of the cache, so that no row straddles more than it must."""
+    room = np.empty(b.size + 8)
+    start = -room.ctypes.data % 64 // 8
+    copy = room[start : start + b.size].reshape(b.shape)
+    copy[:] = b
+    return copy
+
+
 def _ratio(top: FloatArray, bottom: FloatArray, otherwise: float = 0.0) -> FloatArray:
     return np.divide(top, bottom, out=np.full(len(top), otherwise), where=np.abs(bottom) > 1e-280)
 
@@ -63,11 +72,11 @@ def _conjugate_gradients(
     matrix: CompressedRows, b: FloatArray, tol: float
 ) -> tuple[FloatArray, FloatArray]:
     """The solution, and the coefficients α and β by step, kind and column."""
-    x, residual, direction, one = np.zeros_like(b), b.copy(), b.copy(), np.ones(b.shape[1])
-    squares, steps = dots(b, b), []
+    x, residual, direction, one = np.zeros_like(b), b.copy(), _aligned(b), np.ones(b.shape[1])
+    squares, image, steps = dots(b, b), np.empty_like(b), []
     goal = tol**2 * squares
     for _ in range(_STEPS):
-        image = matrix.times(direction)
+        matrix.times(direction, image)
         alpha = _ratio(squares, dots(direction, image), 1.0)
         if not (alpha > 0).all():
             break
@@ -83,12 +92,12 @@ def _conjugate_gradients(
 
 def _general(matrix: CompressedRows, b: FloatArray, tol: float) -> FloatArray:
     """BiCGSTAB, begun again from the true residual after a breakdown or a drift."""
-    x, residual, squares = np.zeros_like(b), b.copy(), dots(b, b)
+    x, residual, squares = np.zeros_like(b), b, dots(b, b)
     for attempt in range(_RESTARTS):
         # A shadow taken from b breaks down at once on links that are seldom mutual.
         shadow = np.random.default_rng(attempt).random(len(b)) - 0.5
         with np.errstate(all="ignore"):
-            _stabilized(matrix, x, residual, shadow, tol**2 * squares)
+            _stabilized(matrix, x, _aligned(residual), shadow, tol**2 * squares)
             x[:, ~np.isfinite(dots(x, x))] = 0
         residual = b - matrix.times(x)
         # Rounding in the product alone leaves a residual in proportion to x.
@@ -106,16 +115,17 @@ def _stabilized(
     goal: FloatArray,
 ) -> None:
     """Van der Vorst's (1992) steps on x and its residual, in place. A finished column rests."""
-    direction, one, rho = residual.copy(), np.ones(x.shape[1]), shadow @ residual
+    direction, one, rho = _aligned(residual), np.ones(x.shape[1]), shadow @ residual
+    image, second = np.empty_like(x), np.empty_like(x)
     for _ in range(_STEPS // _RESTARTS):
         active = dots(residual, residual) > goal
         if not active.any():
             return
-        image = matrix.times(direction)
+        matrix.times(direction, image)
         alpha = _ratio(rho, shadow @ image) * active
         combine(x, one, direction, alpha)
         combine(residual, one, image, -alpha)
-        second = matrix.times(residual)
+        matrix.times(residual, second)
         omega = _ratio(dots(second, residual), dots(second, second)) * active
         combine(x, one, residual, omega)
         combine(residual, one, second, -omega)

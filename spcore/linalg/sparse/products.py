@@ -41,7 +41,7 @@ def sparse_product(a: sparse.sparray, b: sparse.sparray) -> sparse.csr_array:
     full = work > np.maximum(sizes**3 / _SPARSE_PENALTY, _FEW_STEPS)
     if not full.any():
         return a @ b
-    require_memory(48 * sizes[full] @ sizes[full], f"a product of dense weights for {n:,} units")
+    require_memory(48 * (sizes[full] ** 2).sum(), f"a product of dense weights for {n:,} units")
     parts = [np.flatnonzero(labels == label) for label in np.flatnonzero(full)]
     rows = [a[rest := np.flatnonzero(~full[labels])] @ b]
     for part in parts:

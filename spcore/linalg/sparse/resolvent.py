@@ -142,6 +142,12 @@ class Resolvent:
             factor = Resolvent(FilterMatrices(self.weights.matrices, durbin), self.delta).factor
         return selected_multipliers(factor, self.weights.matrices * slopes, durbin)
 
+    def full_inverse(self) -> FloatArray:
+        """All of Z, where the analysis is dense."""
+        decomposition, root = self.inner.decomposition, self.weights.root
+        assert isinstance(decomposition, DenseDecomposition)
+        return decomposition.full_inverse * root / root[:, None]
+
     def noise(self, variances: FloatArray | None = None) -> FloatArray:
         """The `deviations` that simulation leaves in `traces`, or in each tr(ΣGₖ)."""
         return np.zeros((REPLICATES, len(self.delta)))
@@ -156,11 +162,10 @@ class DenseResolvent(Resolvent):
 
     @cached_property
     def _g(self) -> FloatArray:
-        weights, decomposition = self.weights, self.inner.decomposition
-        assert isinstance(decomposition, DenseDecomposition)
+        weights = self.weights
         job = f"the traces of a dense filter with {weights.n:,} rows"
         require_memory(8 * (2 * len(self.delta) + 4) * weights.n**2, job)
-        inverse = decomposition.full_inverse * weights.root / weights.root[:, None]
+        inverse = self.full_inverse()
         return np.array([w @ inverse for w in weights.operators])
 
     @cached_property
