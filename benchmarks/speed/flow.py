@@ -50,10 +50,10 @@ def long_table(points, w):
     return pd.DataFrame(columns, copy=False), pd.DataFrame({"size": size})
 
 
-def linear_lattice(rows, columns, method="qml"):
+def linear_lattice(rows, columns, *method):
     w = Weights.lattice(rows, columns, kind="queen").standardize("row")
     flows, places = long_table(np.indices((rows, columns)).reshape(2, -1).T, w)
-    return lambda: Flow(GRAVITY, flows, places=places, weights=w).fit(method, progress=False)
+    return lambda: Flow(GRAVITY, flows, places=places, weights=w).fit(*method, progress=False)
 
 
 def fit_and_impacts(rows, columns, formula=GRAVITY, **options):
