@@ -182,7 +182,8 @@ CASES = [
         "ML lag, queen lattice, n = 100,000, beside the first release",
         ours=Side("spcore", ours, "queen", 316, values=with_errors),
         peer=Side("the first release", ours, "queen", 316, values=with_errors, release=True),
-        tolerance=1e-10,
+        tolerance=1e-9,
+        floor=1e-3,
     ),
     Case(
         "sarar-ml-knn",

@@ -20,7 +20,7 @@ from spcore._kernels.blocks cimport MAX_TERMS, Block, Team, alone, block, prefet
 from spcore._kernels.interrupts cimport (
     Watch, enter_lane, interrupted, leave_lane, new_watch, raise_if_interrupted,
 )
-from spcore._kernels.sparse_front cimport Front, eliminate, form_update, paired_trace
+from spcore._kernels.sparse_front cimport FRONT_SCRATCH, Front, eliminate, form_update, paired_trace
 from spcore._kernels.sparse_tree cimport Tree, TreeView, rows_below, width
 
 cdef enum:
@@ -121,10 +121,10 @@ cdef void assemble(
     add_children(job, node, plane, side, True, target, threads)
 
 
-cdef inline Block spare(Front* front, double* scratch, int64_t slot, int side) noexcept nogil:
+cdef inline Block spare(Front* front, int64_t slot, int side) noexcept nogil:
     """Slot 0 serves a target that is not stored, and slot 1 + a the residual of derivative a."""
     cdef int64_t number = slot * front.sides + min(side, front.sides - 1)
-    return block(scratch + number * front.width * front.height, front.height)
+    return block(front.scratch + FRONT_SCRATCH + number * front.width * front.height, front.height)
 
 
 cdef inline void add_term(Front* front, const Block* left, const Block* right) noexcept nogil:
@@ -134,14 +134,14 @@ cdef inline void add_term(Front* front, const Block* left, const Block* right) n
     front.terms += 1
 
 
-cdef void prepare(const Job* job, int64_t node, int plane, double* scratch, Front* front) noexcept nogil:
+cdef void prepare(const Job* job, int64_t node, int plane, Front* front) noexcept nogil:
     """Point the front at its blocks for one plane."""
     cdef int64_t at = job.tree.factor_start[node]
     cdef Block left[2]
     cdef Block right[2]
     cdef int side, pair
     for side in range(2):
-        front.factor[side] = front.target[side] = spare(front, scratch, 0, side)
+        front.factor[side] = front.target[side] = spare(front, 0, side)
         front.opposite[side] = front.residual[side] = block(NULL, 0)
         if job.factor[side] != NULL:
             front.factor[side].at = job.factor[side] + at
@@ -150,15 +150,15 @@ cdef void prepare(const Job* job, int64_t node, int plane, double* scratch, Fron
         if job.opposite[side] != NULL:
             front.opposite[side] = block(job.opposite[side] + at, front.height)
         if job.n_pairs and plane < job.given:
-            front.residual[side] = spare(front, scratch, 1 + plane, side)
+            front.residual[side] = spare(front, 1 + plane, side)
     front.terms = 0
     add_term(front, front.target, front.factor)
     if job.pivots == NULL:
         add_term(front, front.factor, front.target)
     for pair in range(job.n_pairs if plane == job.given else 0):
         for side in range(2):
-            left[side] = spare(front, scratch, 1 + job.pairs[2 * pair], side)
-            right[side] = spare(front, scratch, 1 + job.pairs[2 * pair + 1], side)
+            left[side] = spare(front, 1 + job.pairs[2 * pair], side)
+            right[side] = spare(front, 1 + job.pairs[2 * pair + 1], side)
         add_term(front, left, right)
 
 
@@ -168,12 +168,12 @@ cdef bint factor_node(const Job* job, int64_t node, double* scratch, Team team) 
     cdef Front front
     cdef int plane, side, term
     front.width, front.height = width(tree, node), width(tree, node) + rows_below(tree, node)
-    front.sides, front.team = job.sides, team
+    front.sides, front.team, front.scratch = job.sides, team, scratch
     front.pivots = NULL if job.pivots == NULL else job.pivots + tree.first[node]
     for side in range(0 if job.pivots != NULL else job.sides):
         prefetch(job.factor[side] + tree.factor_start[node], front.width * front.height)
     for plane in range(job.planes):
-        prepare(job, node, plane, scratch, &front)
+        prepare(job, node, plane, &front)
         for side in range(job.sides):
             assemble(job, node, plane, side, front.target[side], team.threads)
         if not eliminate(&front):
@@ -211,7 +211,7 @@ cdef bint run(Job* job, schedule) except -1:
     for node in range(job.tree.nodes if job.target[0] == NULL else 0):
         largest = max(largest, job.tree.factor_start[node + 1] - job.tree.factor_start[node])
     cdef double[::1] stack = np.empty(job.planes * job.sides * schedule.update_size + 1)
-    cdef double[:, ::1] scratch = np.empty((threads, job.planes * job.sides * largest + 1))
+    cdef double[:, ::1] scratch = np.empty((threads, job.planes * job.sides * largest + FRONT_SCRATCH))
     cdef Watch watch = new_watch()
     job.stack, job.update_start = &stack[0], &update_start[0]
     with nogil:

@@ -3,6 +3,11 @@
 from libc.stdint cimport int64_t
 
 from spcore._kernels.blocks cimport MAX_TERMS, Block, Team
+from spcore._kernels.sparse_tree cimport MAX_PANEL
+
+
+cdef enum:
+    FRONT_SCRATCH = 2 * MAX_PANEL * MAX_PANEL
 
 
 # Every block holds the front's own columns, and has an entry for each of the two sides.
@@ -20,6 +25,7 @@ cdef struct Front:
     # For a derivative. Where `at` is NULL the matching result is not wanted.
     Block opposite[2]  # the L of A₂ and the U of A₁, which d(L₁₁⁻¹) needs
     Block residual[2]  # K, under each panel's T
+    double* scratch  # FRONT_SCRATCH numbers
     double trace  # Σ tr(T)
 
 

@@ -121,9 +121,8 @@ cdef void differentiate_panel(Front* front, int64_t start, int64_t size) noexcep
     Giving each side half of T leaves dL₁₁ full rather than triangular, which nothing relies on.
     Second derivatives need K = dF₂₁ U₁₁⁻ᵀ − L₂₁ T.
     """
-    cdef double room[2 * MAX_PANEL * MAX_PANEL]
     cdef int64_t i, j, ld = front.height
-    cdef Block t = block(room, size), spare = block(room + size * size, size)
+    cdef Block t = block(front.scratch, size), spare = block(front.scratch + size * size, size)
     cdef Block own = corner(front.target[0], start, start)
     cdef Block other = corner(front.target[1], start, start)
     cdef Team team = alone(front.team.watch)
