@@ -67,7 +67,7 @@ def fit_curved(*size):
 
 def marginal_effects(*size, draws):
     fit = _curved_model(*size)().fit(progress=False)
-    return lambda: fit.marginal_effects(draws=draws, progress=False)["estimate"].to_numpy()
+    return lambda: fit.marginal_effects(draws=draws, jackknife=False)["estimate"].to_numpy()
 
 
 def impacts_by_horizon(n, periods, *, draws):

@@ -60,3 +60,16 @@ def covariance_notices(found: UnitCovariance, units: pd.Index) -> list[Notice]:
         )
         notices.append(Notice("approximation", message, None))
     return notices
+
+
+def short_panel_notices(solution: HSARSolution) -> tuple[Notice, ...]:
+    """The bias of an average effect is about √(N/T)/5 standard errors, and matters from N = 5T."""
+    problem = solution.problem
+    if problem.n <= 5 * problem.periods or not problem.simultaneous.any():
+        return ()
+    message = (
+        f"With {problem.n:,} units and {problem.periods:,} periods, the bias of order 1/T in "
+        "average effects can be large beside their standard errors. Pass jackknife=True to remove "
+        "it, or False to accept it."
+    )
+    return (Notice("uncorrected_bias", message),)

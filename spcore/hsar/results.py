@@ -26,11 +26,12 @@ from spcore.hsar.information import DENSE_INFORMATION
 from spcore.hsar.intervals import EffectIntervals, EffectJackknife
 from spcore.hsar.layout import HSARInputs
 from spcore.hsar.mean_group import Averaging, mean_group, unit_values
-from spcore.hsar.notices import covariance_notices, solution_notices
+from spcore.hsar.notices import covariance_notices, short_panel_notices, solution_notices
 from spcore.hsar.prediction import forecast, predict
 from spcore.hsar.scores import unit_covariance
 from spcore.hsar.serial import serial_notices
 from spcore.hsar.simulation import UnitSystem
+from spcore.inference import warn
 from spcore.inference.changes import read_groups, variable_changes
 from spcore.inference.dynamics import DynamicStability, Timing, horizons_and_level, require_long_run
 
@@ -338,6 +339,8 @@ class HSARResult(UnitEstimates):
         samplers = []
         if draws != 0 and self.cov_type != "none":
             samplers = [self._sampler, *(self._half_samplers if halves else ())]
+        if samplers and jackknife is None and not (halves or self.averaging.drops_bounded):
+            warn(short_panel_notices(self.solution))
         correction = EffectJackknife.of(self.solution, halves, long_run)
         return EffectIntervals(correction, samplers, draws, level, df, rng, n_jobs, progress)
 

@@ -157,3 +157,14 @@ def test_the_halves_of_a_large_panel_need_no_dense_matrix(monkeypatch):
     monkeypatch.setattr(information, "_SPARSE_PAYS", 0)
     monkeypatch.delattr(information, "_factor_dense")
     assert_allclose(fit.impacts().std_error, exact.std_error, rtol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::spcore.exceptions.BoundaryWarning")
+def test_static_effects_warn_of_their_bias_with_many_units_for_each_period():
+    rng, w = np.random.default_rng(0), Weights.lattice(11, 10).standardize("row")
+    x = rng.normal(size=(110, 20))
+    y = np.linalg.solve(np.eye(110) - 0.3 * w.sparse.toarray(), x + rng.normal(size=x.shape))
+    fit = HSAR.from_arrays(y, x, lag=w).fit()
+    with pytest.warns(SpcoreWarning, match="jackknife=True"):
+        plain = fit.impacts()
+    assert plain.equals(fit.impacts(jackknife=False))
