@@ -25,7 +25,8 @@ class PlaceDummies(EffectDummies):
     """The destinations' effects, and then the origins'."""
 
     def __init__(self, present: BoolArray) -> None:
-        self._present, self._complete, self.size = present, present.all(), sum(present.shape)
+        self._present, self.size = present, sum(present.shape)
+        self._absent = np.flatnonzero(~present)
 
     def split(self, effects: FloatArray) -> TwoWayEffects:
         """The two sets, along the last axis."""
@@ -34,9 +35,9 @@ class PlaceDummies(EffectDummies):
     def spread(self, effects: FloatArray) -> FloatArray:
         destination, origin = self.split(effects)
         tables = destination[:, :, None] + origin[:, None]
-        if not self._complete:
-            tables *= self._present
-        return tables.reshape(len(effects), self._present.size)
+        cells = tables.reshape(len(effects), self._present.size)
+        cells[:, self._absent] = 0.0
+        return cells
 
     def sums(self, values: FloatArray) -> FloatArray:
         tables = values.reshape(len(values), *self._present.shape)
@@ -61,19 +62,22 @@ class _TableFilter(LagFilter):
         return self.solve_to(1e-12, values, transpose)
 
     def solve_to(self, tol: float, values: FloatArray, transpose: bool = False) -> FloatArray:
-        delta, solved = self.problem.restriction.expand(self.lags), values.copy()
-        count = max(_STACK_CELLS // self.problem.y.size, 1)
-        for first in range(0, len(values) if delta.any() else 0, count):
-            tables = self._tables(solved[first : first + count])
-            tables[:] = self.cells.solve(delta, tables, transpose=transpose, tol=tol)
-        return solved
+        delta, tables = self.problem.restriction.expand(self.lags), self._tables(values)
+        if not delta.any():
+            return values.copy()
+        count, solved = max(_STACK_CELLS // self.problem.y.size, 1), np.empty(tables.shape)
+        for first in range(0, len(values), count):
+            some = slice(first, first + count)
+            solved[some] = self.cells.solve(delta, tables[some], transpose=transpose, tol=tol)
+        return solved.reshape(values.shape)
 
     def apply(self, values: FloatArray, transpose: bool = False) -> FloatArray:
         problem, delta = self.problem, self.problem.restriction.expand(self.lags)
         lagged = problem.filter.product(
             delta, self._tables(values), mask=problem.present, transpose=transpose
         )
-        return values - lagged.reshape(values.shape)
+        lagged = lagged.reshape(values.shape)
+        return np.subtract(values, lagged, out=lagged)
 
     def slopes(self, vector: FloatArray, transpose: bool = False) -> FloatArray:
         problem, slopes = self.problem, np.empty((len(self.lags), len(vector)))
