@@ -47,7 +47,7 @@ def test_estimates_and_covariance_match_the_reference(make_dynamic, case):
     assert fit.nobs == np.isfinite(panel.y[:, panel.dense.first :]).sum()
 
 
-@pytest.mark.parametrize("case", ["balanced", "first period", "absorbed and weighted"])
+@pytest.mark.parametrize("case", ["time effects", "first period", "absorbed and weighted"])
 def test_robust_estimates_match_the_reference(make_dynamic, case):
     panel = make_dynamic(**CASES[case])
     fit = panel.model().fit("robust", tol=1e-8)
