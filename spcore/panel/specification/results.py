@@ -229,7 +229,7 @@ class PanelTests(ModelResult):
                 f'A fit with method="{self.method}" has no likelihood in common with the other. '
                 'Fit both with the default method, or both with "qml"; or use wald_test.'
             )
-        if self._inputs.options.lags:
+        if self._inputs.options.lags and len(self._problem.moved_effects):
             raise InputError("With time lags the default maximises no likelihood: use wald_test.")
         if len(self._problem.moved_effects):
             raise InputError(
