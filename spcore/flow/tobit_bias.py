@@ -42,7 +42,7 @@ def profile_score(fit: TobitFit, loadings: FloatArray) -> FloatArray:
     score -= loadings.sum(axis=1) @ cells.profile.columns.destination
     score -= loadings.sum(axis=0) @ cells.profile.columns.origin
     in_theta = fit.likelihood.coefficient_jacobian(fit.theta).T @ score
-    return np.linalg.solve(natural_parameters(fit.theta)[1].T, in_theta)
+    return np.asarray(np.linalg.solve(natural_parameters(fit.theta)[1].T, in_theta), float)
 
 
 def neighbourhoods(weights: sparse.csr_array, order: int, links: int | None) -> sparse.csr_array:
