@@ -58,7 +58,7 @@ def cell(kind, lag, slope, method, seeds, n):
         )
     table = pd.DataFrame(rows)
     found = np.sqrt((table**2).mean()).round(4).to_dict()
-    largest = table[["miss", "std_error"]].abs().max().round(4)
+    largest = table[["miss", "std_error"]].abs().max().round(4).to_dict()
     return found | {"largest": largest["miss"], "std_error": largest["std_error"]}
 
 
