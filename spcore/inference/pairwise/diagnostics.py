@@ -22,7 +22,7 @@ _STRONG_SLOPES = 0.001
 _MANY_ALONE = 0.25
 # The correlation of a lag and an error that makes a ridge, and the length from which it matters:
 # 95% intervals then cover about 90%.
-_RIDGE, _LONG_RIDGE = 0.8, 0.17
+_RIDGE, _LONG_RIDGE = 0.8, 0.19
 
 
 def flat_directions(gram: FloatArray, hessian: FloatArray) -> FloatArray:
