@@ -20,6 +20,8 @@ from spcore.inference.summary import Summary, format_number, make_summary
 
 # The parameters that are variances, which default tests and plots leave out.
 VARIANCES = ("sigma2_unit", "sigma2")
+# The summary's lines that tell a model from another with the same parameters.
+SPECIFICATION = ("Effects", "Absorbed effects", "Instruments", "Observation weights", "Exposure")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -310,6 +312,11 @@ class Result:
         """The family's own (label, value) lines in the summary."""
         return []
 
+    def _specification(self) -> dict[str, str]:
+        """The method in a word, and the lines of `SPECIFICATION` that apply."""
+        lines = {label: str(value) for label, value in self._details() if label in SPECIFICATION}
+        return {"Method": self.method} | lines
+
     def _header_lines(self) -> list[tuple[str, Any]]:
         lines: dict[str, Any] = {
             "Response": self.response,
@@ -338,6 +345,11 @@ class Result:
 
     def _index(self) -> pd.Index:
         return pd.Index(self.names, name="term")
+
+
+def specification(result: Result) -> dict[str, str]:
+    """What a table of several fits must say of this one's model, with "" where nothing applies."""
+    return dict.fromkeys(SPECIFICATION, "") | result._specification()
 
 
 def loglik_label(result: Result) -> str:

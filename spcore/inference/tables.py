@@ -12,7 +12,7 @@ import pandas as pd
 
 from spcore._base.checks import check_count
 from spcore.exceptions import InputError
-from spcore.inference.result import VARIANCES, Result, loglik_label
+from spcore.inference.result import VARIANCES, Result, loglik_label, specification
 from spcore.inference.summary import Summary, format_number, make_summary
 
 _STAR_LEVELS = (0.1, 0.05, 0.01)
@@ -204,7 +204,7 @@ def _cell(table: pd.DataFrame, name: str, digits: int, stars: bool) -> str:
 def _facts(fit: Result, labels: Mapping[str, str]) -> dict[str, str]:
     return {
         "Response": str(labels.get(fit.response, fit.response)),
-        "Method": fit.method,
+        **specification(fit),
         "Covariance": fit.cov_type,
         "Dependence": fit.cov_details,
         "Observations": f"{fit.nobs:,}",

@@ -26,7 +26,7 @@ from spcore.inference import (
 )
 from spcore.inference.hac import PeriodKernel
 from spcore.panel.colouring import Colouring
-from spcore.panel.filters import on_cells
+from spcore.panel.filters import SpatialProcess, on_cells
 from spcore.panel.problem import PanelProblem
 from spcore.panel.regression import PanelRegression
 from spcore.panel.robust import MIN_COLOURS
@@ -92,20 +92,31 @@ def dependent_variance(
     if len(point.delta[quadratic]) == 0:
         return variance
     processes = (problem.error,) if point.basis is not None else (problem.lag, problem.error)
-    links = [abs(on_cells(w, len(scores))) for process in processes for w in process.matrices]
-    linked = dependence.share_within(sparse.csr_array(sum(links[1:], links[0]))) if links else 0.0
-    block = slice(len(point.beta) + quadratic.start, -1)
-    matrices = np.repeat(variance.matrix[None], len(colourings), axis=0)
-    for matrix, colouring in zip(matrices, colourings, strict=True):
-        if links and linked < 1:
-            matrix[block, block] += (1 - linked) * _shared_pairs(point, colouring)
+    linked = linked_share(dependence, processes, len(scores))
+    if linked is not None and linked < 1:
+        shared = [(1 - linked) * _shared_pairs(point, colouring) for colouring in colourings]
+        variance = with_shared_pairs(variance, len(point.beta) + quadratic.start, shared)
+    notices = _bias_notices(point, recentred, bool(linked))
+    return replace(variance, notices=variance.notices + notices)
+
+
+def linked_share(
+    dependence: ErrorDependence, processes: Sequence[SpatialProcess], cells: int
+) -> float | None:
+    """The share of the processes' links that the pattern holds; None if they have no weights."""
+    links = [abs(on_cells(w, cells)) for process in processes for w in process.matrices]
+    return dependence.share_within(sparse.csr_array(sum(links[1:], links[0]))) if links else None
+
+
+def with_shared_pairs(
+    variance: ScoreVariance, first: int, shared: Sequence[FloatArray]
+) -> ScoreVariance:
+    """`variance` plus the mean of the colourings' `shared` terms, from score `first` up to σ²."""
+    matrices = np.repeat(variance.matrix[None], len(shared), axis=0)
+    matrices[:, first:-1, first:-1] += shared
     mean, count = matrices.mean(axis=0), len(matrices)
-    return replace(
-        variance,
-        matrix=mean,
-        replicates=list((count * mean - matrices) / (count - 1)) if count > 1 else (),
-        notices=variance.notices + _bias_notices(point, recentred, linked > 0),
-    )
+    replicates = list((count * mean - matrices) / (count - 1)) if count > 1 else ()
+    return replace(variance, matrix=mean, replicates=replicates)
 
 
 def loose_effects(dependence: ErrorDependence, problem: PanelProblem) -> int:

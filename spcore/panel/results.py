@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from spcore._base.aliases import Table
 from spcore._base.checks import check_option
+from spcore._base.labels import describe_labels
 from spcore._threads import serial_blas
 from spcore._typing import BoolArray, FloatArray, IntArray, Seed
 from spcore.exceptions import InputError
@@ -359,6 +360,9 @@ class PanelResult(PanelTests):
     def _title(self) -> str:
         return f"Spatial panel with {EFFECT_NAMES[str(self._inputs.options.fixed)]} effects"
 
+    def _specification(self) -> dict[str, str]:
+        return super()._specification() | {"Effects": self._inputs.options.effects or "none"}
+
     def _details(self) -> list[tuple[str, Any]]:
         gaps, options = self._problem.gaps, self._inputs.options
         n, periods = gaps.observed.shape
@@ -389,6 +393,8 @@ class PanelResult(PanelTests):
         lines += [(weights_label(w.name), w.describe()) for w in self._inputs.spatial.distinct]
         if self._cov_kind == "sandwich":
             lines.append(("Skewness, excess kurtosis", f"{self.skewness:.2f}, {self.kurtosis:.2f}"))
+        if found := self._inputs.design.instruments:
+            lines.append(("Instruments", describe_labels(found.names)))
         if self._checks.first_stage is not None:
             weakest = self._checks.first_stage["conditional_f"].min(skipna=False)
             lines.append(("First stage", f"smallest conditional F {weakest:.1f}"))

@@ -296,6 +296,10 @@ class SARARResult(SARARTests):
     def _loglik_noise(self) -> FloatArray | float:
         return self._fit.loglik_noise
 
+    def _specification(self) -> dict[str, str]:
+        spatial = self._gamma.size or self._problem.instruments
+        return super()._specification() | ({} if spatial else {"Method": "ols"})
+
     def _title(self) -> str:
         durbin = " with Durbin terms" if self._inputs.design.durbin else ""
         if self._gamma.size:

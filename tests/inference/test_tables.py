@@ -3,8 +3,10 @@ from dataclasses import replace
 from html import unescape
 
 import numpy as np
+import pandas as pd
 import pytest
 
+from spcore import SARAR, Panel
 from spcore.exceptions import InputError
 from spcore.inference import Notice, Result, compare
 
@@ -82,3 +84,23 @@ def test_bad_input(tmp_path):
         compare(FIRST, FIRST.tidy())
     with pytest.raises(InputError, match=r"\.docx"):
         compare(FIRST).save(tmp_path / "t.pdf")
+
+
+@pytest.mark.filterwarnings("ignore::spcore.exceptions.SpcoreWarning")
+def test_fits_that_differ_only_in_their_specification_are_told_apart():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.random((60, 4)), columns=["y", "x", "q", "people"])
+    data = data.assign(unit=np.arange(60) // 5, year=np.arange(60) % 5)
+    panel = {"unit": "unit", "time": "year"}
+    facts = compare(
+        SARAR("y ~ x", data).fit(),
+        SARAR("y ~ [x ~ q]", data, absorb="unit", obs_weights="people").fit(),
+        Panel("y ~ [x ~ q]", data, **panel).fit(),
+        Panel("y ~ x", data, effects="random", **panel).fit(),
+    ).frame.loc["facts"]
+    assert list(facts.loc["Method"]) == ["ols", "gs2sls", "gs2sls", "ml"]
+    assert list(facts.loc["Effects"]) == ["", "", "twoway", "random"]
+    assert list(facts.loc["Instruments"] != "") == [False, True, True, False]
+    assert facts.loc["Observation weights", "(2)"] == "people"
+    assert "unit" in facts.loc["Absorbed effects", "(2)"]
+    assert "Exposure" not in facts.index

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from spcore._typing import FloatArray
 from spcore.exceptions import InputError
@@ -12,7 +11,7 @@ from spcore.inference import Clusters, ErrorDependence, Notice, ScoreVariance, i
 from spcore.inference.dependence import semi_definite
 from spcore.inference.hac import PeriodKernel
 from spcore.panel.colouring import Colouring
-from spcore.panel.filters import on_cells
+from spcore.panel.dependence import linked_share, with_shared_pairs
 from spcore.panel.problem import PanelProblem
 from spcore.panel.random_effects.regression import RandomRegression
 
@@ -56,21 +55,13 @@ def patterned_variance(
     variance = dependence.variance(scores, max(fitted, 1))
     if isinstance(dependence, PeriodKernel) and point.ratio is not None:
         variance = _with_units(variance, dependence, scores.reshape(base.units, base.periods, -1))
-    links = [abs(on_cells(w, point.cells)) for w in (*base.lag.matrices, *base.error.matrices)]
-    if not links:
+    linked = linked_share(dependence, (base.lag, base.error), point.cells)
+    if linked is None:
         return variance
-    linked = dependence.share_within(sparse.csr_array(sum(links[1:], links[0])))
-    block = slice(len(point.beta), -1)
-    matrices = np.repeat(variance.matrix[None], len(colourings), axis=0)
-    for matrix, colouring in zip(matrices, colourings if linked < 1 else (), strict=False):
-        matrix[block, block] += (1 - linked) * _shared_pairs(point, colouring)
-    mean, count = matrices.mean(axis=0), len(matrices)
-    return replace(
-        variance,
-        matrix=mean,
-        replicates=list((count * mean - matrices) / (count - 1)) if count > 1 else (),
-        notices=(*variance.notices, _bias_notice(linked > 0)),
-    )
+    if linked < 1:
+        shared = [(1 - linked) * _shared_pairs(point, colouring) for colouring in colourings]
+        variance = with_shared_pairs(variance, len(point.beta), shared)
+    return replace(variance, notices=(*variance.notices, _bias_notice(linked > 0)))
 
 
 def _with_units(variance: ScoreVariance, kernel: PeriodKernel, terms: FloatArray) -> ScoreVariance:
