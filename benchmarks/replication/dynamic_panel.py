@@ -33,6 +33,7 @@ class Design(NamedTuple):
     first: float = 0.0
     error: bool = False
     unequal: bool = False
+    durbin: bool = True
 
 
 DESIGNS = {
@@ -46,24 +47,26 @@ DESIGNS = {
     "10-error": Design("states", 10, 0.2, error=True),
     "5-robust": Design("metros", 5, unequal=True),
     "5-robust-gaps": Design("metros", 5, 0.2, unequal=True),
+    "10-error-plain": Design("states", 10, 0.2, error=True, durbin=False),
 }
 
 
-def true_values(w, error):
+def true_values(w, design):
     """The parameters, and the long-run impacts."""
     own, spill, lag, past, spatial = TRUTH.values()
-    eye = np.eye(len(w))
+    eye, spill = np.eye(len(w)), spill * design.durbin
     effects = np.linalg.solve((1 - past) * eye - (lag + spatial) * w, own * eye + spill * w)
     direct, total = effects.diagonal().mean(), effects.sum(axis=1).mean()
     impacts = {"direct": direct, "indirect": total - direct, "total": total}
-    return pd.Series(TRUTH | ({"error": ERROR} if error else {}) | impacts)
+    values = pd.Series(TRUTH | ({"error": ERROR} if design.error else {}) | impacts)
+    return values if design.durbin else values.drop("W:x1")
 
 
 def study(design, draws, seed):
     """The bias in standard errors and the coverage, with the flags that the fits raised."""
     links = (states if design.places == "states" else metros)()[0]
     w = links / links.sum(axis=1, keepdims=True)
-    weights, truth = Weights(w), true_values(w, design.error)
+    weights, truth = Weights(w), true_values(w, design)
     shape = len(w), BURN_IN + 1 + design.periods
     lag, error = (
         np.linalg.inv(np.eye(len(w)) - c * w) for c in (TRUTH["lag"], ERROR * design.error)
@@ -72,7 +75,7 @@ def study(design, draws, seed):
     spread = links.sum(axis=1, keepdims=True) ** -0.5
     spread /= np.sqrt(np.mean(spread**2))
     shares = np.r_[design.first, np.full(design.periods, design.gaps)]
-    options = {"lag": weights, "error": weights if design.error else None, "durbin": True}
+    options = {"lag": weights, "error": weights if design.error else None, "durbin": design.durbin}
 
     def outcome(rng):
         effects, x, e = rng.normal(size=(len(w), 1)), rng.normal(size=shape), rng.normal(size=shape)
@@ -83,7 +86,7 @@ def study(design, draws, seed):
         x += effects
         y = (
             TRUTH["x1"] * x
-            + TRUTH["W:x1"] * w @ x
+            + truth.get("W:x1", 0) * w @ x
             + effects
             + rng.normal(size=shape[1])
             + error @ e
