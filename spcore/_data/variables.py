@@ -19,7 +19,7 @@ from spcore._data.formula.factor import FormulaFactor
 from spcore._data.formula.scope import is_reordering
 from spcore._data.formula.slopes import NoSlopeError, slope
 from spcore._data.formula.values import Values
-from spcore._typing import FloatArray, IntArray
+from spcore._typing import BoolArray, FloatArray, IntArray
 from spcore.exceptions import InputError
 
 T = TypeVar("T")
@@ -62,27 +62,33 @@ def scenario(
     variables: str | Sequence[str] | None = None,
     at: Any = None,
     absorbed: Collection[str] = (),
+    counted: BoolArray | None = None,
 ) -> tuple[FloatArray, Iterator[Change]]:
     """The unlagged x under `at`, and the changes in it for each of `variables`.
 
     The rows are those of the table given to `build_design`, or those of an array design's x with
     its leading axes flattened. `at` maps variables to a value, to one value per row, or to "mean"
-    or "median"; either word alone stands for all numeric variables. Those `absorbed` by fixed
-    effects raise a warning.
+    or "median"; either word alone stands for all numeric variables, and is taken over the `counted`
+    rows. Variables that are `absorbed` by fixed effects raise a warning.
     """
     if design.spec is not None:
-        return _scenario(design.spec, design.variables, variables, at, absorbed)
+        return _scenario(design.spec, design.variables, variables, at, absorbed, counted)
     names = design.names[: len(design.names) - len(design.durbin)]
     x = design.x.reshape(np.prod(design.x.shape[:-1]), len(design.names))[:, : len(names)]
     terms = tuple(Term((Expression.variable(name),)) for name in names)
     spec = fit_terms(Formula(None, terms, {}), pd.DataFrame(x, columns=names), None)[0]
-    return _scenario(spec, design.variables, variables, at, absorbed)
+    return _scenario(spec, design.variables, variables, at, absorbed, counted)
 
 
 def _scenario(
-    spec: FormulaSpec, known: Collection[str], variables: Any, at: Any, absorbed: Collection[str]
+    spec: FormulaSpec,
+    known: Collection[str],
+    variables: Any,
+    at: Any,
+    absorbed: Collection[str],
+    counted: BoolArray | None,
 ) -> tuple[FloatArray, Iterator[Change]]:
-    table = _table_at(spec, known, at)
+    table = _table_at(spec, known, at, counted)
     values = cache(lambda factor: factor.values(table, spec.table))
     try:
         x = spec.assemble(values, table)
@@ -160,17 +166,22 @@ def variables_without_a_column(design: Design) -> Iterator[tuple[str, FloatArray
         yield name, np.nan_to_num(values.astype(float), posinf=0, neginf=0)
 
 
-def _table_at(spec: FormulaSpec, known: Collection[str], at: Any) -> pd.DataFrame:
+def _table_at(
+    spec: FormulaSpec, known: Collection[str], at: Any, counted: BoolArray | None
+) -> pd.DataFrame:
     if at is None:
         return spec.table
     table, fitted = spec.table.copy(deep=False), {name: spec.table[name] for name in known}
-    for name, values in read_at(at, fitted, partial(is_number, spec)).items():
+    for name, values in read_at(at, fitted, partial(is_number, spec), counted).items():
         table[name] = values
     return table
 
 
 def read_at(
-    at: Any, fitted: Mapping[str, pd.Series], numeric: Callable[[str], bool]
+    at: Any,
+    fitted: Mapping[str, pd.Series],
+    numeric: Callable[[str], bool],
+    counted: BoolArray | None = None,
 ) -> dict[str, pd.Series]:
     """The columns that `at` puts in place of some of the `fitted` ones."""
     if isinstance(at, str) and at in ("mean", "median"):
@@ -180,16 +191,20 @@ def read_at(
         raise kind(f'at must be "mean", "median" or a mapping such as {{"x": 1.5}}, not {at!r}.')
     given = {str(name): value for name, value in at.items()}
     chosen_names(given, fitted, "at")
-    return {name: _column_at(fitted[name], name, given[name], numeric) for name in given}
+    return {name: _column_at(fitted[name], name, given[name], numeric, counted) for name in given}
 
 
 def _column_at(
-    fitted: pd.Series, name: str, value: Any, numeric: Callable[[str], bool]
+    fitted: pd.Series,
+    name: str,
+    value: Any,
+    numeric: Callable[[str], bool],
+    counted: BoolArray | None,
 ) -> pd.Series:
     rows = fitted.index
     if isinstance(value, str) and value in ("mean", "median"):
         if numeric(name) or fitted.dtype.kind == "b":
-            value = fitted.agg(value)
+            value = (fitted if counted is None else fitted[counted]).agg(value)
         elif not fitted.isin([value]).any():
             raise InputError(
                 f"at asks for the {value} of {name!r}, which is not a number. Give one of its "

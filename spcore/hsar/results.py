@@ -162,7 +162,8 @@ class HSARResult(UnitEstimates):
             `horizons`.
         """
         rows, timing = self._inputs.rows, Timing.of(horizons, cumulative, long_run)
-        _, changes = variable_changes(self._inputs.design, rows, variables, at)
+        first = self.solution.problem.presample
+        _, changes = variable_changes(self._inputs.design, rows, variables, at, presample=first)
         cells, excluded = read_groups(rows, by), self._excluded(exclude)
         system = self._system(long_run)
         intervals = self._intervals(draws, level, rng, n_jobs, progress, jackknife, long_run)

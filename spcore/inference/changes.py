@@ -58,8 +58,12 @@ def variable_changes(
     variables: str | Sequence[str] | None,
     at: At,
     absorbed: Collection[str] = (),
+    presample: int = 0,
 ) -> tuple[FloatArray, Iterator[Change]]:
-    """The unlagged x under `at`, shaped like the design's, and the changes for `variables`."""
+    """The unlagged x under `at`, shaped like the design's, and the changes for `variables`.
+
+    A mean or a median leaves out the first `presample` periods of a panel.
+    """
     sources, shape = rows.sources, design.x.shape[:-1]
     absent = np.flatnonzero(sources < 0)
 
@@ -83,7 +87,11 @@ def variable_changes(
         flat = design.x.reshape(len(sources), len(design.names))
         order = np.argsort(sources)[len(absent) :]
         design = replace(design, x=flat[order])
-    x, changes = scenario(design, variables, at, absorbed)
+    kept = None
+    if presample:
+        later = sources.reshape(shape)[:, presample:]
+        kept = np.isin(np.arange(len(sources) - len(absent)), later, kind="table")
+    x, changes = scenario(design, variables, at, absorbed, kept)
     placed = (
         replace(
             change,

@@ -12,6 +12,7 @@ _ORDERS = (0, 1, 2, 3, 4, 12)
 # A copy shows in any few units.
 _UNITS = 40
 _FEWEST_CELLS = 8
+_FEWEST_VALUES = 20
 # The share of variation that a copy leaves unexplained: rounding in a file, but not a good proxy.
 _COPY = 1e-5
 
@@ -19,9 +20,10 @@ _COPY = 1e-5
 def lagged_response_notices(inputs: PanelInputs) -> tuple[Notice, ...]:
     """The flag "lagged_response", for an exogenous regressor that is linear in a past y or Wy.
 
-    One that repeats a time lag of the model is refused.
+    At one period back, a logarithm or a product with a dummy counts too. One that repeats a time
+    lag of the model is refused.
     """
-    design, found = inputs.design, []
+    design, found = inputs.design, list[tuple[int, bool, int | None]]()
     instrumented = design.instruments.endogenous if design.instruments else ()
     columns = [j for j in range(len(design.names) - len(design.durbin)) if j not in instrumented]
     if not columns:
@@ -37,13 +39,20 @@ def lagged_response_notices(inputs: PanelInputs) -> tuple[Notice, ...]:
         )
         for order in _ORDERS[not spatial :]:
             if order < x.shape[1]:
-                copies = _copies(x[:, order:], values[units, : x.shape[1] - order])
+                pair = x[:, order:], values[units, : x.shape[1] - order]
+                copies = _copies(*pair)
                 if copies.any() and order in modelled[spatial]:
                     raise InputError(
                         f"{design.names[columns[copies.argmax()]]!r} repeats one of the model's "
                         "own time lags. Drop it from the regressors."
                     )
+                if order == 1 and order not in modelled[spatial]:
+                    copies |= _disguised(*pair)
                 found += [(columns[j], bool(spatial), order) for j in np.flatnonzero(copies)]
+        if not spatial and x.shape[1] > 1:
+            # A response that is a change, on the level from which it starts.
+            levels = _copies(np.diff(x, axis=1), values[units, :-1])
+            found += [(columns[j], False, None) for j in np.flatnonzero(levels)]
     first = {column: (spatial, order) for column, spatial, order in reversed(found)}
     return tuple(_notice(design.names[j], *first[j]) for j in sorted(first))
 
@@ -64,9 +73,23 @@ def _copies(x: FloatArray, y: FloatArray) -> np.ndarray:
     return alike & (spare >= _FEWEST_CELLS)
 
 
-def _notice(name: str, spatial: bool, order: int) -> Notice:
+def _disguised(x: FloatArray, y: FloatArray) -> np.ndarray:
+    """Which regressors, where they are not zero, are a monotone function of y, such as its log."""
+    found = np.zeros(x.shape[2], dtype=bool)
+    for j, column in enumerate(x.reshape(y.size, -1).T):
+        used = np.isfinite(column + y.ravel()) & (column != 0)
+        if min(len(np.unique(column[used])), len(np.unique(y.ravel()[used]))) >= _FEWEST_VALUES:
+            steps = np.diff(column[used][np.argsort(y.ravel()[used])])
+            found[j] = (steps >= 0).all() or (steps <= 0).all()
+    return found
+
+
+def _notice(name: str, spatial: bool, order: int | None) -> Notice:
     what = "the response's spatial lag" if spatial else "the response"
-    if order == 0:
+    if order is None:
+        what = "the level from which the response's change starts"
+        remedy = "take the new level as the response, and pass time_lags=1"
+    elif order == 0:
         remedy = "and give the weights as lag="
     else:
         what += f" {order} period{'s' * (order > 1)} back"
@@ -74,7 +97,7 @@ def _notice(name: str, spatial: bool, order: int) -> Notice:
         remedy = f"keep the first periods, and pass {argument}={1 if order == 1 else [order]}"
     message = (
         f"{name!r} is {what}, but counts as an exogenous regressor. That biases the estimates "
-        f"{'beside unit effects' if order else 'of any model'}, and its feedback is missing from "
-        f"the impacts. Drop it from the regressors, {remedy}."
+        f"{'of any model' if order == 0 else 'beside unit effects'}, and its feedback is missing "
+        f"from the impacts. Drop it from the regressors, {remedy}."
     )
     return Notice("lagged_response", message, DataWarning)

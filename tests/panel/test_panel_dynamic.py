@@ -390,3 +390,36 @@ def test_dates_are_put_in_order(make_dynamic):
     panel = make_dynamic()
     dated = panel.frame.assign(year=pd.to_datetime(panel.frame.year.astype(str)))
     assert_allclose(panel.model(dated).fit().params, panel.array_model().fit().params, atol=1e-7)
+
+
+def short_table():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(np.ndindex(30, 8), columns=["unit", "year"])
+    data = data.assign(x=rng.normal(size=240), z=rng.normal(size=240), y=rng.lognormal(size=240))
+    return data.assign(past=data.groupby("unit").y.shift(), north=data.unit < 15)
+
+
+@pytest.mark.filterwarnings("ignore::spcore.exceptions.SpcoreWarning")
+@pytest.mark.parametrize(
+    "formula", ["I(y - past) ~ past + x", "np.log(y) ~ past + x", "y ~ past:C(north) + x"]
+)
+def test_a_lag_by_hand_is_found_in_disguise(formula):
+    data = short_table().dropna().sample(frac=1, random_state=0)
+    assert "lagged_response" in sp.Panel(formula, data, unit="unit", time="year").fit().flags
+
+
+@pytest.mark.filterwarnings("ignore::spcore.exceptions.SpcoreWarning")
+@pytest.mark.parametrize("kind", [sp.Panel, sp.HSAR])
+def test_a_mean_leaves_out_the_periods_that_serve_only_as_lags(kind):
+    data = short_table().sample(frac=1, random_state=0)
+    data.loc[data.year == 0, "z"] = -99.0
+    fit = kind(
+        "y ~ x + x:z",
+        data,
+        unit="unit",
+        time="year",
+        time_lags=1,
+        **({} if kind is sp.Panel else {"lag": sp.Weights.lattice(5, 6).standardize("row")}),
+    ).fit()
+    given = fit.marginal_effects("x", at={"z": data.z[data.year > 0].mean()})
+    assert_allclose(fit.marginal_effects("x", at={"z": "mean"}).estimate, given.estimate)

@@ -269,3 +269,25 @@ def test_tests_that_do_not_apply_say_what_does(make_panel):
     ]:
         with pytest.raises(InputError, match=message):
             call()
+
+
+def lattice_panel(effects, shift=0.0, lag=True, **options):
+    rng, w = np.random.default_rng(0), sp.Weights.knn(np.random.default_rng(1).random((40, 2)), 4)
+    w, x = w.standardize("row"), rng.normal(size=(40, 6))
+    y = sp.Panel.from_arrays(x, x, lag=w, effects="random").simulate(
+        [0, 0.1, 0.3, 0.01, 0.01], rng=2
+    )
+    y[::7, 2] = np.nan
+    model = sp.Panel.from_arrays(y + shift, x, lag=w if lag else None, effects=effects)
+    return quiet(model, **options), w
+
+
+@pytest.mark.parametrize("effects", [None, "random", "random+time", "twoway"])
+def test_the_level_of_the_response_changes_no_error_and_no_test(effects):
+    def numbers(shift):
+        fit = lattice_panel(effects, shift, cov_type="cluster")[0]
+        plain, w = lattice_panel(effects, shift, lag=False)
+        hausman = [fit.hausman_test().statistic] if "random" in str(effects) else []
+        return [*fit.std_errors[["x1", "lag"]], *plain.lm_tests(w).statistic, *hausman]
+
+    assert_allclose(numbers(3000.0), numbers(0.0), rtol=1e-3)

@@ -173,7 +173,8 @@ class DynamicPanelResult(PanelResult):
             `horizons`.
         """
         design, rows = self._inputs.design, self._inputs.rows
-        _, changes = variable_changes(design, rows, variables, at, self._absorbed())
+        first = self._problem.presample
+        _, changes = variable_changes(design, rows, variables, at, self._absorbed(), first)
         groups = read_groups(rows, by)
         with serial_blas():
             effects = self._effects(horizons, cumulative, long_run)

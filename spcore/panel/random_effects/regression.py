@@ -83,7 +83,7 @@ class RandomRegression:
 
     Attributes
     ----------
-    beta, sigma2 : the maximum at this δ and φ, unless `beta` is given.
+    beta, sigma2 : the maximum at this δ and φ.
     residuals : [r, QLBX].
     coefficients : the coefficients on Z of LB(Ay − Xβ), and of each column of LBX.
     """
@@ -93,7 +93,6 @@ class RandomRegression:
         problem: RandomProblem,
         delta: FloatArray,
         ratio: float | None,
-        beta: FloatArray | None = None,
     ) -> None:
         self.problem, self.delta, self.ratio = problem, delta, ratio
         self.base = base = problem.base
@@ -115,11 +114,18 @@ class RandomRegression:
             coefficients += step
             if (np.einsum("ij,ij->j", residuals, residuals) > _CANCELLED * sizes).all():
                 break
-        if beta is None:
+        beta = np.zeros(k)
+        # Likewise for a response far from zero, whose level multiplies any error in a lag's score.
+        for again in (False, True):
+            if again:
+                residuals[:, :1] = projection.residual(residuals[:, :1])
             triangle = np.asarray(np.linalg.qr(np.roll(residuals, -1, axis=1), mode="r"))
-            beta = np.linalg.solve(triangle[:k, :k], triangle[:k, k])
-        for columns in (residuals, coefficients):
-            columns[:, 0] -= columns[:, 1:] @ beta
+            change = np.linalg.solve(triangle[:k, :k], triangle[:k, k])
+            beta += change
+            for columns in (residuals, coefficients):
+                columns[:, 0] -= columns[:, 1:] @ change
+            if triangle[k, k] ** 2 > _CANCELLED**2 * sizes[0]:
+                break
         self.beta, self.residuals, self.coefficients = beta, residuals, coefficients
         self.count = base.degrees_of_freedom
         self.sum_of_squares = float(residuals[:, 0] @ residuals[:, 0])

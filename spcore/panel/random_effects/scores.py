@@ -47,15 +47,20 @@ class RandomEquations(EstimatingEquations):
         return self.observed_information() if self.expected is None else self.expected
 
     def observed_information(self) -> FloatArray:
-        """Exact in β and σ², and by differences of the exact scores in the rest."""
+        """Exact in β and σ², and in the rest by differences of the scores with β refitted.
+
+        A response far from zero all but ties a lag to the intercept. Differences at a fixed β would
+        lose the little that tells them apart.
+        """
         point, size = self.point, len(self.names)
         x, k = point.residuals[:, 1:], len(point.beta)
-        information = np.zeros((size, size))
+        information, change = np.zeros((size, size)), np.eye(size)
         information[:k, :k] = x.T @ x / point.sigma2
         information[-1, -1] = point.count / (2 * point.sigma2**2)
-        information[k:-1] = -self._slopes[:size].T
-        information[:, k:-1] = -self._slopes[:size]
-        return (information + information.T) / 2
+        information[k:-1, k:] = -self._slopes[k:size].T
+        information[k:, k:-1] = -self._slopes[k:size]
+        change[:k, k:-1] = -self._slopes[:k]
+        return change.T @ (information + information.T) @ change / 2
 
     def to_reported(self) -> FloatArray:
         """From (φ, σ²) to (φσ², σ²)."""
@@ -67,20 +72,21 @@ class RandomEquations(EstimatingEquations):
     def dummy_slopes(self) -> FloatArray:
         """The derivative of the coefficients on Z in the reported parameters."""
         by_beta, by_rest = -self.point.coefficients[:, 1:], self._slopes[len(self.names) :]
+        by_rest = by_rest - by_beta @ self._slopes[: by_beta.shape[1]]
         slopes = np.column_stack([by_beta, by_rest, np.zeros(len(by_beta))])
         return slopes @ np.linalg.inv(self.to_reported())
 
     @cached_property
     def _slopes(self) -> FloatArray:
-        """The derivative in `searched` of the scores, and then of the coefficients on Z."""
+        """The derivative in `searched` of β, the other scores, and the coefficients on Z."""
         point, size = self.point, len(self.point.delta)
 
         def values(at: RandomRegression) -> FloatArray:
-            return np.r_[at.scores(point.sigma2), at.coefficients[:, 0]]
+            return np.r_[at.beta, at.scores(point.sigma2)[len(at.beta) :], at.coefficients[:, 0]]
 
         def moved(x: FloatArray) -> FloatArray:
             ratio = None if point.ratio is None else float(x[-1])
-            return values(RandomRegression(point.problem, x[:size], ratio, point.beta))
+            return values(RandomRegression(point.problem, x[:size], ratio))
 
         here, searched = values(point), point.searched
         if len(searched) == 0:

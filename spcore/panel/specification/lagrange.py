@@ -91,7 +91,11 @@ def _adjusted(fit: FittedPanel, matrix: sparse.csr_array) -> tuple[FloatArray, .
         # It refuses the gaps that a lag with these weights could not be fitted with.
         find_gaps(fit.inputs.rows.grid, problem.gaps.observed, fixed, process)
     effects = replace(problem.effects, invariant=np.arange(0))
-    problem = replace(problem, lag=process, error=process, effects=effects)
+    data, observed = problem.data.copy(), problem.gaps.observed.ravel()
+    if process.keeps_constants and (fixed or (np.ptp(data[:, 1:], axis=0) == 0).any()):
+        # The response's level then changes no score, but would swamp the lag's variance.
+        data[observed, 0] -= data[observed, 0].mean()
+    problem = replace(problem, data=data, lag=process, error=process, effects=effects)
     point = replace(fit, problem=problem, delta=np.r_[0.0, 0.0, fit.delta]).regression()
     probing = Probing(None, None, np.random.default_rng(0), False)
     exact, k = probing.is_exact(len(problem.data)), len(point.beta)

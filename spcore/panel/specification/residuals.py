@@ -10,7 +10,8 @@ from spcore.inference.correlations import cd_statistic, weighted_cd_statistic
 from spcore.inference.instruments import orthonormal
 from spcore.panel.specification.fitted import AnyRegression, FittedPanel
 
-_NOISE_COLUMNS = 16
+# Cells times columns of noise. They leave about 0.005 in the t statistic of a small panel.
+_NOISE_CELLS = 400_000
 _FEWEST_UNITS = 3
 
 
@@ -44,7 +45,8 @@ def serial_test(fit: FittedPanel, innovations: FloatArray, lag: int) -> Hypothes
         series = (columns.reshape(*observed.shape, -1) * observed[..., None])[used]
         return _autocorrelations(series, level[used] if demeaned else None, lag)
 
-    noise = np.random.default_rng(0).standard_normal((observed.size, _NOISE_COLUMNS))
+    columns = int(np.clip(_NOISE_CELLS // observed.size, 16, 2000))
+    noise = np.random.default_rng(0).standard_normal((observed.size, columns))
     bias = correlations(unexplained(fit.regression(), noise)) - correlations(noise)
     values = correlations(innovations * level)[:, 0] - bias.mean()
     statistic, df = len(values) * values.mean() ** 2 / values.var(ddof=1), len(values) - 1
