@@ -160,6 +160,7 @@ class FlowPoisson(BaseFlowModel):
         starts: StartsLike | None = None,
         tol: float = 1e-6,
         max_iter: int = 100,
+        progress: bool | None = None,
     ) -> FlowPoissonResult:
         """Estimate by Poisson pseudo-maximum likelihood.
 
@@ -184,6 +185,8 @@ class FlowPoisson(BaseFlowModel):
             More starting points than zero: an integer for that many, or values of the free lags.
         tol, max_iter
             The search stops within about `tol` standard errors of the maximum.
+        progress
+            Whether to show a bar.
 
         Returns
         -------

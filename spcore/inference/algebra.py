@@ -37,16 +37,19 @@ def invert_information(
 
 
 def sandwich(
-    jacobian: FloatArray, score_covariance: FloatArray, names: Sequence[str]
+    jacobian: FloatArray,
+    score_covariance: FloatArray,
+    names: Sequence[str],
+    least: FloatArray | float = 0.0,
 ) -> tuple[FloatArray, tuple[Notice, ...]]:
     """J⁻¹ V J⁻ᵀ for estimating equations with Jacobian J and covariance V, and any notice.
 
     J need not be symmetric, and its sign does not matter. Scaling and NaN are as in
-    `invert_information`.
+    `invert_information`; an equation's scale is its standard deviation, or else `least`.
     """
     if not (np.isfinite(jacobian).all() and np.isfinite(score_covariance).all()):
         return _not_finite(jacobian)
-    rows = _nonzero(np.sqrt(np.abs(score_covariance.diagonal())))
+    rows = _nonzero(np.maximum(np.sqrt(np.abs(score_covariance.diagonal())), least))
     scaled = jacobian / rows[:, None]
     columns = _nonzero(np.abs(scaled).max(axis=0))
     left, values, right = np.linalg.svd(scaled / columns)

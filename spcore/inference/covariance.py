@@ -118,7 +118,9 @@ def sandwich_of(equations: EstimatingEquations, variance: ScoreVariance) -> Cova
         bread, unknown = np.nan_to_num(inverse), np.isnan(inverse)
         matrices = [np.where(unknown, np.nan, propagate(bread, meat)) for meat in meats]
     else:
-        found = [sandwich(jacobian, meat, equations.names) for meat in meats]
+        # An equation that sums to zero in every cluster has a scale only without the clusters.
+        least = 0.0 if variance.terms is None else 1e-3 * np.linalg.norm(variance.terms[0], axis=0)
+        found = [sandwich(jacobian, meat, equations.names, least) for meat in meats]
         matrices, notices = [matrix for matrix, _ in found], found[0][1]
     matrix, *replicates = _as_reported(equations, matrices)
     return Covariance(
@@ -143,8 +145,9 @@ def _one_cluster_notices(
     for name, row in zip(
         equations.names, inverse if change is None else change @ inverse, strict=True
     ):
-        squares = (scores @ row) ** 2
-        shares = [np.bincount(codes + 1, squares)[1:] for codes in ways]
+        # Residuals alone would miss a dummy for a row or two, which fits those rows exactly.
+        squares = [(one @ row) ** 2 for one in (scores, variance.design) if one is not None]
+        shares = [np.bincount(codes + 1, one)[1:] for codes in ways for one in squares]
         if name not in VARIANCES and any(s.max() > _ONE_CLUSTER * s.sum() for s in shares):
             found.append(name)
     if not found:

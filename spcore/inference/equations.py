@@ -18,7 +18,8 @@ class ScoreVariance:
     If it is a mean over simulated batches, `replicates` holds it with each batch left out in turn.
     A sandwich is multiplied by the small-sample `factor`, and takes over the rest: the degrees of
     freedom `df` of its tests, `details` for a summary, and `notices`. Under clusters, `terms`
-    holds the rows' scores and their codes in each way.
+    holds the rows' scores and their codes in each way, and `design` may hold those scores for
+    residuals of a typical size.
     """
 
     matrix: FloatArray
@@ -29,6 +30,7 @@ class ScoreVariance:
     details: str = ""
     notices: tuple[Notice, ...] = ()
     terms: tuple[FloatArray, Sequence[IntArray]] | None = None
+    design: FloatArray | None = None
 
 
 class EstimatingEquations(ABC):

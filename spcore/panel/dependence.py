@@ -88,7 +88,7 @@ def dependent_variance(
     fitted = scores.shape[1] - 1 + loose_effects(dependence, problem)
     # The correction counts every row with a code, and the missing ones hold no information.
     fitted = round(fitted * np.count_nonzero(dependence.codes[:, 0] >= 0) / problem.gaps.nobs)
-    variance = dependence.variance(scores, max(fitted, 1))
+    variance = with_design(dependence.variance(scores, max(fitted, 1)), point.residuals[:, 1:])
     if len(point.delta[quadratic]) == 0:
         return variance
     processes = (problem.error,) if point.basis is not None else (problem.lag, problem.error)
@@ -98,6 +98,13 @@ def dependent_variance(
         variance = with_shared_pairs(variance, len(point.beta) + quadratic.start, shared)
     notices = _bias_notices(point, recentred, bool(linked))
     return replace(variance, notices=variance.notices + notices)
+
+
+def with_design(variance: ScoreVariance, x: FloatArray) -> ScoreVariance:
+    """`variance` with the projected regressors `x`, whose scores come first, as its design."""
+    if variance.terms is None:
+        return variance
+    return replace(variance, design=np.pad(x, ((0, 0), (0, len(variance.matrix) - x.shape[1]))))
 
 
 def linked_share(

@@ -176,6 +176,7 @@ class Poisson:
         tol: float = 1e-6,
         max_iter: int = 100,
         exact: bool | None = None,
+        progress: bool | None = None,
     ) -> PoissonResult:
         """Estimate by Poisson pseudo-maximum likelihood.
 
@@ -202,6 +203,8 @@ class Poisson:
         exact
             On a large network the direct effects are simulated, unless this says otherwise. The
             estimates never are.
+        progress
+            Whether to show a bar.
 
         Returns
         -------

@@ -207,6 +207,7 @@ class SARAR:
         exact: bool | None = None,
         draws: int | None = None,
         rng: Seed = None,
+        progress: bool | None = None,
     ) -> SARARResult:
         """Estimate the model.
 
@@ -240,6 +241,8 @@ class SARAR:
             On a large network, whose factors would fill in, traces are simulated unless `exact`
             says otherwise. `draws` asks for that many probes; by default there are enough for an
             error under 0.05 standard errors.
+        progress
+            Whether to show a bar.
 
         Returns
         -------

@@ -62,7 +62,7 @@ def _simple_gmm(problem: SARARProblem, options: SearchOptions) -> FloatArray:
     basis = instruments(problem)
     moments = PolynomialMoments.build(columns, basis, [a @ columns for a in forms], problem.q)
     variance = linalg.block_diag(
-        basis.T @ (v[:, None] ** 2 * basis), form_products(forms, forms, v**2)
+        basis.T @ (_off_zero(v)[:, None] ** 2 * basis), form_products(forms, forms, v**2)
     )
     root = whitener(variance)
     searches = [
@@ -71,6 +71,11 @@ def _simple_gmm(problem: SARARProblem, options: SearchOptions) -> FloatArray:
     ]
     minima = [optimum for optimum in searches if is_inside(problem, optimum)]
     return max(minima, key=lambda optimum: optimum.value).x if minima else center
+
+
+def _off_zero(v: FloatArray) -> FloatArray:
+    """A row with a dummy of its own has no residual, and its moment would get no weight."""
+    return np.maximum(np.abs(v), 1e-4 * v.std())
 
 
 def _centered_columns(problem: SARARProblem, center: FloatArray) -> tuple[FloatArray, ...]:
@@ -123,7 +128,7 @@ def fit_gmm(problem: SARARProblem, options: SearchOptions) -> SARAREstimate:
         images = operators.apply(columns) - operators.diagonals[:, :, None] * columns
         moments = PolynomialMoments.build(columns, basis, list(images), problem.q)
         forms = operators.hollow_forms(v**2)
-    variance = linalg.block_diag(within.linear_variance(basis, v), forms.variance())
+    variance = linalg.block_diag(within.linear_variance(basis, _off_zero(v)), forms.variance())
     root = whitener(variance)
     optimum = minimize(problem, moments, root, initial, options, origin)
     values, count = optimum.x, basis.shape[1]

@@ -92,7 +92,7 @@ class EquationTerms:
         count, loadings = self.loadings.shape[1], self.loadings
         scores = self.linear * errors[:, None] + (0.0 if self.squares is None else self.squares)
         if not count:
-            return dependence.variance(scores, fitted)
+            return replace(dependence.variance(scores, fitted), design=self.linear)
         if isinstance(dependence, Clusters):
             padded = np.pad(scores, ((0, 0), (0, count)))
             found = dependence.form_variance(padded, self.residuals, self.forms.apply, fitted)
@@ -106,4 +106,4 @@ class EquationTerms:
             for one in (found.matrix, *found.replicates)
         )
         terms = found.terms and (scores, found.terms[1])
-        return replace(found, matrix=matrix, replicates=replicates, terms=terms)
+        return replace(found, matrix=matrix, replicates=replicates, terms=terms, design=self.linear)

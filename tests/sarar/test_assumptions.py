@@ -227,3 +227,20 @@ def test_dummies_of_the_clusters_give_the_errors_of_absorbing_them():
 def test_leverage_is_refused_where_it_would_be_ignored():
     with pytest.raises(InputError, match="only with"):
         SARAR.from_arrays(*regression()[:2]).fit(leverage=False)
+
+
+@pytest.mark.filterwarnings("ignore::spcore.exceptions.SpcoreWarning")
+@pytest.mark.parametrize("method", ["ii", "ml", "gs2sls", "gmm"])
+def test_every_method_clusters_beside_dummies_of_the_clusters(method):
+    y, x, groups = regression()
+    groups //= 3
+    model = SARAR.from_arrays(y, np.c_[np.equal.outer(groups, np.unique(groups)), x[:, 1]])
+    absorbed = SARAR.from_arrays(y, x[:, 1], absorb=groups).fit(cov_type="cluster", cluster=groups)
+    found = model.fit(method, cov_type="cluster", cluster=groups).std_errors[model.names[-1]]
+    assert_allclose(found, absorbed.std_errors.iloc[0], rtol=1e-6)
+
+
+def test_gmm_takes_a_dummy_for_one_row():
+    y, x, _ = regression()
+    model = SARAR.from_arrays(y, np.c_[x, np.arange(150) == 5])
+    assert_allclose(model.fit("gmm").tidy(), model.fit("ii").tidy(), rtol=1e-4, atol=1e-9)

@@ -1,6 +1,6 @@
 """The equations Σ (yᵢ − μᵢ) ∂ηᵢ/∂θ = 0, with the effects concentrated out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -66,7 +66,10 @@ class PseudoEquations(EstimatingEquations):
         dependence = self.options.dependence
         if dependence is None:
             return covariance_of(self, self.options.cov_type)
-        return sandwich_of(self, dependence.variance((self.slopes * self._residuals).T, 1))
+        variance = dependence.variance((self.slopes * self._residuals).T, 1)
+        if variance.terms is not None:
+            variance = replace(variance, design=(self.slopes * np.sqrt(self.mu)).T)
+        return sandwich_of(self, variance)
 
     def effects_error(self, values: FloatArray, gradient: FloatArray) -> tuple[float, float]:
         """For a sum of terms `values`, each proportional to its mean: the error that α adds.

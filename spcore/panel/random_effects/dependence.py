@@ -11,7 +11,7 @@ from spcore.inference import Clusters, ErrorDependence, Notice, ScoreVariance, i
 from spcore.inference.dependence import semi_definite
 from spcore.inference.hac import PeriodKernel
 from spcore.panel.colouring import Colouring
-from spcore.panel.dependence import linked_share, with_shared_pairs
+from spcore.panel.dependence import linked_share, with_design, with_shared_pairs
 from spcore.panel.problem import PanelProblem
 from spcore.panel.random_effects.regression import RandomRegression
 
@@ -53,6 +53,7 @@ def patterned_variance(
     coded = np.count_nonzero(dependence.codes[:, 0] >= 0) / base.gaps.nobs
     fitted = round((len(point.beta) + len(point.delta) + base.effects.time_count) * coded)
     variance = dependence.variance(scores, max(fitted, 1))
+    variance = with_design(variance, point.residuals[: point.cells, 1:])
     if isinstance(dependence, PeriodKernel) and point.ratio is not None:
         variance = _with_units(variance, dependence, scores.reshape(base.units, base.periods, -1))
     linked = linked_share(dependence, (base.lag, base.error), point.cells)
