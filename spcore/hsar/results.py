@@ -33,7 +33,14 @@ from spcore.hsar.serial import serial_notices
 from spcore.hsar.simulation import UnitSystem
 from spcore.inference import warn
 from spcore.inference.changes import read_groups, variable_changes
-from spcore.inference.dynamics import DynamicStability, Timing, horizons_and_level, require_long_run
+from spcore.inference.dynamics import (
+    DynamicStability,
+    TimeLags,
+    Timing,
+    horizons_and_level,
+    require_long_run,
+)
+from spcore.inference.lagged import lagged_response_notices
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -365,6 +372,10 @@ def make_result(
     found = unit_covariance(solution, kind, progress) if unit_errors else None
     if found is not None:
         notices += covariance_notices(found, problem.units)
+    if inputs.rows.grid.order_is_known:
+        matrices = [item.weights.sparse for item in inputs.spatial.lag]
+        present = inputs.rows.grid.row >= 0
+        notices += lagged_response_notices(inputs.design, present, TimeLags((), ()), matrices)
     if inputs.rows.grid.order_is_known and (problem.presample or kind.mixing is None):
         notices += serial_notices(solution)
     kept, values = averaging.kept(solution), unit_values(solution, averaging.halves)

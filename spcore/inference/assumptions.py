@@ -1,4 +1,4 @@
-"""Cheap tests of whether residuals are uncorrelated over time and have one variance.
+"""Cheap tests of a fit: for serial correlation, unequal variances, and a lag tied to an error.
 
 They run in every fit, so a false alarm must be rare whatever the errors' distribution. Each asks
 for strong evidence, and also for a departure that is large enough to matter.
@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from spcore._typing import FloatArray, IntArray
+from spcore.inference.algebra import standard_errors
 
 _LEVEL = 3e-4
 _SERIAL_SCORE = 3.5
@@ -15,6 +16,9 @@ _SMALLEST_CORRELATION = 0.1
 _SMALLEST_SHARE = 0.03
 # Products of residuals are summed over this many periods, and the sums taken as independent.
 _RUN = 8
+# The correlation of a lag and an error that makes a ridge, and the length from which it matters:
+# 95% intervals then cover about 90%.
+_RIDGE, _LONG_RIDGE = 0.8, 0.19
 
 
 def excess_autocorrelation(series: FloatArray, null: FloatArray, lag: int) -> float:
@@ -54,6 +58,16 @@ def spread_follows(values: FloatArray, covariates: FloatArray) -> bool:
     loads = columns.T @ ranks
     slopes, _, rank, _ = np.linalg.lstsq(columns.T @ columns, loads, rcond=1e-10)
     return _explains(float(slopes @ loads), ranks, int(rank))
+
+
+def on_ridge(covariance: FloatArray, room: FloatArray) -> bool:
+    """Whether a lag and an error, each with this `room` below its edge, stand in for each other.
+
+    They trade off along a curved ridge, on which each one's error shrinks with its distance from
+    the edge. So the covariance over the product of those distances is much the same all along it.
+    """
+    least = _RIDGE * standard_errors(covariance.diagonal()).prod()
+    return bool(-covariance[0, 1] > np.maximum(least, _LONG_RIDGE**2 * abs(room.prod())))
 
 
 def _size_scores(values: FloatArray) -> FloatArray:

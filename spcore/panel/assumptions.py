@@ -3,9 +3,14 @@
 import numpy as np
 
 from spcore._typing import FloatArray, IntArray
-from spcore.exceptions import InputError
-from spcore.inference import HypothesisTest, Notice
-from spcore.inference.assumptions import excess_autocorrelation, spread_differs, spread_follows
+from spcore.exceptions import IdentificationWarning, InputError
+from spcore.inference import HypothesisTest, Notice, Result
+from spcore.inference.assumptions import (
+    excess_autocorrelation,
+    on_ridge,
+    spread_differs,
+    spread_follows,
+)
 from spcore.inference.instruments import orthonormal
 from spcore.panel.problem import PanelProblem
 from spcore.panel.regression import PanelRegression
@@ -43,6 +48,22 @@ def departure_notices(
         )
         notices.append(Notice("unequal_variances", message))
     return tuple(notices)
+
+
+def tied_notices(result: Result, problem: PanelProblem) -> tuple[Notice, ...]:
+    """The flag for one lag and one error process that the data hardly tell apart."""
+    single = len(problem.lag.matrices) == len(problem.error.matrices) == 1
+    if not single or problem.lag.exponential or "weak_identification" in result.flags:
+        return ()
+    own = [0, len(problem.lag)]
+    at = np.add(own, problem.data.shape[1] - 1)
+    if not on_ridge(result.covariance[np.ix_(at, at)], problem.radii[own] - result.estimates[at]):
+        return ()
+    message = (
+        "The data hardly tell the lag from the error process, so the intervals are too short for "
+        "both, and for Durbin terms. Fit fewer spatial terms, or give the two different weights."
+    )
+    return (Notice("weak_identification", message, IdentificationWarning),)
 
 
 def breusch_pagan(problem: PanelProblem, innovations: FloatArray) -> HypothesisTest:

@@ -31,13 +31,14 @@ from spcore._typing import BoolArray, FloatArray, Seed
 from spcore.exceptions import InputError
 from spcore.inference import fixed_seed, warn
 from spcore.inference.dynamics import TimeLags
+from spcore.inference.lagged import lagged_response_notices
 from spcore.inference.optimize import check_stopping_rule
+from spcore.panel.assumptions import tied_notices
 from spcore.panel.dynamic.correction import read_correction
 from spcore.panel.dynamic.fitting import fit_dynamic
 from spcore.panel.dynamic.problem import DynamicProblem
 from spcore.panel.fitting import FitChoices, fit_panel
 from spcore.panel.inputs import PanelInputs, PanelOptions
-from spcore.panel.lagged import lagged_response_notices
 from spcore.panel.network import read_networks
 from spcore.panel.problem import PanelProblem
 from spcore.panel.random_effects.fitting import fit_random, random_choices
@@ -327,7 +328,10 @@ class Panel:
             # Each raises outside its parameter space.
             problem.lag.at(lag)
             problem.error.at(error)
-        lagged = lagged_response_notices(inputs)
+        own, *others = inputs.matrices
+        lagged = lagged_response_notices(
+            inputs.design, inputs.rows.grid.row >= 0, inputs.options.lags, own, sum(others, ())
+        )
         given = choices, probing, points, tol, max_iter
         if isinstance(problem, DynamicProblem):
             result = fit_dynamic(self, inputs, problem, *given, corrected)
@@ -335,7 +339,7 @@ class Panel:
             result = fit_random(self, inputs, problem, *given)
         else:
             result = fit_panel(self, inputs, problem, *given, lag_instruments)
-        result = replace(result, notices=lagged + result.notices)
+        result = replace(result, notices=lagged + result.notices + tied_notices(result, problem))
         warn(result.notices)
         return result
 

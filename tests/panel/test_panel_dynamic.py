@@ -423,3 +423,28 @@ def test_a_mean_leaves_out_the_periods_that_serve_only_as_lags(kind):
     ).fit()
     given = fit.marginal_effects("x", at={"z": data.z[data.year > 0].mean()})
     assert_allclose(fit.marginal_effects("x", at={"z": "mean"}).estimate, given.estimate)
+
+
+@pytest.mark.filterwarnings("ignore::spcore.exceptions.SpcoreWarning")
+@pytest.mark.parametrize("spatial", [False, True])
+def test_hsar_finds_a_lag_by_hand_too(spatial):
+    rng = np.random.default_rng(0)
+    w = sp.Weights.knn(rng.random((12, 2)), 3, ids=rng.permutation(12) + 5).standardize("row")
+    y, x = rng.normal(size=(12, 31)), rng.normal(size=(12, 30))
+    past = (w.sparse @ y if spatial else y)[:, :-1]
+    assert (
+        "lagged_response" in sp.HSAR.from_arrays(y[:, 1:], np.dstack([x, past]), lag=w).fit().flags
+    )
+    assert "lagged_response" not in sp.HSAR.from_arrays(y[:, 1:], x, lag=w).fit().flags
+
+
+@pytest.mark.filterwarnings("ignore::spcore.exceptions.SpcoreWarning")
+@pytest.mark.parametrize("options", [{}, {"time_lags": 1}, {"effects": "random"}])
+def test_a_lag_that_an_error_process_could_replace_is_flagged(options):
+    rng, w = np.random.default_rng(0), sp.Weights.lattice(7, 7, "queen").standardize("row")
+    x, e = rng.normal(size=(2, 49, 8))
+    inverse = np.linalg.inv(np.eye(49) - 0.3 * w.sparse.toarray())
+    for slope, flagged in ((0.2, True), (3.0, False)):
+        y = inverse @ (slope * x + inverse @ e)
+        fit = sp.Panel.from_arrays(y, x, lag=w, error=w, **options).fit()
+        assert ("weak_identification" in fit.flags) == flagged

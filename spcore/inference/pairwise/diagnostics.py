@@ -10,7 +10,7 @@ from spcore._base.labels import describe_labels
 from spcore._typing import FloatArray
 from spcore.exceptions import BoundaryWarning, IdentificationWarning
 from spcore.inference import Notice, Optimum
-from spcore.inference.algebra import standard_errors
+from spcore.inference.assumptions import on_ridge
 from spcore.inference.pairwise.field import LatentField
 from spcore.inference.pairwise.likelihood import PairMoments
 from spcore.inference.pairwise.pairs import Pairing
@@ -20,9 +20,6 @@ _NO_INFORMATION = 1e-6
 # Slopes that are only just significant still leave a mirror-image peak of nearly equal height.
 _STRONG_SLOPES = 0.001
 _MANY_ALONE = 0.25
-# The correlation of a lag and an error that makes a ridge, and the length from which it matters:
-# 95% intervals then cover about 90%.
-_RIDGE, _LONG_RIDGE = 0.8, 0.19
 
 
 def flat_directions(gram: FloatArray, hessian: FloatArray) -> FloatArray:
@@ -87,15 +84,8 @@ def lone_unit_notices(pairing: Pairing) -> list[Notice]:
 
 
 def ridge_notices(field: LatentField, delta: FloatArray, covariance: FloatArray) -> list[Notice]:
-    """A notice if a lag and an error, which have this `covariance`, can stand in for each other.
-
-    They trade off along a curved ridge, on which each one's error shrinks with its distance from
-    the edge. So the covariance over the product of those distances is much the same all along it.
-    """
-    if field.size < 2:
-        return []
-    narrow = -covariance[0, 1] > _RIDGE * standard_errors(covariance.diagonal()).prod()
-    if not (narrow and -covariance[0, 1] > _LONG_RIDGE**2 * abs((field.scale - delta).prod())):
+    """A notice if a lag and an error, which have this `covariance`, can stand in for each other."""
+    if field.size < 2 or not on_ridge(covariance, field.scale - delta):
         return []
     message = (
         "The data hardly tell the lag from the error process, so the usual intervals are too short "

@@ -1,42 +1,50 @@
 """Regressors that are the response, or its spatial lag, shifted in time by hand."""
 
-import numpy as np
+from collections.abc import Sequence
 
-from spcore._typing import FloatArray
+import numpy as np
+from scipy import sparse
+
+from spcore._data import Design
+from spcore._typing import BoolArray, FloatArray
 from spcore.exceptions import DataWarning, InputError
-from spcore.inference import Notice
+from spcore.inference.dynamics import TimeLags
+from spcore.inference.notices import Notice
 from spcore.linalg.sparse.compressed import CompressedRows
-from spcore.panel.inputs import PanelInputs
 
 _ORDERS = (0, 1, 2, 3, 4, 12)
 # A copy shows in any few units.
-_UNITS = 40
+_CELLS, _FEWEST_UNITS = 400, 5
 _FEWEST_CELLS = 8
 _FEWEST_VALUES = 20
 # The share of variation that a copy leaves unexplained: rounding in a file, but not a good proxy.
 _COPY = 1e-5
 
 
-def lagged_response_notices(inputs: PanelInputs) -> tuple[Notice, ...]:
+def lagged_response_notices(
+    design: Design,
+    present: BoolArray,
+    lags: TimeLags,
+    lag: Sequence[sparse.csr_array],
+    others: Sequence[sparse.csr_array] = (),
+) -> tuple[Notice, ...]:
     """The flag "lagged_response", for an exogenous regressor that is linear in a past y or Wy.
 
     At one period back, a logarithm or a product with a dummy counts too. One that repeats a time
-    lag of the model is refused.
+    lag of the model is refused. `design` lies on the grid, and W is any of `lag` and `others`.
     """
-    design, found = inputs.design, list[tuple[int, bool, int | None]]()
+    found: list[tuple[int, bool, int | None]] = []
     instrumented = design.instruments.endogenous if design.instruments else ()
     columns = [j for j in range(len(design.names) - len(design.durbin)) if j not in instrumented]
     if not columns:
         return ()
-    matrices = {id(matrix): matrix for group in inputs.matrices for matrix in group}
+    matrices = {id(matrix): matrix for matrix in (*lag, *others)}
     sources = [design.y, *(CompressedRows.of(w).times(design.y) for w in matrices.values())]
-    lags, own = inputs.options.lags, {id(matrix) for matrix in inputs.matrices.lag}
+    own, count = {id(matrix) for matrix in lag}, max(_CELLS // present.shape[1], _FEWEST_UNITS)
     modelled = [lags.own, *(lags.spatial if key in own else () for key in matrices)]
     for spatial, values in enumerate(sources):
-        units = np.argsort(np.isnan(values).sum(axis=1), kind="stable")[:_UNITS]
-        x = np.where(
-            inputs.rows.grid.row[units, :, None] < 0, np.nan, design.x[units][..., columns]
-        )
+        units = np.argsort(np.isnan(values).sum(axis=1), kind="stable")[:count]
+        x = np.where(present[units, :, None], design.x[units][..., columns], np.nan)
         for order in _ORDERS[not spatial :]:
             if order < x.shape[1]:
                 pair = x[:, order:], values[units, : x.shape[1] - order]
