@@ -94,7 +94,7 @@ def numbers(result):
 
 def against_release(name, title, setup, *args, **options):
     ours = Side("spcore", setup, *args, values=numbers)
-    peer = Side("first release", setup, *args, values=numbers, release=True)
+    peer = Side("spcore 0.1", setup, *args, values=numbers, release=True)
     return Case(name, title, ours=ours, peer=peer, **options)
 
 

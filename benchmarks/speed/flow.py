@@ -190,7 +190,7 @@ CASES = [
         "flow-linear",
         "Linear flows from a long table, 1,000 places, queen contiguity",
         ours=Side("spcore", linear_lattice, 40, 25, values=estimates),
-        peer=Side("the first release", linear_lattice, 40, 25, values=estimates, release=True),
+        peer=Side("spcore 0.1", linear_lattice, 40, 25, values=estimates, release=True),
         floor=1e-4,
         smaller=Side("315 places", linear_lattice, 21, 15, values=estimates),
         two_threads=True,

@@ -45,7 +45,10 @@ def balanced_spreg(side):
 
     def fit():
         with contextlib.redirect_stdout(io.StringIO()):
-            return {"estimates": spreg.ML_LagFE(y, x, weights, spat_impacts=None).betas.ravel()}
+            found = spreg.ML_LagFE(y, x, weights, spat_impacts=None)
+        # Its variances do not allow for the degree of freedom that each unit's effect takes.
+        variances = found.vm.diagonal()[:3] * PERIODS / (PERIODS - 1)
+        return {"estimates": found.betas.ravel(), "std_errors": np.sqrt(variances)}
 
     return fit
 
@@ -111,7 +114,8 @@ def changing_dense(n, ma):
             [small.evaluations * wall],
             [small.evaluations * cpu],
             {"estimates": theta[:-1], "scores": scores},
-            note=f"one evaluation of the scores, times the {small.evaluations} of a whole fit",
+            note=f"the reference's time is extrapolated: one evaluation of its scores, times the "
+            f"{small.evaluations} that its whole fit takes on a smaller panel",
         )
 
     return fit
@@ -124,8 +128,12 @@ def is_dense_root(ours, dense):
     return gap < 1e-6 and score < 1e-3, f"largest dense score {score:.1g}"
 
 
+def numbers(fit):
+    return {"estimates": fit.estimates[:-1], "std_errors": fit.std_errors.to_numpy()[:-1]}
+
+
 def ours(setup, *args, label="spcore"):
-    return Side(label, setup, *args, values=lambda fit: {"estimates": fit.estimates[:-1]})
+    return Side(label, setup, *args, values=numbers)
 
 
 CASES = [
@@ -134,7 +142,8 @@ CASES = [
         "Balanced panel, lag, n = 900, T = 10",
         ours=ours(balanced, 30),
         peer=Side("spreg", balanced_spreg, 30),
-        tolerance=1e-5,
+        tolerance={"estimates": 1e-5, "std_errors": 0.02},
+        floor=1e-6,
         quick=True,
     ),
     Case(
@@ -142,14 +151,15 @@ CASES = [
         "Balanced panel, lag, n = 3,025, T = 10",
         ours=ours(balanced, 55),
         peer=Side("spreg", balanced_spreg, 55),
-        tolerance=1e-5,
+        tolerance={"estimates": 1e-5, "std_errors": 0.02},
+        floor=1e-6,
         headline=True,
     ),
     Case(
         "panel-gaps",
         "Panel, lag and error, two-way, 10% missing, n = 3,025, T = 10",
         ours=ours(with_gaps, 55, 55),
-        yardstick=Side("spreg, balanced lag model", balanced_spreg, 55),
+        yardstick=ours(balanced, 55, label="the balanced lag model"),
     ),
     Case(
         "panel-changing-small",

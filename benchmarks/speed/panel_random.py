@@ -66,10 +66,14 @@ CASES = [
             peer=Side("spreg", random_spreg, side, role),
             tolerance=AGREEMENT,
             floor=1e-3,
-            quick=side < 55,
+            quick=(role, side) == ("lag", 30),
         )
-        for role in ("lag", "error")
-        for side, suffix in ((30, "-small"), (55, ""))
+        for role, side, suffix in [("lag", 30, "-small"), ("lag", 55, ""), ("error", 30, "-small")]
+    ),
+    Case(
+        "panel-random-error",
+        "Random effects, error, n = 3,025, T = 10",
+        ours=ours(55, 55, ["error"]),
     ),
     Case(
         "panel-random-large",

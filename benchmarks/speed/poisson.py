@@ -37,7 +37,12 @@ def fepois(n):
     except ImportError:
         raise MissingPeerError("pyfixest is not installed") from None
     flows, formula = gravity_table(n)[0], "y ~ km + treaty | origin + destination"
-    return lambda: pyfixest.fepois(formula, flows, vcov="hetero").coef().to_numpy()
+
+    def fit():
+        found = pyfixest.fepois(formula, flows, vcov="hetero")
+        return {"estimates": found.coef(), "std_errors": found.se()}
+
+    return fit
 
 
 def counties():
@@ -61,7 +66,7 @@ def counts(n):
 
 def estimates(fit):
     assert fit.converged and np.isfinite(fit.std_errors).all()
-    return fit.params.to_numpy()
+    return {"estimates": fit.estimates, "std_errors": fit.std_errors}
 
 
 FEPOIS = Side("pyfixest's fepois, no lags", fepois, 1000)
@@ -71,6 +76,9 @@ CASES = [
         "Poisson flows with effects and no lags, 1,000 places",
         ours=Side("spcore", gravity, 1000, lags=[], values=estimates),
         peer=FEPOIS,
+        # Our errors allow for leverage, and theirs for degrees of freedom.
+        tolerance={"estimates": 1e-6, "std_errors": 0.02},
+        floor=1e-6,
     ),
     Case(
         "poisson-flow",

@@ -14,6 +14,8 @@ from benchmarks.replication.effects_design import TERMS, TRUTH, design
 from spcore import SARAR, Weights
 
 SMALL_FITS = 100
+# spatialreg differences the likelihood for its errors, where ours are the expected information's.
+BESIDE_R = {"estimates": 1e-5, "std_errors": 0.05}
 
 
 def simulate(kind, side, error=0.0, seed=0):
@@ -64,6 +66,10 @@ def estimates(fit):
 
 def with_errors(fit):
     return estimates(fit) | {"std_errors": np.sqrt(np.diag(fit.covariance))}
+
+
+def as_in_r(fit):
+    return {"estimates": fit.estimates[:-1], "std_errors": fit.std_errors.to_numpy()[:-1]}
 
 
 def small_samples():
@@ -162,42 +168,46 @@ CASES = [
     Case(
         "sarar-ml-lag-10k",
         "ML lag, queen lattice, n = 10,000",
-        ours=Side("spcore", ours, "queen", 100, values=estimates),
+        ours=Side("spcore", ours, "queen", 100, values=as_in_r),
         peer=Side("spatialreg, Matrix", in_r, "lagsarlm", "Matrix", "queen", 100),
-        tolerance=1e-5,
+        tolerance=BESIDE_R,
+        floor=1e-6,
         quick=True,
     ),
     Case(
         "sarar-ml-lag",
         "ML lag, queen lattice, n = 100,000",
-        ours=Side("spcore", ours, "queen", 316, values=estimates),
+        ours=Side("spcore", ours, "queen", 316, values=as_in_r),
         peer=Side("spatialreg, Matrix", in_r, "lagsarlm", "Matrix", "queen", 316),
-        tolerance=1e-5,
+        tolerance=BESIDE_R,
+        floor=1e-6,
         smaller=LAG_10_000,
         two_threads=True,
         headline=True,
     ),
     Case(
         "sarar-ml-lag-release",
-        "ML lag, queen lattice, n = 100,000, beside the first release",
+        "ML lag, queen lattice, n = 100,000",
         ours=Side("spcore", ours, "queen", 316, values=with_errors),
-        peer=Side("the first release", ours, "queen", 316, values=with_errors, release=True),
+        peer=Side("spcore 0.1", ours, "queen", 316, values=with_errors, release=True),
         tolerance=1e-9,
         floor=1e-3,
     ),
     Case(
         "sarar-ml-knn",
         "ML lag, 10 nearest neighbours, n = 10,000",
-        ours=Side("spcore", ours, "knn", 100, values=estimates),
+        ours=Side("spcore", ours, "knn", 100, values=as_in_r),
         peer=Side("spatialreg, LU", in_r, "lagsarlm", "LU", "knn", 100),
-        tolerance=1e-5,
+        tolerance=BESIDE_R,
+        floor=1e-6,
     ),
     Case(
         "sarar-ml-both",
         "ML SARAR(1, 1), queen lattice, n = 10,000",
-        ours=Side("spcore", ours, "queen", 100, 0.3, values=estimates),
+        ours=Side("spcore", ours, "queen", 100, 0.3, values=as_in_r),
         peer=Side("spatialreg, Matrix", in_r, "sacsarlm", "Matrix", "queen", 100, 0.3),
-        tolerance=1e-5,
+        tolerance=BESIDE_R,
+        floor=1e-6,
         headline=True,
     ),
     Case(

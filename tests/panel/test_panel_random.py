@@ -293,3 +293,16 @@ def test_responses_that_leave_no_innovations_are_refused(make_panel):
         panel.array_model(np.tile(panel.y[:, :1], 5), effects="random").fit()
     with pytest.raises(InputError, match="two observed responses"):
         panel.array_model(np.where(np.arange(5) == 0, panel.y, np.nan), effects="random")
+
+
+def test_the_interval_of_the_effects_variance_is_skewed_and_not_negative():
+    rng = np.random.default_rng(1)
+    x, e, mu = rng.normal(size=(30, 4)), rng.normal(size=(30, 4)), rng.normal(size=(30, 1))
+    wide, faint = (
+        sp.Panel.from_arrays(x + e + c * mu, x, effects="random").fit() for c in (2, 0.4)
+    )
+    ends = wide.conf_int().loc["sigma2_unit"] + wide.params["sigma2"] / 4
+    whole = wide.params["sigma2_unit"] + wide.params["sigma2"] / 4
+    ratio = np.exp(1.959964 * wide.std_errors["sigma2_unit"] / whole)
+    assert_allclose(ends, [whole / ratio, whole * ratio], rtol=1e-6)
+    assert faint.conf_int().loc["sigma2_unit", "conf_low"] == 0 < faint.params["sigma2_unit"]

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 import spcore as sp
 from reference import panel, panel_robust
-from spcore.exceptions import ApproximationWarning, InputError
+from spcore.exceptions import ApproximationWarning, InputError, SpcoreWarning
 
 DESIGNS = [
     {},
@@ -126,7 +126,9 @@ def test_small_samples_get_wider_intervals_and_t_quantiles(make_panel):
 def test_a_unit_may_have_a_regressor_to_itself(make_panel):
     case = make_panel(1, missing=0, changing=False)
     data = case.frame.assign(own=(case.frame.unit == "u0") * case.frame.year)
-    result, plain = case.model(data, "y ~ x1 + x2 + own").fit("robust"), case.model().fit("robust")
+    with pytest.warns(SpcoreWarning, match="One cluster holds most of the variation behind 'own',"):
+        result = case.model(data, "y ~ x1 + x2 + own").fit("robust")
+    plain = case.model().fit("robust")
     assert_allclose(result.std_errors.drop("own"), plain.std_errors, rtol=0.25)
 
 

@@ -59,6 +59,7 @@ def test_the_estimates_solve_the_dense_equations(case, sets, weights, route, mon
     assert_allclose(reference.binding(model.fit("ii").estimates[2:], *dense), 0, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The data hardly tell the lag")
 def test_units_as_effects_give_the_panel_estimator():
     rng = np.random.default_rng(0)
     w = Weights.knn(rng.uniform(size=(30, 2)), 3).standardize("row")

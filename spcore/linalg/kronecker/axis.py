@@ -11,6 +11,7 @@ from scipy.sparse import csgraph
 
 from spcore._kernels.sparse_pattern import balancing_weights
 from spcore._memory import require_memory
+from spcore._progress import staged
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import InputError
 from spcore.linalg.eigenvalues import all_eigenvalues
@@ -174,6 +175,7 @@ class FlowAxis:
         return scaled
 
     @cached_property
+    @staged("eigenvalues")
     def eigenvalues(self) -> NDArray[Any]:
         """All eigenvalues: a real array where possible, and otherwise a complex one."""
         matrix = self._symmetrized() if self.symmetric else self.matrix
@@ -223,6 +225,7 @@ class FlowAxis:
         return _upper_hull(values[values.imag >= 0])
 
     @cached_property
+    @staged("eigenvalues")
     def schur(self) -> SchurForm:
         """The weights reduced to diagonal form if they are `symmetric`, else to triangular form."""
         require_memory(64 * self.n**2, f"the eigenvectors of weights among {self.n:,} places")

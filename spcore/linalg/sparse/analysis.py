@@ -7,6 +7,7 @@ from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
+from spcore._progress import staged
 from spcore._typing import FloatArray
 from spcore.exceptions import FactorizationError, InputError
 from spcore.linalg.sparse import cholmod
@@ -117,6 +118,7 @@ class Analysis(Pattern):
         return bytes_held(self._tree, (factors + 1) * sides, updates=4, planes=2, spare=4)
 
     @cached_property
+    @staged("ordering")
     def _tree(self) -> SupernodalTree:
         return self._planner(self)
 

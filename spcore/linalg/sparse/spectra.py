@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from spcore._memory import require_memory
+from spcore._progress import staged
 from spcore._typing import FloatArray, IntArray
 from spcore.linalg.sparse.dense import to_dense
 from spcore.linalg.sparse.pattern import Pattern
@@ -50,6 +51,7 @@ class DenseSpectrum(Spectrum):
         self._recent: dict[bytes, FloatArray] = {}
 
     @cached_property
+    @staged("eigenvalues")
     def _pairs(self) -> tuple[FloatArray, FloatArray]:
         n = self._pattern.n
         require_memory(48 * n**2, f"the spectrum of weights among {n:,} units")

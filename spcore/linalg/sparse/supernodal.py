@@ -7,6 +7,7 @@ import numpy as np
 from spcore._kernels import sparse_factor, sparse_inverse, sparse_solve
 from spcore._kernels.sparse_tree import TreeView
 from spcore._memory import require_memory
+from spcore._progress import staged
 from spcore._threads import serial_blas, thread_count
 from spcore._typing import FloatArray
 from spcore.exceptions import FactorizationError
@@ -32,6 +33,7 @@ def bytes_held(
 
 
 @serial_blas()
+@staged("factorizing")
 def unstored_logdet(tree: SupernodalTree, values: FloatArray, *, symmetric: bool) -> float | None:
     """log |det A| from a factorization that keeps its pivots only, or None if one fails."""
     sides, pivots = 1 if symmetric else 2, np.empty(len(tree.order))
@@ -46,6 +48,7 @@ def unstored_logdet(tree: SupernodalTree, values: FloatArray, *, symmetric: bool
 class SupernodalDecomposition(Decomposition):
     """A = LLᵀ, or A = LUᵀ without pivoting."""
 
+    @staged("factorizing")
     def __init__(
         self, pattern: Pattern, tree: SupernodalTree, values: FloatArray, *, symmetric: bool
     ) -> None:
@@ -98,10 +101,12 @@ class SupernodalDecomposition(Decomposition):
         sparse_factor.differentiate(*self._plan(), direction, l1, u1, l2, u2, tangent)
         return tangent[0], tangent[-1]
 
+    @staged("inverting")
     def invert(self) -> FloatArray:
         self._require_room(0, planes=1)
         return self._selected([self._sides()], len(self._factor) == 1)[0]
 
+    @staged("inverting")
     def differentiate(self, direction: FloatArray) -> FloatArray:
         sides = 1 if self._stays_symmetric(direction) else 2
         self._require_room(sides, updates=sides, planes=2)
@@ -112,6 +117,7 @@ class SupernodalDecomposition(Decomposition):
         return slope
 
     @serial_blas()
+    @staged("traces")
     def traces(
         self, directions: FloatArray, pairs: Sequence[tuple[int, int]]
     ) -> tuple[FloatArray, float]:
@@ -124,6 +130,7 @@ class SupernodalDecomposition(Decomposition):
         totals = shares.sum(axis=1)
         return totals[:-1], -2 * float(totals[-1])
 
+    @staged("inverting")
     def product(
         self, middle: FloatArray, right: Decomposition, transposes: tuple[bool, bool]
     ) -> FloatArray:

@@ -55,6 +55,19 @@ class RandomPanelResult(PanelResult):
         left, total = weights @ values.reshape(-1, 2) ** 2
         return float(1 - left / total)
 
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """As `Result.tidy`, with the interval of `sigma2_unit` skewed as its estimate is.
+
+        It is symmetric in the logarithm of a unit mean's variance, and ends at zero.
+        """
+        table, ends = super().tidy(level), ["conf_low", "conf_high"]
+        if self._inputs.options.random:
+            exposure = RandomProblem.of(self._problem, self._inputs.options).exposure
+            own, whole = self.estimates[-2], self.estimates[-2] + self.estimates[-1] / exposure
+            margins = whole * np.expm1((table.loc["sigma2_unit", ends] - own) / whole)
+            table.loc["sigma2_unit", ends] = np.maximum(own + margins, 0)
+        return table
+
     def simulate(self, *, complete: bool = False, rng: Seed = None) -> pd.Series | FloatArray:
         """As `PanelResult.simulate`, with new normal unit effects."""
         problem, options, rng = self._problem, self._inputs.options, np.random.default_rng(rng)
