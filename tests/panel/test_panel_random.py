@@ -299,7 +299,7 @@ def test_the_interval_of_the_effects_variance_is_skewed_and_not_negative():
     rng = np.random.default_rng(1)
     x, e, mu = rng.normal(size=(30, 4)), rng.normal(size=(30, 4)), rng.normal(size=(30, 1))
     wide, faint = (
-        sp.Panel.from_arrays(x + e + c * mu, x, effects="random").fit() for c in (2, 0.4)
+        sp.Panel.from_arrays(x + e + c * mu, x, effects="random").fit() for c in (2, 0.6)
     )
     ends = wide.conf_int().loc["sigma2_unit"] + wide.params["sigma2"] / 4
     whole = wide.params["sigma2_unit"] + wide.params["sigma2"] / 4
