@@ -24,11 +24,11 @@ def gravity_table(n):
     return pd.DataFrame({name: table.ravel() for name, table in columns.items()}), w
 
 
-def gravity(n, **options):
+def gravity(n, small_sample=True, **options):
     flows, w = gravity_table(n)
     return lambda: FlowPoisson(
         "y ~ km + treaty", flows, weights=w, effects="twoway", **options
-    ).fit()
+    ).fit(small_sample=small_sample)
 
 
 def fepois(n):
@@ -39,7 +39,9 @@ def fepois(n):
     flows, formula = gravity_table(n)[0], "y ~ km + treaty | origin + destination"
 
     def fit():
-        found = pyfixest.fepois(formula, flows, vcov="hetero")
+        found = pyfixest.fepois(
+            formula, flows, vcov="hetero", ssc=pyfixest.ssc(k_adj=False, G_adj=False)
+        )
         return {"estimates": found.coef(), "std_errors": found.se()}
 
     return fit
@@ -74,10 +76,10 @@ CASES = [
     Case(
         "poisson-flow-no-lags",
         "Poisson flows with effects and no lags, 1,000 places",
-        ours=Side("spcore", gravity, 1000, lags=[], values=estimates),
+        ours=Side("spcore", gravity, 1000, lags=[], small_sample=False, values=estimates),
         peer=FEPOIS,
-        # Our errors allow for leverage, and theirs for degrees of freedom.
-        tolerance={"estimates": 1e-6, "std_errors": 0.02},
+        tolerance={"estimates": 1e-6, "std_errors": 1e-4},
+        note="Both sides give the plain sandwich.",
         floor=1e-6,
     ),
     Case(
