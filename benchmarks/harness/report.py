@@ -9,7 +9,13 @@ from benchmarks.harness.runner import Row
 
 START, END = "<!-- benchmarks: start -->", "<!-- benchmarks: end -->"
 
-_HEADINGS = {"hsar": "HSAR", "sarar": "SARAR"}
+_HEADINGS = {
+    "awkward": "Networks, dense weights, groups and dummies",
+    "hsar": "HSAR",
+    "limited": "Ordered and censored responses",
+    "panel_random": "Random effects",
+    "sarar": "SARAR",
+}
 
 
 def load(path: Path) -> dict[str, Row]:

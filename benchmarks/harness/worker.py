@@ -60,7 +60,7 @@ def measure_apart(
 
 def measure(side: Side, cpu_time: bool) -> Measurement:
     """Set up a side and time it in this process."""
-    clock = time.process_time if cpu_time else time.perf_counter
+    clock = _cpu_seconds if cpu_time else time.perf_counter
     try:
         run = side.setup(*side.args, **side.kwargs)
         _reset_peak_memory()
@@ -83,6 +83,12 @@ def measure(side: Side, cpu_time: bool) -> Measurement:
     while first < _SLOW and (len(times) < 3 or (sum(times) < _BUDGET and len(times) < 2000)):
         times.append(_time(run, clock)[0])
     return Measurement(times, peak, values)
+
+
+def _cpu_seconds() -> float:
+    """Those of this process, and of the children that it has waited for."""
+    spent = os.times()
+    return time.process_time() + spent.children_user + spent.children_system
 
 
 def _time(run: Callable[[], Any], clock: Callable[[], float]) -> tuple[float, Any]:
