@@ -374,3 +374,12 @@ def test_paris_commuting_has_the_estimates_of_statsmodels(data_dir):
     # From its Poisson GLM on dummies, with HC0 errors.
     assert_allclose(fit.params, [-0.9272074, -4.5575703], atol=1e-7)
     assert_allclose(fit.std_errors, [0.0202752, 0.183697], atol=1e-6)
+
+
+def test_without_weights_an_effect_on_the_log_scale_is_the_slope():
+    rng, data = np.random.default_rng(0), pd.DataFrame(np.ndindex(10, 10))
+    data = data.set_axis(["origin", "destination"], axis=1).assign(z=rng.normal(size=100))
+    fit = FlowPoisson("y ~ z", data.assign(y=rng.poisson(np.exp(1 + data.z / 2)))).fit()
+    effects = fit.marginal_effects("z", scale="log").loc["z"]
+    assert_allclose(effects.estimate, fit.params["z"] * np.array([1, 0, 1]), atol=1e-12)
+    assert_allclose(effects.std_error["total"], fit.std_errors["z"])

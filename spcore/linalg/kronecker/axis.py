@@ -206,6 +206,9 @@ class FlowAxis:
         """
         sizes = abs(self.matrix)
         sums = sizes.sum(axis=1)
+        if not sums.any():
+            # Callers divide by it, and any rate bounds the powers of weights without links.
+            return 1.0
         if np.ptp(sums[sums > 0]) <= 1e-12 * self.norm:
             return self.norm
         rate = max(float(np.abs(self.eigenvalues).max()), 1e-3 * self.norm)
