@@ -15,7 +15,7 @@ from spcore.flow.changes import Channels
 from spcore.flow.terms import CHANNELS
 from spcore.inference import progress_bar
 from spcore.linalg.kronecker.block import OmittedBlock, Responses
-from spcore.linalg.kronecker.polynomials import unit_vectors
+from spcore.linalg.probes import unit_vectors
 
 # Places taken at once: enough for the dense products to run at full speed.
 _BATCH = 128

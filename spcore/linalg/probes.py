@@ -76,3 +76,10 @@ def mean_and_error(readings: FloatArray, axis: int = 0) -> tuple[FloatArray, Flo
 def deviations(readings: FloatArray) -> FloatArray:
     """Independent readings, one to a row, as E such that EᵀE is the covariance of their mean."""
     return (readings - readings.mean(axis=0)) / np.sqrt(len(readings) * (len(readings) - 1))
+
+
+def unit_vectors(size: int, positions: IntArray) -> FloatArray:
+    """Those columns of the identity, with a column of zeros for a position of −1."""
+    vectors = np.zeros((size, len(positions)))
+    vectors[positions, np.arange(len(positions))] = positions >= 0
+    return vectors

@@ -20,8 +20,8 @@ import numpy as np
 
 from spcore._typing import FloatArray
 from spcore.inference import progress_bar
-from spcore.linalg.probes import PRODUCTS, QUADRUPLES, TRIPLES, sign_products
-from spcore.panel.regression import PanelRegression, column_blocks, unit_vectors
+from spcore.linalg.probes import PRODUCTS, QUADRUPLES, TRIPLES, sign_products, unit_vectors
+from spcore.panel.regression import PanelRegression, column_blocks
 
 # The ordered pairs of different probes in a batch. A probe's product with itself is left out of
 # every estimate of a square, since it holds the variance of the probe's own noise.

@@ -8,10 +8,11 @@ from spcore._typing import FloatArray, IntArray
 from spcore.inference import EffectRequest, LinearMultipliers, Multipliers
 from spcore.inference.multipliers import InverseFilter
 from spcore.inference.probing import filter_multipliers
+from spcore.linalg.probes import unit_vectors
 from spcore.panel.filters import Matrices, SpatialProcess, on_cells
 from spcore.panel.inputs import PanelInputs
 from spcore.panel.problem import PanelProblem
-from spcore.panel.regression import column_blocks, unit_vectors
+from spcore.panel.regression import column_blocks
 
 
 def panel_multipliers(

@@ -15,6 +15,7 @@ import numpy as np
 
 from spcore._typing import FloatArray, IntArray
 from spcore.inference.instruments import orthonormal
+from spcore.linalg.probes import unit_vectors
 from spcore.panel.dummies import Projection
 from spcore.panel.problem import PanelProblem
 from spcore.panel.serial import MovingAverage
@@ -28,13 +29,6 @@ def column_blocks(count: int, height: int) -> Iterator[IntArray]:
     width = max(_BLOCK_SIZE // height, 64 if height < 100_000 else 8)
     for start in range(0, count, width):
         yield np.arange(start, min(start + width, count))
-
-
-def unit_vectors(size: int, positions: IntArray) -> FloatArray:
-    """The columns of the identity at `positions`."""
-    vectors = np.zeros((size, len(positions)))
-    vectors[positions, np.arange(len(positions))] = 1
-    return vectors
 
 
 class PanelRegression:

@@ -18,6 +18,7 @@ from spcore._memory import require_memory
 from spcore._typing import FloatArray, IntArray
 from spcore.exceptions import ParameterSpaceError
 from spcore.linalg import Analysis, FilterFactor, SpatialFilter, analyze
+from spcore.linalg.sparse.products import sparse_product
 
 # The search stays this far inside the parameter space, relatively: Q squares A's conditioning.
 _MARGIN = 1e-3
@@ -303,14 +304,7 @@ def _natural_scale(part: SpatialFilter) -> float:
 
 
 def _product(left: sparse.sparray, right: sparse.csr_array) -> sparse.csr_array:
-    """A sparse product, through BLAS where the factors are full enough for that to be faster."""
-    n = right.shape[0]
-    steps = float(np.diff(sparse.csc_array(left).indptr) @ np.diff(right.indptr).astype(float))
-    if steps > n**3 / 50:
-        require_memory(40 * n**2, f"a product of dense weights for {n:,} units")
-        return sparse.csr_array(left.toarray() @ right.toarray())
-    # A unit with m neighbours puts a full m × m block into WᵀW.
-    require_memory(
-        12 * float(np.diff(right.indptr).max()) ** 2, f"a product of the weights for {n:,} units"
-    )
-    return sparse.csr_array(left) @ right
+    """`sparse_product`, unless a unit's m neighbours would put too large an m × m block in it."""
+    job = f"a product of the weights for {right.shape[0]:,} units"
+    require_memory(12 * float(np.diff(right.indptr).max()) ** 2, job)
+    return sparse_product(left, right)

@@ -17,9 +17,9 @@ from spcore._memory import require_memory
 from spcore._progress import progress_bar
 from spcore._threads import thread_count
 from spcore._typing import BoolArray, FloatArray, IntArray
-from spcore.linalg.kronecker.polynomials import unit_vectors
 from spcore.linalg.kronecker.spectrum import LogDeterminant, expand_inverse
 from spcore.linalg.kronecker.whole import WholeTable, outside_space
+from spcore.linalg.probes import unit_vectors
 from spcore.linalg.sparse.decomposition import log_product
 
 # Numbers in one side of a slab, which stays in cache; and in all slabs, if they are kept.

@@ -27,11 +27,6 @@ def kernel_parts(matrix: sparse.csr_array) -> tuple[NDArray[Any], ...]:
     return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.data
 
 
-def unit_vectors(size: int, positions: NDArray[Any]) -> FloatArray:
-    """Those columns of the identity, with a column of zeros for a position of −1."""
-    return 1.0 * (np.arange(size)[:, None] == positions)
-
-
 def _boundary(corners: NDArray[Any], count: int) -> NDArray[Any]:
     """About `count` points on the upper half of a hull's outline, crowded toward its corners."""
     outline = np.concatenate([corners[:1].real, corners, corners[-1:].real])

@@ -12,9 +12,9 @@ import numpy as np
 
 from spcore._typing import FloatArray
 from spcore.inference import form_covariance, progress_bar
-from spcore.linalg.probes import PRODUCTS, QUADRUPLES, TRIPLES, sign_products
+from spcore.linalg.probes import PRODUCTS, QUADRUPLES, TRIPLES, sign_products, unit_vectors
 from spcore.panel.random_effects.regression import RandomRegression
-from spcore.panel.regression import column_blocks, unit_vectors
+from spcore.panel.regression import column_blocks
 
 
 @dataclass(frozen=True, eq=False)

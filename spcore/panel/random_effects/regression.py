@@ -23,10 +23,11 @@ import numpy as np
 from spcore._typing import FloatArray
 from spcore.inference.instruments import orthonormal
 from spcore.linalg import Factor
+from spcore.linalg.probes import unit_vectors
 from spcore.panel.dummies import Projection
 from spcore.panel.filters import Filter
 from spcore.panel.random_effects.problem import RandomProblem
-from spcore.panel.regression import column_blocks, unit_vectors
+from spcore.panel.regression import column_blocks
 from spcore.panel.serial import MovingAverage
 
 # Stands for a ratio of zero. It changes no digit of the likelihood, and keeps its slope.
